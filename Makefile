@@ -1,0 +1,60 @@
+# Every target creates the environment that it needs. Only Python 3.11+ and make are required.
+PYTHON ?= python3
+VENV ?= .venv
+OLDEST_VENV ?= .venv-oldest
+BIN := $(VENV)/bin
+
+# The tests run in two processes, so more BLAS threads would only compete for the same cores.
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 VECLIB_MAXIMUM_THREADS=1
+OLDEST_CVXPY := $(shell sed -n 's/^ *"cvxpy>=\([0-9.]*\)".*/\1/p' pyproject.toml)
+
+.PHONY: help demo test test-oldest lint benchmark scaling notebooks check-notebooks check-install clean
+
+help: ## List the targets
+	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/\1:\2/p' Makefile | awk -F: '{printf "%-16s %s\n", $$1, $$2}'
+
+demo: $(VENV)/.dev ## Solve two models here and with Clarabel, side by side
+	$(BIN)/python -m benchmarks.demo
+
+test: $(VENV)/.dev ## Run the tests (ARGS goes to pytest)
+	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 $(ARGS)
+
+test-oldest: $(OLDEST_VENV)/.dev ## Run the tests on the oldest CVXPY allowed
+	$(ONE_THREAD) $(OLDEST_VENV)/bin/python -m pytest -n 2 $(ARGS)
+
+lint: $(VENV)/.dev ## Check style, formatting and types
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: $(VENV)/.dev ## Time every family against the conic solvers (try ARGS=--help)
+	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+scaling: $(VENV)/.dev ## Measure the cost of more accuracy, more data and re-solving
+	$(BIN)/python -m benchmarks.scaling $(ARGS)
+
+notebooks: $(VENV)/.notebooks ## Start Jupyter on the notebooks
+	$(BIN)/jupyter lab notebooks $(ARGS)
+
+check-notebooks: $(VENV)/.dev ## Execute the notebooks, leaving the files as they are
+	$(BIN)/jupyter execute --timeout=600 notebooks/*.ipynb
+
+check-install: $(VENV)/.dev ## Install from a wheel and from git, and run the README's example
+	.ci/check-install $(BIN)/python
+
+clean: ## Remove environments, builds and caches
+	rm -rf .venv .venv-oldest build dist *.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache
+
+$(VENV)/.dev: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+$(VENV)/.notebooks: $(VENV)/.dev
+	$(BIN)/python -m pip install --quiet --editable ".[notebooks]"
+	touch $@
+
+$(OLDEST_VENV)/.dev: pyproject.toml
+	$(PYTHON) -m venv $(OLDEST_VENV)
+	$(OLDEST_VENV)/bin/python -m pip install --quiet --editable ".[dev]" "cvxpy==$(OLDEST_CVXPY)"
+	touch $@
