@@ -1,0 +1,1 @@
+"""Benchmarks and the demo. Run each with `python -m benchmarks.<name>`."""

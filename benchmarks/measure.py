@@ -1,0 +1,142 @@
+"""Time one `problem.solve(...)` on a fresh problem, in a process of its own."""
+
+import importlib
+import multiprocessing
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from multiprocessing.connection import Connection
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from benchmarks import memory
+from benchmarks.families import FAMILIES, solve_options
+
+METHOD = "primal_subgradient"
+
+#: The accuracy at which solvers are compared.
+TOLERANCE = 1e-4
+
+#: A peer still running after this many seconds counts as having taken this long.
+TIME_CAP = 60.0
+
+#: The status of a run that was ended from outside, and of one that raised or crashed.
+STOPPED, FAILED = "stopped", "failed"
+
+
+@dataclass(frozen=True)
+class Case:
+    family: str
+    seed: int = 0
+    scale: float = 1.0
+
+    def build(self) -> cp.Problem:
+        return FAMILIES[self.family](self.seed, self.scale)
+
+    def our_options(self, eps_rel: float = TOLERANCE) -> dict[str, Any]:
+        return {"method": METHOD, "eps_rel": eps_rel, **solve_options(self.family)}
+
+
+@dataclass(frozen=True)
+class Run:
+    """One solve. Value and violation are measured at the point returned, not taken on trust."""
+
+    status: str
+    seconds: float | None = None
+    value: float | None = None
+    violation: float | None = None
+    peak_mb: float | None = None
+    added_mb: float | None = None
+    data_mb: float | None = None
+    error: str | None = None
+
+
+def measure(case: Case, options: dict[str, Any], cap: float = TIME_CAP) -> Run:
+    """Solve `case` with `options` in a new process, and stop it after `cap` seconds of solving."""
+    return in_own_process(_solve_once, case, options, cap=cap)
+
+
+def in_own_process(task: Callable[..., Any], *arguments: Any, cap: float) -> Any:
+    """Return `task(clock, *arguments)`, or a `Run` that says why there is no result.
+
+    The task calls `clock()` when the capped part of its work starts, and again when it ends.
+    """
+    context = multiprocessing.get_context("spawn")
+    receiver, sender = context.Pipe(duplex=False)
+    process = context.Process(target=_serve, args=(sender, task, arguments))
+    process.start()
+    sender.close()
+    try:
+        running = False
+        while receiver.poll(cap if running else None):
+            result = receiver.recv()
+            if result is not None:
+                return result
+            running = not running
+        return Run(STOPPED, seconds=cap)
+    except EOFError:
+        return Run(FAILED, error="the process died")
+    finally:
+        process.kill()
+        process.join()
+        receiver.close()
+
+
+def register_method() -> None:
+    """Import the package only where it is measured, so that it adds nothing to a peer's memory."""
+    importlib.import_module("cvxsubgrad")
+
+
+def timed_solve(problem: cp.Problem, options: dict[str, Any]) -> float:
+    start = time.perf_counter()
+    problem.solve(**options)
+    return time.perf_counter() - start
+
+
+def _serve(sender: Connection, task: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+    warnings.simplefilter("ignore")  # they would break up the progress bar; the status tells all
+    try:
+        sender.send(task(lambda: sender.send(None), *arguments))
+    except Exception as error:
+        sender.send(Run(FAILED, error=f"{type(error).__name__}: {error}"))
+
+
+def _solve_once(clock: Callable[[], None], case: Case, options: dict[str, Any]) -> Run:
+    if "method" in options:
+        register_method()
+    else:
+        memory.limit_to_half_the_machine()
+    problem = case.build()
+    memory.reset_peak()
+    held = memory.resident()
+    clock()
+    seconds = timed_solve(problem, options)
+    peak = memory.peak()
+    clock()
+    if any(variable.value is None for variable in problem.variables()):
+        return Run(problem.status, seconds)
+    return Run(
+        problem.status,
+        seconds,
+        value=float(problem.objective.value),
+        violation=max(map(_relative_violation, problem.constraints), default=0.0),
+        peak_mb=peak,
+        added_mb=max(peak - held, 0.0),
+        data_mb=sum(_bytes(constant.value) for constant in problem.constants()) / memory.MEGABYTE,
+    )
+
+
+def _relative_violation(constraint: cp.Constraint) -> float:
+    size = max(1.0, *(np.abs(side.value).max() for side in constraint.args))
+    return float(np.max(constraint.violation()) / size)
+
+
+def _bytes(value: Any) -> int:
+    if sp.issparse(value):
+        compressed = value.tocsr()
+        return compressed.data.nbytes + compressed.indices.nbytes + compressed.indptr.nbytes
+    return np.asarray(value).nbytes
