@@ -26,6 +26,10 @@ FEASIBILITY_TOLERANCE = 1e-5
 # The dual function is at worst quadratic at its peak, so duals right to 1e-2 miss it by (1e-2)^2.
 LAGRANGIAN_TOLERANCE = 1e-4
 
+# A Lagrangian is often flat along a face, which can stop Clarabel short of its finer tolerances.
+# The last one tried is still a hundred times finer than the comparison.
+LAGRANGIAN_SOLVE_TOLERANCES = (1e-10, 1e-8, 1e-6)
+
 # Rounding in a subproblem may leave a multiplier just outside its cone. Relative to the largest.
 DUAL_CONE_TOLERANCE = 1e-6
 
@@ -70,7 +74,8 @@ def duals_are_optimal(problem, duals, *, gp=False, scale=None):
     lagrangian = cp.Problem(cp.Minimize(cp.sum(cp.hstack(terms)) / unit), kept + _box(problem))
     for variable in problem.variables():
         variable.value = None  # CVXPY cannot compile `cvar` of variables that hold values
-    return abs(unit * solve_with_clarabel(lagrangian) - optimum) <= LAGRANGIAN_TOLERANCE * scale
+    minimum = unit * solve_with_clarabel(lagrangian, tolerances=LAGRANGIAN_SOLVE_TOLERANCES)
+    return abs(minimum - optimum) <= LAGRANGIAN_TOLERANCE * scale
 
 
 def _is_satisfied(constraint):

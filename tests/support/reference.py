@@ -30,20 +30,20 @@ class DecisiveClarabel(CLARABEL):
         return "DECISIVE_CLARABEL"
 
 
-def solve_with_clarabel(problem, *, gp=False, qcp=False):
+def solve_with_clarabel(problem, *, gp=False, qcp=False, tolerances=TOLERANCES):
     """Solve `problem` in place and return its optimal value."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Solution may be inaccurate")
         if qcp:
             problem.solve(solver=DecisiveClarabel(), qcp=True, eps=BISECTION_INTERVAL)
         else:
-            _solve_tightly(problem, gp)
+            _solve_tightly(problem, gp, tolerances)
     assert problem.status == cp.OPTIMAL, f"Clarabel: {problem.status}"
     return problem.value
 
 
-def _solve_tightly(problem, gp):
-    for tolerance in TOLERANCES:
+def _solve_tightly(problem, gp, tolerances):
+    for tolerance in tolerances:
         settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
         with contextlib.suppress(cp.SolverError):
             problem.solve(solver=cp.CLARABEL, gp=gp, warm_start=False, **settings)

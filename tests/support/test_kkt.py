@@ -17,7 +17,6 @@ ONE_MODEL_PER_KIND_OF_DUAL = [
     "geometry.shortest_path_through_discs",
     "statistics.p_norm_regression_by_power_cones",
     "signal_processing.sidelobe_beamformer",
-    "signal_processing.transmit_covariance",
     "geometric_programs.gate_sizing",
 ]
 
@@ -51,6 +50,22 @@ def test_only_the_unscaled_duals_pass(name, factor):
 def test_duals_that_are_not_unique(multipliers, optimal):
     duals = [[np.array(float(multiplier))] for multiplier in multipliers]
     assert duals_are_optimal(repeated_constraint(), duals) == optimal
+
+
+@pytest.mark.parametrize(
+    ("change", "optimal"),
+    [
+        pytest.param(np.copy, True, id="exact"),
+        pytest.param(np.conj, False, id="conjugated"),
+        pytest.param(lambda dual: dual / 2, False, id="halved"),
+    ],
+)
+def test_complex_semidefinite_dual(change, optimal):
+    """The dual is the cost matrix. It is given in closed form because CVXPY 1.9.0 halves it."""
+    cost = np.array([[2, 1j], [-1j, 3]])
+    X = cp.Variable((2, 2), hermitian=True)
+    problem = cp.Problem(cp.Minimize(cp.real(cp.trace(cost @ X))), [X >> np.eye(2)])
+    assert duals_are_optimal(problem, [[change(cost)]]) == optimal
 
 
 def test_duals_in_the_wrong_order_fail():
