@@ -1,0 +1,72 @@
+"""Array types, and the few operations that treat dense and sparse matrices alike."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+#: A dense array or a SciPy sparse array.
+Matrix: TypeAlias = Any
+
+
+def dense(matrix: Matrix) -> Array:
+    """Return a float array with the same entries, without a copy where there is one already."""
+    return np.asarray(matrix.toarray() if sp.issparse(matrix) else matrix, dtype=float)
+
+
+def stored_entries(matrix: Matrix) -> int:
+    """Count the numbers that the matrix holds in memory."""
+    return int(matrix.nnz if sp.issparse(matrix) else matrix.size)
+
+
+def selection(columns: Array, width: int, weights: Array | None = None) -> Matrix:
+    """Return the sparse matrix whose row i sums the entries `columns[i]` of a vector."""
+    count = len(columns)
+    per_row = columns.size // count if count else 0
+    data = np.ones(columns.size) if weights is None else weights.ravel()
+    return sp.csr_array((data, columns.ravel(), np.arange(count + 1) * per_row), (count, width))
+
+
+def stack_rows(matrices: Sequence[Matrix]) -> Matrix:
+    """Stack matrices; the result is sparse if any of them is."""
+    if len(matrices) == 1:
+        return matrices[0]
+    if any(sp.issparse(matrix) for matrix in matrices):
+        return sp.vstack([sp.csr_array(matrix) for matrix in matrices], format="csr")
+    return np.vstack(matrices)
+
+
+def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
+    """Multiply row i by `factors[i]`."""
+    if not sp.issparse(matrix):
+        return matrix * factors[:, None]
+    matrix = sp.csr_array(matrix)
+    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sp.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
+
+
+def scale_columns(matrix: Matrix, factors: Array) -> Matrix:
+    """Multiply column j by `factors[j]`."""
+    if not sp.issparse(matrix):
+        return matrix * factors
+    matrix = sp.csr_array(matrix)
+    data = matrix.data * factors[matrix.indices]
+    return sp.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
+
+
+def largest_entries(matrix: Matrix, axis: int) -> Array:
+    """Return the largest magnitude in each column (axis 0) or row (axis 1)."""
+    if 0 in matrix.shape:
+        return np.zeros(matrix.shape[1 - axis])
+    return dense(abs(matrix).max(axis=axis)).ravel()
+
+
+def top(values: Array, count: int) -> Array:
+    """Return the positions of the `count` largest values, largest first."""
+    if count >= len(values):
+        return np.argsort(-values, kind="stable")
+    chosen = np.argpartition(values, -count)[-count:]
+    return chosen[np.argsort(-values[chosen], kind="stable")]

@@ -1,0 +1,202 @@
+"""Affine maps of the outputs of tape nodes: everything that lies between two nonlinear atoms."""
+
+from __future__ import annotations
+
+import itertools
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxsubgrad.arrays import Array, Matrix, scale_columns, scale_rows, selection
+
+#: Below this many entries a dense product beats the overhead of a sparse one.
+SMALL_BLOCK = 10_000
+#: Above this share of nonzeros BLAS beats a sparse product, in time and nearly in memory.
+DENSE_SHARE = 0.3
+
+_serials = itertools.count()
+
+
+class Node:
+    """One vector on the tape. The base class is the flat vector x; subclasses compute theirs."""
+
+    #: Whether the output is affine in x, given inputs that are.
+    linear = True
+
+    def __init__(self, size: int, inputs: Sequence[Affine] = ()) -> None:
+        self.size = size
+        self.inputs = list(inputs)
+        #: Inputs are made first, so the order of making is an order of evaluation.
+        self.serial = next(_serials)
+        #: About how many coordinates of x one entry depends on; 0 for data.
+        self.reach = 1.0
+
+    def forward(self, *inputs: Array) -> tuple[Array, Any]:
+        """Return the output, and whatever `backward` will need."""
+        raise NotImplementedError
+
+    def backward(self, seed: Matrix, memory: Any) -> Sequence[Matrix | None]:
+        """Pull weights on the output (a vector, or one row per function) back to each input."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Diagonal:
+    """A square block that scales entries: long elementwise chains then need no index arrays."""
+
+    scale: Any
+
+
+class Affine:
+    """The vector `offset + sum(block @ node)`. A block is `Diagonal` or a CSR matrix."""
+
+    def __init__(self, blocks: dict[Node, Any], offset: Array) -> None:
+        self.blocks = blocks
+        self.offset = offset
+        self.size = len(offset)
+
+    @staticmethod
+    def of(node: Node) -> Affine:
+        """The output of a node, as it is."""
+        return Affine({node: Diagonal(1.0)}, np.zeros(node.size))
+
+    @cached_property
+    def reach(self) -> float:
+        """About how many coordinates of x one entry depends on."""
+        return float(
+            sum(
+                node.reach * (1 if isinstance(block, Diagonal) else block.nnz / max(self.size, 1))
+                for node, block in self.blocks.items()
+            )
+        )
+
+    def scaled(self, factors: Any) -> Affine:
+        """Multiply by a number, or entry by entry."""
+        if np.ndim(factors) and self.size and (factors == factors[0]).all():
+            factors = float(factors[0])
+        blocks = {}
+        for node, block in self.blocks.items():
+            if isinstance(block, Diagonal):
+                blocks[node] = Diagonal(block.scale * factors)
+            else:
+                blocks[node] = scale_rows(block, factors) if np.ndim(factors) else block * factors
+        return Affine(blocks, self.offset * factors)
+
+    def mapped(self, matrix: Matrix) -> Affine:
+        """Multiply by a CSR matrix from the left."""
+        blocks = {
+            node: scale_columns(matrix, np.broadcast_to(block.scale, node.size))
+            if isinstance(block, Diagonal)
+            else matrix @ block
+            for node, block in self.blocks.items()
+        }
+        return Affine(blocks, matrix @ self.offset)
+
+    def row_lengths(self) -> Array:
+        """Count the stored coefficients of each entry."""
+        lengths = np.zeros(self.size, dtype=int)
+        for block in self.blocks.values():
+            lengths += 1 if isinstance(block, Diagonal) else np.diff(block.indptr)
+        return lengths
+
+    @cached_property
+    def _kernels(self) -> list[tuple[Node, Any, Any]]:
+        """Each block in its fastest storage, with its transpose if that is sparse."""
+        kernels: list[tuple[Node, Any, Any]] = []
+        for node, block in self.blocks.items():
+            if isinstance(block, Diagonal):
+                unit = np.ndim(block.scale) == 0 and block.scale == 1
+                kernels.append((node, None if unit else block, None))
+                continue
+            entries = self.size * node.size
+            # A dense zero times an infinite value is NaN, and only x is sure to be finite.
+            full = block.nnz == entries and block.data.all()
+            thick = entries <= SMALL_BLOCK or block.nnz >= DENSE_SHARE * entries
+            if full or (thick and type(node) is Node):
+                kernels.append((node, block.toarray(), None))
+            else:
+                kernels.append((node, block, block.T))
+        return kernels
+
+    @cached_property
+    def _shifts(self) -> bool:
+        return not self.blocks or bool(self.offset.any())
+
+    def evaluate(self, values: dict[Node, Array]) -> Array:
+        """Return the value, which may be a node's own array and must not be written to."""
+        total = self.offset if self._shifts else None
+        for node, block, _ in self._kernels:
+            term = values[node]
+            if block is not None:
+                term = block.scale * term if type(block) is Diagonal else block.dot(term)
+            total = term if total is None else total + term
+        assert total is not None
+        return total
+
+    def pull(self, seed: Matrix, seeds: dict[Node, Matrix]) -> None:
+        """Add the weights that `seed` puts on each node to `seeds`."""
+        is_dense = type(seed) is np.ndarray
+        for node, block, transpose in self._kernels:
+            if not node.reach:
+                continue
+            if block is None:
+                part = seed
+            elif type(block) is Diagonal:
+                scalar = is_dense or np.ndim(block.scale) == 0
+                part = seed * block.scale if scalar else scale_columns(seed, block.scale)
+            elif transpose is None:
+                part = seed.dot(block) if is_dense else seed @ self.blocks[node]
+            elif not is_dense:
+                part = seed @ block
+            elif seed.ndim == 2 and len(seed) * node.size > 100 * SMALL_BLOCK > 10 * seed.size:
+                part = sp.csr_array(seed) @ block
+            else:
+                part = (transpose @ seed.T).T
+            seeds[node] = seeds[node] + part if node in seeds else part
+
+
+def _sparse(block: Any, size: int) -> Matrix:
+    if isinstance(block, Diagonal):
+        return selection(np.arange(size), size, np.broadcast_to(block.scale, size).astype(float))
+    return block
+
+
+def _assemble(parts: Sequence[Affine], starts: Sequence[int], offset: Array) -> Affine:
+    """Add the parts' blocks, each placed from its starting row, in one pass."""
+    placed = defaultdict(list)
+    for part, start in zip(parts, starts, strict=True):
+        for node, block in part.blocks.items():
+            placed[node].append((block, start, part.size))
+    blocks = {}
+    for node, pieces in placed.items():
+        if len(pieces) == 1 and pieces[0][2] == len(offset):
+            blocks[node] = pieces[0][0]
+            continue
+        matrices = [(_sparse(block, size), start, size) for block, start, size in pieces]
+        rows = [np.repeat(np.arange(at, at + size), np.diff(m.indptr)) for m, at, size in matrices]
+        columns = np.concatenate([matrix.indices for matrix, _, _ in matrices])
+        data = np.concatenate([matrix.data for matrix, _, _ in matrices])
+        shape = (len(offset), node.size)
+        blocks[node] = sp.csr_array((data, (np.concatenate(rows), columns)), shape)
+        blocks[node].eliminate_zeros()
+    return Affine(blocks, offset)
+
+
+def add(parts: Sequence[Affine]) -> Affine:
+    """Add maps of one size."""
+    if len(parts) == 1:
+        return parts[0]
+    return _assemble(parts, [0] * len(parts), sum((p.offset for p in parts[1:]), parts[0].offset))
+
+
+def stack(parts: Sequence[Affine]) -> Affine:
+    """Put maps one below the other."""
+    if len(parts) == 1:
+        return parts[0]
+    starts = np.cumsum([0] + [part.size for part in parts])[:-1].tolist()
+    return _assemble(parts, starts, np.concatenate([np.zeros(0)] + [p.offset for p in parts]))

@@ -1,0 +1,132 @@
+"""Atoms that act entry by entry.
+
+Outside its domain a rule gives the value at the edge, with a slope that is infinite or else
+belongs to a convex extension. The domain itself enters the model as constraints.
+"""
+
+from functools import reduce
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.elementwise.power import Power, PowerApprox
+from scipy import special
+
+from cvxsubgrad.arrays import Array
+from cvxsubgrad.oracles.rules import always, elementwise, nonnegative, rule
+
+#: A rational exponent this close to the one that was written is the same number.
+SAME_EXPONENT = 1e-12
+
+
+@rule(cp.abs, layout=elementwise)
+def _abs(atom: Any, x: Array) -> tuple[Array, ...]:
+    return np.abs(x), np.sign(x)
+
+
+def _extreme(value: Array, arguments: tuple[Array, ...]) -> tuple[Array, ...]:
+    """Give the whole slope to the first argument that attains the value."""
+    slopes = [arguments[0] == value]
+    unclaimed = ~slopes[0]
+    for argument in arguments[1:-1]:
+        slopes.append(unclaimed & (argument == value))
+        unclaimed = unclaimed & ~slopes[-1]
+    return value, *slopes, unclaimed
+
+
+@rule(cp.maximum, layout=elementwise)
+def _maximum(atom: Any, *arguments: Array) -> tuple[Array, ...]:
+    return _extreme(reduce(np.maximum, arguments), arguments)
+
+
+@rule(cp.minimum, layout=elementwise)
+def _minimum(atom: Any, *arguments: Array) -> tuple[Array, ...]:
+    return _extreme(reduce(np.minimum, arguments), arguments)
+
+
+@rule(cp.exp, layout=elementwise, smooth=always, steep=always)
+def _exp(atom: Any, x: Array) -> tuple[Array, ...]:
+    value = np.exp(x)
+    return value, value
+
+
+@rule(cp.logistic, layout=elementwise, smooth=always)
+def _logistic(atom: Any, x: Array) -> tuple[Array, ...]:
+    value = np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
+    return value, -np.expm1(-value)
+
+
+@rule(cp.huber, layout=elementwise, smooth=always)
+def _huber(atom: Any, x: Array) -> tuple[Array, ...]:
+    limit = float(atom.M.value)
+    clipped = np.clip(x, -limit, limit)
+    return clipped * (2 * x - clipped), 2 * clipped
+
+
+@rule(cp.log, layout=elementwise, smooth=always, steep=always, domain=nonnegative(0))
+def _log(atom: Any, x: Array) -> tuple[Array, ...]:
+    x = np.maximum(x, 0)
+    return np.log(x), 1 / x
+
+
+@rule(cp.log1p, layout=elementwise, smooth=always, steep=always, domain=lambda a: [a.args[0] >= -1])
+def _log1p(atom: Any, x: Array) -> tuple[Array, ...]:
+    x = np.maximum(x, -1)
+    return np.log1p(x), 1 / (1 + x)
+
+
+@rule(cp.entr, layout=elementwise, smooth=always, steep=always, domain=nonnegative(0))
+def _entr(atom: Any, x: Array) -> tuple[Array, ...]:
+    x = np.maximum(x, 0)
+    return special.entr(x), -1 - np.log(x)
+
+
+@rule(cp.xexp, layout=elementwise, smooth=always, steep=always, domain=nonnegative(0))
+def _xexp(atom: Any, x: Array) -> tuple[Array, ...]:
+    inside = np.maximum(x, 0)
+    growth = np.exp(inside)
+    return x * growth, (1 + inside) * growth
+
+
+@rule(cp.rel_entr, layout=elementwise, smooth=always, steep=always, domain=nonnegative(0, 1))
+def _rel_entr(atom: Any, x: Array, y: Array) -> tuple[Array, ...]:
+    x, y = np.maximum(x, 0), np.maximum(y, 0)
+    ratio = np.where(x > 0, x / y, 0)
+    return special.rel_entr(x, y), np.log(ratio) + 1, -ratio
+
+
+@rule(cp.kl_div, layout=elementwise, smooth=always, steep=always, domain=nonnegative(0, 1))
+def _kl_div(atom: Any, x: Array, y: Array) -> tuple[Array, ...]:
+    value, by_x, by_y = _rel_entr(atom, x, y)
+    return value - np.maximum(x, 0) + y, by_x - 1, by_y + 1
+
+
+def exact_exponent(atom: Any) -> bool:
+    """Whether CVXPY's rational stand-in for the atom's exponents is exact."""
+    return bool(atom.approx_error <= SAME_EXPONENT)
+
+
+def is_total_power(atom: Any) -> bool:
+    """CVXPY defines x**p for negative x only when p is 0, 1, 2, 4, 8, ..."""
+    p = float(atom.p.value)
+    return p == 0 or (p >= 1 and np.log2(p).is_integer())
+
+
+@rule(
+    Power,
+    PowerApprox,
+    layout=elementwise,
+    smooth=always,
+    steep=lambda atom: atom.p.value < 1,
+    domain=lambda atom: [] if is_total_power(atom) else nonnegative(0)(atom),
+    conic=exact_exponent,
+)
+def _power(atom: Any, x: Array) -> tuple[Array, ...]:
+    p = float(atom.p.value)
+    if p == 2:
+        return x * x, 2 * x
+    if p == 0:
+        return np.ones_like(x), None  # type: ignore[return-value]
+    if not is_total_power(atom):
+        x = np.maximum(x, 0)
+    return x**p, p * x ** (p - 1)

@@ -1,0 +1,78 @@
+"""Norms, means and other reductions of a vector that do not depend on an ordering."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.geo_mean import GeoMean, GeoMeanApprox
+from cvxpy.atoms.pnorm import Pnorm, PnormApprox
+
+from cvxsubgrad import cvxpy_internals
+from cvxsubgrad.arrays import Array
+from cvxsubgrad.oracles.rules import along_axis, always, nonnegative, rule
+
+
+@rule(cp.norm1, layout=along_axis)
+def _norm1(atom: Any, x: Array) -> tuple[Array, ...]:
+    signs = np.sign(x)
+    return np.vecdot(signs, x), signs
+
+
+@rule(
+    Pnorm,
+    PnormApprox,
+    layout=along_axis,
+    steep=lambda atom: atom.p < 1,
+    domain=lambda atom: nonnegative(0)(atom) if atom.p < 1 else [],
+)
+def _pnorm(atom: Any, x: Array) -> tuple[Array, ...]:
+    p = float(atom.p)
+    if p == 2:
+        value = np.sqrt(np.einsum("ij,ij->i", x, x))
+        return value, x / np.where(value > 0, value, 1)[:, None]
+    sizes = np.abs(x) if p > 1 else np.maximum(x, 0)
+    # Dividing by the dominant entry keeps the powers from overflowing.
+    unit = (sizes.max(axis=1) if p > 0 else sizes.min(axis=1))[:, None]
+    value = np.where(unit > 0, unit * np.sum((sizes / unit) ** p, 1, keepdims=True) ** (1 / p), 0)
+    slopes = (sizes / value) ** (p - 1)
+    return value[:, 0], np.where(value > 0, np.sign(x) * slopes, 0) if p > 1 else slopes
+
+
+@rule(
+    cp.quad_over_lin,
+    layout=along_axis,
+    smooth=always,
+    steep=lambda atom: not atom.args[1].is_constant(),
+    domain=nonnegative(1),
+)
+def _quad_over_lin(atom: Any, x: Array, y: Array) -> tuple[Array, ...]:
+    squares, y = np.vecdot(x, x), np.maximum(y, 0)
+    # At x = 0 the value is 0 even for y = 0, and so is a subgradient.
+    inverse = np.where(squares > 0, 1 / y, 0)
+    return squares * inverse, x * (2 * inverse)[:, None], -squares * inverse**2
+
+
+@rule(cp.log_sum_exp, layout=along_axis, smooth=always)
+def _log_sum_exp(atom: Any, x: Array) -> tuple[Array, ...]:
+    peak = x.max(axis=1, keepdims=True)
+    weights = np.exp(x - peak)
+    total = weights.sum(axis=1, keepdims=True)
+    return (peak + np.log(total))[:, 0], weights / total
+
+
+def _weighted_entries(atom: Any) -> list[Array]:
+    return [along_axis(atom)[0][:, cvxpy_internals.weighted_entries(atom)]]
+
+
+@rule(
+    GeoMean,
+    GeoMeanApprox,
+    layout=_weighted_entries,
+    smooth=always,
+    steep=always,
+    domain=cvxpy_internals.own_domain,
+)
+def _geo_mean(atom: Any, x: Array) -> tuple[Array, ...]:
+    weights, x = np.array(atom.w, dtype=float), np.maximum(x, 0)
+    value = np.prod(x**weights, axis=1)
+    return value, value[:, None] * weights / x

@@ -1,0 +1,60 @@
+"""Atoms that pick or weigh entries by their rank."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxsubgrad.arrays import Array, Matrix, selection, top
+from cvxsubgrad.oracles.rules import along_axis, rule, whole
+
+
+def _pick(x: Array, chosen: Array, signed: bool = False) -> tuple[Array, ...]:
+    groups = np.arange(len(x))
+    value, slopes = x[groups, chosen], np.zeros(x.shape)
+    slopes[groups, chosen] = np.sign(value) if signed else 1
+    return np.abs(value) if signed else value, slopes
+
+
+def _top_entries(scores: Array, signs: Array, count: int) -> tuple[Array, Matrix]:
+    chosen = top(scores, count)
+    return scores[chosen[0]] - scores[chosen], selection(chosen, len(scores), signs[chosen])
+
+
+@rule(cp.max, layout=along_axis, pieces=lambda _, x, n: _top_entries(x, np.ones(len(x)), n))
+def _max(atom: Any, x: Array) -> tuple[Array, ...]:
+    return _pick(x, x.argmax(axis=1))
+
+
+@rule(cp.min, layout=along_axis, pieces=lambda _, x, n: _top_entries(-x, np.ones(len(x)), n))
+def _min(atom: Any, x: Array) -> tuple[Array, ...]:
+    return _pick(x, x.argmin(axis=1))
+
+
+@rule(cp.norm_inf, layout=along_axis, pieces=lambda _, x, n: _top_entries(abs(x), np.sign(x), n))
+def _norm_inf(atom: Any, x: Array) -> tuple[Array, ...]:
+    return _pick(x, np.abs(x).argmax(axis=1), signed=True)
+
+
+def rank_weights(k: float, size: int) -> Array:
+    """Weigh the k largest of `size` ascending entries; k need not be whole."""
+    return np.clip(k - np.arange(size)[::-1], 0, 1)
+
+
+@rule(cp.sum_largest, layout=along_axis)
+def _sum_largest(atom: Any, x: Array) -> tuple[Array, ...]:
+    count = min(int(np.ceil(atom.k)), x.shape[1])
+    # The partition puts the smallest of the chosen first, where a fractional weight belongs.
+    chosen = np.argpartition(x, -count, axis=1)[:, -count:]
+    weights, slopes = rank_weights(atom.k, count), np.zeros(x.shape)
+    np.put_along_axis(slopes, chosen, weights, axis=1)
+    return np.take_along_axis(x, chosen, axis=1) @ weights, slopes
+
+
+@rule(cp.dotsort, layout=whole)
+def _dotsort(atom: Any, x: Array, weights: Array) -> tuple[Array | None, ...]:
+    x, weights = x.reshape(len(x), -1), weights.reshape(len(x), -1)
+    padded = np.pad(weights, ((0, 0), (0, x.shape[1] - weights.shape[1])))
+    slopes = np.empty(x.shape)
+    np.put_along_axis(slopes, np.argsort(x, axis=1), np.sort(padded, axis=1), axis=1)
+    return np.vecdot(slopes, x), slopes, None

@@ -1,0 +1,164 @@
+"""Sorts expressions by form, so that those written in a loop are checked and compiled as one.
+
+Two expressions have one form if they differ only in which variables, indices and small constants
+they hold.
+"""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.binary_operators import BinaryOperator
+from cvxpy.atoms.affine.index import index, special_index
+from cvxpy.atoms.atom import Atom
+from cvxpy.utilities.canonical import Canonical
+
+from cvxsubgrad import cvxpy_internals
+from cvxsubgrad.oracles.rules import RULES
+
+#: A batch stacks its constants, which copies them. Larger ones stay where they are, unbatched.
+LARGEST_STACKED = 20_000
+
+
+@dataclass(eq=False, slots=True)
+class Form:
+    """What all expressions of one form share."""
+
+    has_variables: bool = False
+    has_parameters: bool = False
+    nonlinear: bool = False
+    #: False if the curvature may turn on values of constants that the form does not record.
+    decides_curvature: bool = True
+
+
+class Forms:
+    """Finds the form of each expression, and notes the leaves and atoms that it meets."""
+
+    def __init__(self) -> None:
+        self.variables: list[Any] = []
+        self.parameters: list[Any] = []
+        #: The nonlinear atoms that depend on a variable.
+        self.atoms: list[Any] = []
+        self.has_complex = False
+        self._of: dict[int, Form] = {}
+        self._by_signature: dict[Hashable, Form] = {}
+        self._traits: dict[type, tuple[bool, bool, bool, bool]] = {}
+        self._roots: list[Any] = []
+
+    def __getitem__(self, root: Any) -> Form:
+        known = self._of
+        if id(root) not in known:
+            # Forms are found by `id`, which stays unique only while the expression lives.
+            self._roots.append(root)
+            self._walk(root)
+        return known[id(root)]
+
+    def grouped(self, expressions: Iterable[Any]) -> list[list[int]]:
+        """Return the positions of the expressions of each form."""
+        groups = defaultdict(list)
+        for position, expression in enumerate(expressions):
+            groups[self[expression]].append(position)
+        return list(groups.values())
+
+    def _walk(self, root: Any) -> None:
+        """Visit depth first and left to right, the order of `problem.variables()`."""
+        known, path = self._of, [(root, iter(_children(root)))]
+        while path:
+            expression, children = path[-1]
+            for child in children:
+                if id(child) in known:
+                    continue
+                if child.args:
+                    path.append((child, iter(_children(child))))
+                    break
+                known[id(child)] = self._leaf(child)
+            else:
+                path.pop()
+                known[id(expression)] = (self._atom if expression.args else self._leaf)(expression)
+
+    def _leaf(self, leaf: Any) -> Form:
+        detail: Hashable
+        if type(leaf) is cp.Constant or isinstance(leaf, cp.Constant):
+            value = leaf.value
+            self.has_complex |= value.dtype.kind == "c"
+            is_sparse = type(value) is not np.ndarray and sp.issparse(value)
+            kind, detail = cp.Constant, id(leaf) if value.size > LARGEST_STACKED else is_sparse
+        else:
+            kind = cp.Variable if isinstance(leaf, cp.Variable) else cp.Parameter
+            (self.variables if kind is cp.Variable else self.parameters).append(leaf)
+            self.has_complex |= leaf.is_complex()
+            flags = tuple(flag is True for flag in leaf.attributes.values())
+            large = kind is cp.Parameter and leaf.size > LARGEST_STACKED
+            detail = id(leaf) if large else (flags, leaf.is_nonneg(), leaf.is_nonpos())
+        signature = (kind, leaf.shape, detail)
+        form = self._by_signature.get(signature)
+        if form is None:
+            form = self._by_signature[signature] = Form(kind is cp.Variable, kind is cp.Parameter)
+        return form
+
+    def _atom(self, atom: Any) -> Form:
+        kind, known = type(atom), self._of
+        is_affine, is_product, has_data, batched = self._traits.get(kind) or self._classify(kind)
+        children = tuple([known[id(child)] for child in _children(atom)])
+        detail: Hashable = None
+        if not batched:
+            detail = id(atom)
+        elif has_data:
+            detail = _hashable(cvxpy_internals.atom_data(atom))
+        elif is_product and (children[0].nonlinear or children[1].nonlinear):
+            # The sign of the factor decides between convex and concave.
+            factor = atom.args[children[0].nonlinear]
+            detail = (factor.is_nonneg(), factor.is_nonpos())
+        signature = (kind, atom.shape, children, detail)
+        form = self._by_signature.get(signature)
+        if form is None:
+            varying = sum(child.has_variables for child in children)
+            nested = any(child.nonlinear for child in children)
+            bends = varying > 0 and (not is_affine or (is_product and varying > 1))
+            by_value = bends and (nested or kind not in RULES)
+            by_value |= nested and kind in (cp.kron, cp.conv, cp.convolve)
+            form = self._by_signature[signature] = Form(
+                varying > 0 or not isinstance(atom, Atom),
+                any(child.has_parameters for child in children),
+                nested or bends,
+                not by_value and all(child.decides_curvature for child in children),
+            )
+        if not is_affine and form.has_variables:
+            self.atoms.append(atom)
+        return form
+
+    def _classify(self, kind: Any) -> tuple[bool, bool, bool, bool]:
+        built_in = kind.__module__.startswith("cvxpy.") and issubclass(kind, Atom)
+        has_data = kind.get_data is not Canonical.get_data and kind not in (index, special_index)
+        batched = RULES[kind].batched if kind in RULES else built_in
+        is_affine = built_in and issubclass(kind, AffAtom) and kind is not cp.cumprod
+        self._traits[kind] = (is_affine, issubclass(kind, BinaryOperator), has_data, batched)
+        return self._traits[kind]
+
+
+_HOLDS_AN_EXPRESSION = {cp.huber: "M", cp.Power: "p", cp.PowerApprox: "p", cp.gmatmul: "A"}
+
+
+def _children(expression: Any) -> Any:
+    """The arguments, and any expression held beside them, which may be a Parameter."""
+    kind = type(expression)
+    if kind in _HOLDS_AN_EXPRESSION:
+        return [*expression.args, getattr(expression, _HOLDS_AN_EXPRESSION[kind])]
+    return () if kind in cvxpy_internals.DEFINED_BY_A_PROBLEM else expression.args
+
+
+def _hashable(data: Any) -> Hashable:
+    if data is None or type(data) in (int, bool, float, str):
+        return data  # type: ignore[no-any-return]
+    if isinstance(data, list | tuple):
+        return tuple([_hashable(item) for item in data])
+    if isinstance(data, np.ndarray | np.generic):
+        return (data.shape, tuple(data.ravel().tolist()))
+    if isinstance(data, cp.Constant):
+        return _hashable(data.value)
+    return data if isinstance(data, Hashable) and not isinstance(data, cp.Expression) else id(data)

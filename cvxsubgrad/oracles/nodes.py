@@ -1,0 +1,197 @@
+"""The kinds of node on a tape: data, products with data, linear operators and nonlinear rules."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxsubgrad.arrays import Array, Matrix, dense, selection, stored_entries
+from cvxsubgrad.oracles.affine import SMALL_BLOCK, Affine, Node
+from cvxsubgrad.oracles.rules import Rule
+
+#: Stands for an infinite slope, so that a zero weight or a zero coefficient still cancels it.
+INFINITE_SLOPE = 1e150
+#: A seed with fewer nonzeros than this share is cheaper as a gather of rows than as a product.
+GATHER_SHARE = 0.12
+
+
+class Data(Node):
+    """The value of an expression of Parameters, read again by `refresh`."""
+
+    def __init__(self, read: Callable[[], Array]) -> None:
+        self._read = read
+        self.refresh()
+        super().__init__(self.value.size)
+        self.reach = 0.0
+
+    def refresh(self) -> None:
+        """Take the Parameters' current values."""
+        self.value = self._read().ravel()
+
+    def forward(self, *inputs: Array) -> tuple[Array, Any]:
+        return self.value, None
+
+
+class Stored(Node):
+    """Holds an affine value, so that using it many times does not repeat its coefficients."""
+
+    def __init__(self, value: Affine) -> None:
+        super().__init__(value.size, [value])
+        self.reach = value.reach
+
+    def forward(self, *inputs: Array) -> tuple[Array, Any]:
+        return inputs[0], None
+
+    def backward(self, seed: Matrix, memory: Any) -> Sequence[Matrix | None]:
+        return (seed,)
+
+
+class Product(Node):
+    """A data matrix, held by reference, times an argument with `columns` columns."""
+
+    def __init__(self, read: Callable[[], Matrix], argument: Affine, columns: int) -> None:
+        self._read = read
+        self.columns = columns
+        self.refresh()
+        rows = self.matrix.shape[0]
+        super().__init__(rows * columns, [argument])
+        self.reach = argument.reach * max(stored_entries(self.matrix), 1) / max(rows, 1)
+
+    def refresh(self) -> None:
+        """Take the Parameters' current values."""
+        self.matrix = self._read()
+        self._transpose = self.matrix.T
+        self._dense = not sp.issparse(self.matrix)
+
+    def forward(self, *inputs: Array) -> tuple[Array, Any]:
+        if self.columns == 1:
+            return self.matrix @ inputs[0], None
+        return (self.matrix @ inputs[0].reshape(-1, self.columns)).ravel(), None
+
+    def backward(self, seed: Matrix, memory: Any) -> Sequence[Matrix | None]:
+        if type(seed) is not np.ndarray:
+            return (self._pull_sparse(seed),)
+        if self.columns > 1:
+            stacked = seed.reshape(-1, self.matrix.shape[0], self.columns)
+            pulled = np.array([self._transpose @ one for one in stacked])
+            return (pulled.reshape(*seed.shape[:-1], -1),)
+        if seed.ndim == 1 and self._dense and self._is_thin(seed):
+            used = np.flatnonzero(seed != 0)
+            return (seed[used] @ self.matrix[used],)
+        return ((self._transpose @ seed.T).T,)
+
+    def _is_thin(self, seed: Array) -> bool:
+        """Judge from a sample: both paths give the same result, so a wrong guess is only slow."""
+        if self.matrix.size <= SMALL_BLOCK:
+            return False
+        sample = seed[:: len(seed) // 128 + 1]
+        return bool(np.count_nonzero(sample) < GATHER_SHARE * len(sample))
+
+    def _pull_sparse(self, seed: Matrix) -> Matrix:
+        """Read only the rows of the data that the seed weighs."""
+        row, column = np.divmod(seed.indices, self.columns)
+        used, place = np.unique(row, return_inverse=True)
+        shape = (seed.shape[0], len(used) * self.columns)
+        narrow = sp.csr_array((seed.data, place * self.columns + column, seed.indptr), shape)
+        if self.columns == 1:
+            return narrow @ self.matrix[used]
+        return narrow @ sp.kron(self.matrix[used], sp.eye_array(self.columns), format="csr")
+
+
+class Operator(Node):
+    """A linear map known only by its action and that of its adjoint, both on flat vectors."""
+
+    def __init__(
+        self,
+        apply: Callable[[Array], Array],
+        adjoint: Callable[[Array], Array],
+        argument: Affine,
+        size: int,
+        entries_per_row: float,
+        conic: bool = True,
+    ) -> None:
+        super().__init__(size, [argument])
+        #: Whether CVXPY can state the map, so that a subproblem may hold it.
+        self.conic = conic
+        self._apply, self._adjoint = apply, adjoint
+        self.reach = argument.reach * entries_per_row
+
+    def forward(self, *inputs: Array) -> tuple[Array, Any]:
+        return self._apply(inputs[0]), None
+
+    def backward(self, seed: Matrix, memory: Any) -> Sequence[Matrix | None]:
+        if seed.ndim == 1:
+            return (self._adjoint(seed),)
+        return (np.array([self._adjoint(row) for row in dense(seed)]),)
+
+
+class Nonlinear(Node):
+    """A rule applied to groups of entries; each group gives one entry of the output."""
+
+    linear = False
+
+    def __init__(
+        self, rule: Rule, atom: Any, inputs: Sequence[Affine], shapes: Sequence[tuple[int, ...]]
+    ) -> None:
+        super().__init__(shapes[0][0], inputs)
+        self.rule, self.atom, self.shapes = rule, atom, shapes
+        self.reach = sum(part.reach * part.size for part in inputs) / max(self.size, 1)
+        self._unbounded_slopes = bool(rule.steep and rule.steep(atom))
+
+    def forward(self, *inputs: Array) -> tuple[Array, Any]:
+        value, *slopes = self.rule.function(
+            self.atom,
+            *[part.reshape(shape) for part, shape in zip(inputs, self.shapes)],  # noqa: B905
+        )
+        if self._unbounded_slopes:
+            slopes = [_finite(slope) for slope in slopes]
+        return value, (inputs, slopes)
+
+    def backward(self, seed: Matrix, memory: Any) -> Sequence[Matrix | None]:
+        return [
+            _chain(seed, slope) if slope is not None and part.reach else None
+            for slope, part in zip(memory[1], self.inputs)  # noqa: B905
+        ]
+
+    def other_pieces(self, group: int, count: int, memory: Any) -> tuple[Array, Matrix]:
+        """Return how far below the value other affine pieces lie, and their slopes.
+
+        The first piece is the one that `backward` uses.
+        """
+        assert self.rule.pieces is not None
+        argument = memory[0][0].reshape(self.shapes[0])[group]
+        deficits, slopes = self.rule.pieces(self.atom, argument, count)
+        own = memory[1][0][group].ravel()
+        used = np.flatnonzero(own != 0)
+        slopes = sp.vstack(
+            [selection(used[None], own.size, own[used]), sp.csr_array(slopes)], "csr"
+        )
+        placed = (slopes.data, slopes.indices + group * own.size, slopes.indptr)
+        return np.append(0.0, deficits), sp.csr_array(
+            placed, (slopes.shape[0], self.inputs[0].size)
+        )
+
+
+def _finite(slope: Array | None) -> Array | None:
+    if slope is None or np.isfinite(slope).all():
+        return slope
+    # Unequal stand-ins, so that two infinite slopes of opposite sign never cancel.
+    stand_ins = INFINITE_SLOPE * np.random.default_rng(0).uniform(1, 2, slope.shape)
+    return np.where(np.isfinite(slope), slope, stand_ins)
+
+
+def _chain(seed: Matrix, slope: Array) -> Matrix:
+    """Multiply each group's weight into the slopes of that group."""
+    if type(seed) is np.ndarray and slope.ndim == 1:
+        return seed * slope
+    slope = slope.reshape(len(slope), -1)
+    if type(seed) is np.ndarray:
+        return (seed[..., None] * slope).reshape(*seed.shape[:-1], -1)
+    width = slope.shape[1]
+    data = seed.data[:, None] * slope[seed.indices]
+    columns = seed.indices[:, None].astype(np.int64) * width + np.arange(width)
+    starts = seed.indptr.astype(np.int64) * width
+    chained = sp.csr_array((data.ravel(), columns.ravel(), starts), (seed.shape[0], slope.size))
+    chained.eliminate_zeros()
+    return chained

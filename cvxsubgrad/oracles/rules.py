@@ -1,0 +1,107 @@
+"""The register of rules for nonlinear atoms.
+
+A rule sees its arguments cut into groups along the first axis, one group for each entry of the
+atom's value, and returns that value followed by the slopes in each argument. Axes, broadcasting
+and batches of like expressions are the layout's business, so a rule never meets them.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from cvxsubgrad.arrays import Array, Matrix
+
+Function: TypeAlias = Callable[..., tuple[Any, ...]]
+#: For each argument, the positions (row-major) of the entries that make up each group.
+Layout: TypeAlias = Callable[[Any], list[Array]]
+
+
+def positions(shape: tuple[int, ...]) -> Array:
+    """Number the entries of an array in row-major order."""
+    return np.arange(math.prod(shape)).reshape(shape)
+
+
+def elementwise(atom: Any) -> list[Array]:
+    """One entry of each argument per group."""
+    return [np.broadcast_to(positions(arg.shape), atom.shape).ravel() for arg in atom.args]
+
+
+def along_axis(atom: Any) -> list[Array]:
+    """The entries that the atom reduces, column-major; further arguments are scalars."""
+    entries = positions(atom.args[0].shape)
+    axis = getattr(atom, "axis", None)
+    axes = list(range(entries.ndim) if axis is None or not entries.ndim else np.atleast_1d(axis))
+    groups = np.moveaxis(entries, axes[::-1], range(-len(axes), 0)).reshape(atom.size, -1)
+    return [groups] + [np.zeros(atom.size, dtype=int) for _ in atom.args[1:]]
+
+
+def matrices(atom: Any) -> list[Array]:
+    """One matrix of each argument per group; a vector counts as a column."""
+    shapes = [(*arg.shape, 1, 1)[:2] if arg.ndim < 2 else arg.shape[-2:] for arg in atom.args]
+    return [
+        positions(arg.shape).reshape(-1, *shape)
+        for arg, shape in zip(atom.args, shapes, strict=True)
+    ]
+
+
+def whole(atom: Any) -> list[Array]:
+    """A single group with every argument in its own shape, for a scalar atom."""
+    return [positions(arg.shape)[None] for arg in atom.args]
+
+
+def always(atom: Any) -> bool:
+    """The property holds whatever the atom's data."""
+    return True
+
+
+def never(atom: Any) -> bool:
+    """The property fails whatever the atom's data."""
+    return False
+
+
+@dataclass(frozen=True)
+class Rule:
+    """How to evaluate one kind of atom."""
+
+    function: Function
+    layout: Layout
+    #: Whether the gradient exists, and is continuous, inside the domain.
+    smooth: Callable[[Any], bool] = never
+    #: Whether a slope may come back infinite or NaN: at the edge of the domain, or by overflow.
+    steep: Callable[[Any], bool] | None = None
+    #: The CVXPY constraints that make up the domain.
+    domain: Callable[[Any], list[Any]] | None = None
+    #: The arguments that must be symmetric matrices.
+    symmetric: tuple[int, ...] = ()
+    #: For a maximum: `(atom, group, count)` gives the deficits and slopes of its top pieces.
+    pieces: Callable[[Any, Array, int], tuple[Array, Matrix]] | None = None
+    #: Whether CVXPY's conic form is exactly this function, so that a subproblem may hold it.
+    conic: Callable[[Any], bool] = always
+    #: Whether like atoms may share one call; false if `function` needs the very atom it serves.
+    batched: bool = True
+
+
+RULES: dict[type, Rule] = {}
+
+
+def rule(*kinds: type, layout: Layout, **traits: Any) -> Callable[[Function], Function]:
+    """Register the decorated function for these atom classes; `traits` are fields of `Rule`."""
+
+    def register(function: Function) -> Function:
+        RULES.update(dict.fromkeys(kinds, Rule(function, layout, **traits)))
+        return function
+
+    return register
+
+
+def nonnegative(*indices: int) -> Callable[[Any], list[Any]]:
+    """The domain in which these arguments are nonnegative."""
+    return lambda atom: [atom.args[i] >= 0 for i in indices if not atom.args[i].is_nonneg()]
+
+
+def semidefinite(*indices: int) -> Callable[[Any], list[Any]]:
+    """The domain in which these arguments are positive semidefinite."""
+    return lambda atom: [atom.args[i] >> 0 for i in indices if not atom.args[i].is_psd()]

@@ -1,0 +1,142 @@
+"""Builders for the atoms that only move and add entries."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine import wraps
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.broadcast_to import broadcast_to
+from cvxpy.atoms.affine.concatenate import Concatenate
+from cvxpy.atoms.affine.diag import diag_mat, diag_vec
+from cvxpy.atoms.affine.hstack import Hstack
+from cvxpy.atoms.affine.index import index, special_index
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.affine.trace import Trace
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.affine.vstack import Vstack
+
+from cvxsubgrad.arrays import Array
+from cvxsubgrad.oracles.affine import Affine, add, stack
+from cvxsubgrad.oracles.compiler import (
+    Batch,
+    Building,
+    Compiler,
+    arguments,
+    builder,
+    repeated,
+    take,
+)
+from cvxsubgrad.oracles.nodes import Nonlinear, Operator
+from cvxsubgrad.oracles.rules import RULES, along_axis, positions
+
+
+@builder(cp.real, cp.conj, *wraps.Wrap.__subclasses__())
+def _unchanged(compiler: Compiler, batch: Batch) -> Building:
+    return (yield arguments(batch))
+
+
+@builder(cp.imag)
+def _imaginary_part(compiler: Compiler, batch: Batch) -> Building:
+    return Affine({}, np.zeros((yield arguments(batch)).size))
+
+
+@builder(NegExpression)
+def _negation(compiler: Compiler, batch: Batch) -> Building:
+    return (yield arguments(batch)).scaled(-1.0)
+
+
+@builder(AddExpression)
+def _addition(compiler: Compiler, batch: Batch) -> Building:
+    """Terms of one form are one batch, so a sum built in a loop costs as much as a vector."""
+    first, parts = batch[0], []
+    for places in compiler.forms.grouped(first.args):
+        term = first.args[places[0]]
+        terms = yield [atom.args[place] for place in places for atom in batch]
+        entries = np.broadcast_to(positions(term.shape), first.shape).ravel()
+        entries = repeated(entries, term.size, len(batch))
+        if len(places) > 1:
+            entries = entries[:, None] + len(batch) * term.size * np.arange(len(places))
+        parts.append(take(terms, entries))
+    return add(parts)
+
+
+@builder(index, special_index)
+def _indexing(compiler: Compiler, batch: Batch) -> Building:
+    """Each atom has its own key, and many may index one array."""
+    sources = {id(atom.args[0]): atom.args[0] for atom in batch}
+    size, entries = batch[0].args[0].size, positions(batch[0].args[0].shape)
+    starts = {key: size * place for place, key in enumerate(sources)}
+    picked = np.array([atom.numeric([entries]) for atom in batch]).reshape(len(batch), -1)
+    picked += np.array([starts[id(atom.args[0])] for atom in batch])[:, None]
+    return take((yield list(sources.values())), picked.ravel())
+
+
+@builder(
+    *(cp.reshape, cp.transpose, cp.upper_tri, Promote, broadcast_to),
+    *(diag_mat, diag_vec, Hstack, Vstack, Concatenate),
+)
+def _rearrangement(compiler: Compiler, batch: Batch) -> Building:
+    """Run the atom on entry numbers to see where each goes; number 0 is a constant zero."""
+    first, count, parts = batch[0], len(batch), [Affine({}, np.zeros(1))]
+    numbers: list[Any] = [None] * len(first.args)
+    strides, start = [np.zeros(1, dtype=int)], 1
+    sources = [np.zeros(1, dtype=int)]
+    used = 1
+    for places in compiler.forms.grouped(first.args):
+        parts.append((yield [atom.args[place] for place in places for atom in batch]))
+        for place in places:
+            entries = positions(first.args[place].shape)
+            numbers[place] = used + entries
+            sources.append(start + entries.ravel())
+            strides.append(np.full(entries.size, entries.size))
+            used, start = used + entries.size, start + count * entries.size
+    moved = np.asarray(first.numeric(numbers)).astype(int).ravel()
+    step = np.concatenate(strides)[moved] * np.arange(count)[:, None]
+    entries = (np.concatenate(sources)[moved] + step).ravel()
+    return take(stack(parts[1:]), entries - 1) if moved.all() else take(stack(parts), entries)
+
+
+@builder(Sum, Trace)
+def _summation(compiler: Compiler, batch: Batch) -> Building:
+    atom, argument = batch[0], batch[0].args[0]
+    if isinstance(atom, Trace):
+        entries = np.diagonal(positions(argument.shape), axis1=-2, axis2=-1).reshape(atom.size, -1)
+    else:
+        entries = along_axis(atom)[0]
+    return take((yield arguments(batch)), repeated(entries, argument.size, len(batch)))
+
+
+def _scanned(batch: Batch) -> tuple[tuple[int, ...], int]:
+    """The shape of the batch's entries, and the axis along which a cumulative atom runs."""
+    shape, axis = batch[0].args[0].shape, batch[0].axis
+    if axis is None or not shape:
+        return (len(batch), batch[0].size), 1
+    return (len(batch), *shape), 1 + axis % len(shape)
+
+
+@builder(cp.cumsum)
+def _cumulative_sum(compiler: Compiler, batch: Batch) -> Building:
+    value = yield arguments(batch)
+    shape, axis = _scanned(batch)
+
+    def apply(x: Array) -> Array:
+        return np.cumsum(x.reshape(shape), axis).ravel()
+
+    def adjoint(seed: Array) -> Array:
+        return apply(seed[::-1])[::-1]
+
+    return Affine.of(Operator(apply, adjoint, value, value.size, shape[axis] / 2))
+
+
+@builder(cp.cummax)
+def _cumulative_maximum(compiler: Compiler, batch: Batch) -> Building:
+    """Double the window each round, so n entries need log n elementwise maxima."""
+    value = yield arguments(batch)
+    shape, axis = _scanned(batch)
+    for window in 2 ** np.arange((shape[axis] - 1).bit_length()):
+        earlier = positions(shape).take(np.maximum(np.arange(shape[axis]) - window, 0), axis)
+        pair = [value, take(value, earlier.ravel())]
+        value = Affine.of(Nonlinear(RULES[cp.maximum], batch[0], pair, [(value.size,)] * 2))
+    return value

@@ -1,0 +1,182 @@
+"""An oracle: a vector function of x that gives its values, then subgradients on demand."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxsubgrad.arrays import Array, Matrix, dense, selection, stack_rows
+from cvxsubgrad.oracles.affine import Affine, Diagonal, Node
+from cvxsubgrad.oracles.nodes import Nonlinear
+
+#: Dense seeds beat sparse ones while rows times the widest vector stays below this.
+DENSE_SEED_LIMIT = 150_000
+#: A slope above this holds a stand-in for infinity, or is too steep to give a usable cut.
+STEEPEST_SLOPE = 1e100
+
+
+def upstream(outputs: Sequence[Affine]) -> list[Node]:
+    """Return the computed nodes that these maps depend on, in an order of evaluation."""
+    found = {node for output in outputs for node in output.blocks}
+    pending = list(found)
+    while pending:
+        new = {node for part in pending.pop().inputs for node in part.blocks} - found
+        found |= new
+        pending.extend(new)
+    return sorted((node for node in found if type(node) is not Node), key=lambda n: n.serial)
+
+
+class Oracle:
+    """The function whose entries are `output`. It keeps no state but a count of its calls."""
+
+    def __init__(self, output: Affine, variable: Node) -> None:
+        self.output = output
+        self.variable = variable
+        self.size = output.size
+        self.nodes = upstream([output])
+        self.linear = all(node.linear for node in self.nodes)
+        self.calls = 0
+        widths = [part.size for node in self.nodes for part in node.inputs]
+        self.width = max([self.size, variable.size, *widths, *(n.size for n in self.nodes)])
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the gradient is continuous inside the domain."""
+        return all(n.rule.smooth(n.atom) for n in self.nodes if isinstance(n, Nonlinear))
+
+    def __call__(self, x: Array) -> Evaluation:
+        """Make one forward pass. Overflow and NaN are results, so call under `np.errstate`."""
+        self.calls += 1
+        values, memories = {self.variable: x}, {}
+        for node in self.nodes:
+            inputs = [part.evaluate(values) for part in node.inputs]
+            values[node], memories[node] = node.forward(*inputs)
+        return Evaluation(self, x, values, memories)
+
+
+class Evaluation:
+    """The values of an oracle at `x`, with what is needed to differentiate any of its rows.
+
+    On or beyond the edge of a domain a subgradient may not exist; one of its entries is then NaN
+    or exceeds `STEEPEST_SLOPE`.
+    """
+
+    def __init__(
+        self, oracle: Oracle, x: Array, outputs: dict[Node, Array], memories: dict[Node, Any]
+    ) -> None:
+        self.oracle = oracle
+        self.x = x
+        self.values = oracle.output.evaluate(outputs)
+        self._outputs = outputs
+        self._memories = memories
+
+    def sizes(self, indices: Array) -> Array:
+        """Return how large these entries' constant and nonlinear terms are, before they cancel."""
+        output = self.oracle.output
+        sizes = np.abs(output.offset[indices])
+        for node, block in output.blocks.items():
+            if not (node.linear and node.reach):
+                terms = np.abs(self._outputs[node])
+                if isinstance(block, Diagonal):
+                    sizes += (np.abs(block.scale) * terms)[indices]
+                else:
+                    sizes += (abs(block) @ terms)[indices]
+        return sizes
+
+    def slopes_of(self, node: Nonlinear) -> Sequence[Array]:
+        """Return the slopes that one node's rule gave."""
+        slopes: Sequence[Array] = self._memories[node][1]
+        return slopes
+
+    def gradient(self, weights: Array) -> Array:
+        """Return a subgradient of `weights @ values`."""
+        gradient: Array = self._pull(self.oracle.output, weights)
+        return gradient
+
+    def row(self, index: int) -> Array:
+        """Return a subgradient of one entry."""
+        weights = np.zeros(self.oracle.size)
+        weights[index] = 1.0
+        return self.gradient(weights)
+
+    def rows(self, indices: Array) -> Matrix:
+        """Return subgradients of these entries, as the rows of a dense or CSR matrix."""
+        if len(indices) == 1:
+            return self.row(indices[0])[None]
+        return self._pull(self.oracle.output, selection(indices, self.oracle.size))
+
+    def cuts(self, index: int, count: int) -> tuple[Array, Matrix]:
+        """Return values at x and slopes of affine minorants of one entry, the tangent first.
+
+        Each maximum inside the entry offers up to `count` of its other pieces as well.
+        """
+        weights, adjoints = np.zeros(self.oracle.size), {}  # type: ignore[var-annotated]
+        weights[index] = 1.0
+        tangent = self._pull(self.oracle.output, weights, adjoints)
+        values, slopes = [self.values[index : index + 1]], [tangent[None]]
+        for node, adjoint in adjoints.items():
+            if not (isinstance(node, Nonlinear) and node.rule.pieces and count > 1):
+                continue
+            groups = np.flatnonzero(adjoint)
+            if len(groups) != 1 or not np.isfinite(self.values[index]):
+                continue
+            weight = adjoint[groups[0]]
+            deficits, seeds = node.other_pieces(groups[0], count, self._memories[node])
+            pulled = weight * dense(self._pull(node.inputs[0], seeds))
+            values.append(self.values[index] - abs(weight) * deficits[2:])
+            slopes.append((tangent - pulled[0]) + pulled[2:])
+        return np.concatenate(values), stack_rows(slopes)
+
+    def curvature_samples(self, weights: Array, count: int) -> Iterator[tuple[float, Matrix]]:
+        """Yield `(w, J)` such that the sum of `w J'J` mimics the curvature of `weights @ values`.
+
+        J holds up to `count` rows of the data under one nonlinear atom, and w is the weight that
+        reweighted least squares would give them: typical slope over typical argument.
+        """
+        adjoints: dict[Node, Array] = {}
+        self._pull(self.oracle.output, weights, adjoints)
+        for node, adjoint in adjoints.items():
+            if node.linear:
+                continue
+            memory = self._memories[node]
+            seeds = node.backward(adjoint, memory)
+            for part, argument, seed in zip(node.inputs, memory[0], seeds, strict=True):
+                if seed is None:
+                    continue
+                weight = np.abs(seed).sum() / np.abs(argument).mean()
+                if not 0 < weight < STEEPEST_SLOPE:
+                    continue
+                rows = np.flatnonzero(seed != 0)
+                rows = spread(rows if len(rows) >= count else np.arange(part.size), count)
+                yield weight / len(rows), self._pull(part, selection(rows, part.size))
+
+    def _pull(self, start: Affine, seed: Matrix, adjoints: Any = None) -> Matrix:
+        """Sweep backwards from weights on `start`, recording each node's in `adjoints`."""
+        oracle = self.oracle
+        if seed.ndim == 2 and seed.shape[0] * oracle.width <= DENSE_SEED_LIMIT:
+            seed = dense(seed)
+        seeds: dict[Node, Matrix] = {}
+        start.pull(seed, seeds)
+        for node in reversed(oracle.nodes):
+            own = seeds.pop(node, None)
+            if own is None:
+                continue
+            if adjoints is not None:
+                adjoints[node] = own
+            for part, pulled in zip(node.inputs, node.backward(own, self._memories[node])):  # noqa: B905
+                if pulled is not None:
+                    part.pull(pulled, seeds)
+        if seeds:
+            return seeds[oracle.variable]
+        shape = (*seed.shape[:-1], oracle.variable.size)
+        return sp.csr_array(shape) if sp.issparse(seed) else np.zeros(shape)
+
+
+def spread(indices: Array, count: int) -> Array:
+    """Choose up to `count` of the indices, the same ones each time, with no periodic pattern."""
+    if len(indices) <= count:
+        return indices
+    return np.sort(np.random.default_rng(0).choice(indices, count, replace=False, shuffle=False))
