@@ -1,0 +1,105 @@
+"""Writes the outcome of a run to the user's problem, as a CVXPY solver would."""
+
+import math
+import time
+import warnings
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy import settings
+
+from cvxsubgrad import cvxpy_internals
+from cvxsubgrad.driver.history import figures
+from cvxsubgrad.driver.loop import Run
+from cvxsubgrad.driver.search import Search
+from cvxsubgrad.errors import ConvergenceWarning
+from cvxsubgrad.geometry.certificate import Certificate, Multipliers
+from cvxsubgrad.model.description import describe
+from cvxsubgrad.report import Report
+
+
+def write_answer(
+    problem: Any, search: Search, run: Run, conic_solves: int, began: float, setup_time: float
+) -> Report:
+    """Set the values, duals, status and `solver_stats`, and return the report."""
+    translation, ledger = search.model.translation, search.ledger
+    status, standing = run.verdict.status, run.verdict.standing
+    shown, ray = figures(standing, translation), None
+    x = search.model.simple_set.clip(search.start) if standing.point is None else standing.point.x
+    values, duals = translation.restore(x, _duals(search, run))
+    if status in (cp.INFEASIBLE, cp.UNBOUNDED):
+        value = translation.user_value(math.inf if status == cp.INFEASIBLE else -math.inf)
+        shown |= {"value": value, "bound": value, "gap": 0.0}
+        values = dict.fromkeys(values)
+    if status == cp.UNBOUNDED and ledger.ray is not None:
+        point, further = (
+            translation.user_vector(ledger.ray[0] + t * ledger.ray[1]) for t in (0, 1)
+        )
+        ray, duals, shown["violation"] = (point, further - point), {}, 0.0
+    if not search.gives_duals:
+        duals = {}
+    seconds = time.perf_counter() - began
+    report = Report(
+        algorithm=search.algorithm,
+        status=status,
+        radius=math.inf if status in (cp.INFEASIBLE, cp.UNBOUNDED) else standing.radius,
+        iterations=run.iterations,
+        oracle_calls=search.oracle_calls,
+        conic_solves=conic_solves,
+        time=seconds,
+        split=describe(search.described),
+        history=run.history,
+        message=" ".join(
+            filter(None, [run.verdict.message, search.remark * (status != cp.OPTIMAL)])
+        ),
+        distance_bound=search.distance_bound,
+        guarantees=search.guarantees,
+        ray=ray,
+        **shown,  # type: ignore[arg-type]
+    )
+    statistics = {
+        settings.SETUP_TIME: setup_time,
+        settings.SOLVE_TIME: seconds - setup_time,
+        settings.NUM_ITERS: run.iterations,
+        settings.EXTRA_STATS: report,
+    }
+    cvxpy_internals.store_answer(problem, status, report.value, values, duals, statistics)
+    return report
+
+
+def _duals(search: Search, run: Run) -> dict[int, Any]:
+    """The multipliers behind the status; zeros if the run has none yet."""
+    model, proof, contradiction = (
+        search.model,
+        run.verdict.standing.proof,
+        search.ledger.contradiction,
+    )
+    if run.verdict.status == cp.INFEASIBLE and contradiction is not None:
+        proof = contradiction[1]
+    if proof is not None:
+        return proof.model.duals(proof.certificate)
+    flat = np.zeros(model.size)
+    duals = model.duals(Certificate(model.simple_set, flat, 0.0, flat, 0.0, Multipliers()))
+    rows = np.zeros(model.translation.row_count)
+    for row, weight in model.rows.evidence.items():
+        rows[row : row + 1] += weight
+    return duals | model.translation.by_constraint(rows)
+
+
+def warn_if_unproved(report: Report) -> None:
+    """Say how far the answer may be off, and what to try."""
+    if report.status not in (cp.USER_LIMIT, cp.OPTIMAL_INACCURATE):
+        return
+    if "could go no further" in report.message:
+        remedy = "Try a larger eps_rel or eps_abs, bounds on the variables, or a conic solver."
+    elif report.algorithm in ("level", "accelerated"):
+        remedy = "Raise max_iters or time_limit, or loosen eps_rel; a new solve starts from here."
+    else:
+        remedy = "Raise max_iters or time_limit, loosen eps_rel, or use algorithm='level'."
+    warnings.warn(
+        f"Solution may be inaccurate ({report.status}). {report.message} "
+        f"The gap is {report.gap:.2e} and the violation {report.violation:.2e}. {remedy}",
+        ConvergenceWarning,
+        stacklevel=4,
+    )

@@ -1,0 +1,24 @@
+"""Sets up the search that the options ask for."""
+
+from typing import Any
+
+from cvxsubgrad.driver.level_search import LevelSearch
+from cvxsubgrad.driver.quasiconvex_search import QuasiconvexSearch
+from cvxsubgrad.driver.search import Search
+from cvxsubgrad.geometry.conic_solvers import Backend
+from cvxsubgrad.methods.ledger import Ledger, Tolerances
+from cvxsubgrad.model.sublevel import translate_quasiconvex
+from cvxsubgrad.model.translation import translate
+from cvxsubgrad.options import Options
+
+
+def choose_search(problem: Any, options: Options, backend: Backend) -> Search:
+    """Translate the problem and check it against the algorithm. Nothing is solved or changed."""
+    if options.qcp:
+        translation, convex = translate_quasiconvex(problem, options.simple_set)
+    else:
+        translation, convex = translate(problem, options.gp, options.simple_set), True
+    ledger = Ledger(Tolerances(options.eps_rel, options.eps_rel, options.eps_abs, options.gp))
+    start = translation.start(options.warm_start)
+    kind = LevelSearch if convex else QuasiconvexSearch
+    return kind(translation, options, backend, ledger, start)

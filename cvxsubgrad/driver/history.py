@@ -1,0 +1,54 @@
+"""A record of the run that stays short, however long the run."""
+
+import numpy as np
+
+from cvxsubgrad.methods.ledger import Proof, Standing
+from cvxsubgrad.model.translation import Translation
+
+#: On reaching this many rows, every other one is dropped and rows come half as often.
+MOST_ROWS = 1_000
+#: The multipliers of this many constraints are followed.
+MOST_MULTIPLIERS = 10
+
+
+def figures(standing: Standing, translation: Translation) -> dict[str, float]:
+    """Return value, bound, gap and violation in the user's own terms."""
+    point = standing.point
+    value = np.inf if point is None else point.value
+    # A point just outside the feasible set can beat the bound. Any lower bound is still one.
+    shown, bound = translation.user_value(value), translation.user_value(min(standing.bound, value))
+    return {
+        "value": shown,
+        "bound": bound,
+        "gap": abs(shown - bound) if shown != bound or np.isfinite(shown) else np.inf,
+        "violation": np.inf if point is None else point.violation,
+    }
+
+
+class History:
+    """Rows of equal keys, as `pandas.DataFrame` takes them."""
+
+    def __init__(self, translation: Translation, with_duals: bool) -> None:
+        self.rows: list[dict[str, float]] = []
+        self._translation, self._stride = translation, 1
+        followed = translation.reduced.user_constraints[: MOST_MULTIPLIERS * with_duals]
+        self._columns = {f"multiplier_{place}": c.id for place, c in enumerate(followed)}
+        self._proof: Proof | None = None
+        self._multipliers = dict.fromkeys(self._columns, np.nan)
+
+    def wants(self, iteration: int) -> bool:
+        """Return whether this iteration gets a row."""
+        return iteration % self._stride == 0
+
+    def record(self, iteration: int, seconds: float, standing: Standing) -> None:
+        """Add a row, in place of one for the same iteration."""
+        if self._columns and standing.proof is not None and standing.proof is not self._proof:
+            self._proof = standing.proof
+            sizes = self._translation.dual_sizes(standing.proof.row_duals, self._columns.values())
+            self._multipliers = dict(zip(self._columns, sizes, strict=True))
+        if self.rows and self.rows[-1]["iteration"] == iteration:
+            self.rows.pop()
+        if len(self.rows) >= MOST_ROWS:
+            self.rows, self._stride = self.rows[::2], 2 * self._stride
+        row = {"iteration": iteration, "time": seconds} | figures(standing, self._translation)
+        self.rows.append(row | self._multipliers)

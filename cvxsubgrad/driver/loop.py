@@ -1,0 +1,58 @@
+"""Runs a search until it is decided, reaches a limit, or can go no further."""
+
+import time
+from dataclasses import dataclass
+
+from cvxsubgrad.driver.history import History, figures
+from cvxsubgrad.driver.search import Search
+from cvxsubgrad.driver.verdict import Verdict, verdict
+from cvxsubgrad.errors import SubproblemError
+from cvxsubgrad.options import Options, State
+
+
+@dataclass(frozen=True)
+class Run:
+    """A finished run."""
+
+    verdict: Verdict
+    iterations: int
+    history: list[dict[str, float]]
+
+
+def drive(search: Search, options: Options, began: float) -> Run:
+    """`began` is when the solve was called, on the clock of `time.perf_counter`."""
+    ledger, translation = search.ledger, search.model.translation
+    history, limit, done = History(translation, search.gives_duals), None, 0
+    deadline = began + options.time_limit
+    try:
+        for iteration, x in enumerate(search.steps()):
+            done, now = iteration + 1, time.perf_counter()
+            if history.wants(iteration):
+                history.record(iteration, now - began, ledger.standing)
+            if options.callback is not None:
+                shown = figures(ledger.standing, translation)
+                del shown["gap"]
+                state = State(iteration, translation.user_vector(x), time=now - began, **shown)
+                if _is_true(options.callback(state)):
+                    limit = "The callback stopped the run."
+            if limit or ledger.decided:
+                break
+            if done >= options.max_iters:
+                limit = f"The run reached max_iters={options.max_iters}."
+            if limit or now >= deadline:
+                break
+    except KeyboardInterrupt:
+        limit = "The run was interrupted."
+    except SubproblemError as error:
+        search.remark = f"It stopped because {error}."
+    if limit is None and time.perf_counter() >= deadline:
+        limit = f"The run reached time_limit={options.time_limit:g}."
+    search.finish()
+    result = verdict(ledger, search.model, limit)
+    history.record(max(done - 1, 0), time.perf_counter() - began, result.standing)
+    return Run(result, done, history.rows)
+
+
+def _is_true(answer: object) -> bool:
+    """Only True itself stops a run, not whatever a logging call happens to return."""
+    return answer is True or (type(answer).__name__ == "bool" and bool(answer))

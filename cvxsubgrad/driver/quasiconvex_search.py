@@ -1,0 +1,183 @@
+"""The level method for a quasi-convex objective, whose tangents are not lower bounds.
+
+The set {f0 <= t} is {g_t <= 0} for a convex g_t. Minimising g_t either finds a point below the
+level t, as in Dinkelbach's method, or proves with cuts that g_t > 0, which makes t a bound.
+"""
+
+import dataclasses
+import math
+from collections.abc import Generator, Iterator
+
+import numpy as np
+
+from cvxsubgrad.arrays import Array
+from cvxsubgrad.driver.level_search import LevelSearch
+from cvxsubgrad.driver.rays import confirmed_ray
+from cvxsubgrad.driver.search import Search
+from cvxsubgrad.geometry.certificate import Certificate, Multipliers
+from cvxsubgrad.geometry.conic_solvers import Backend
+from cvxsubgrad.methods.ledger import Ledger, Tolerances
+from cvxsubgrad.model.model import Model, Split
+from cvxsubgrad.model.splitting import always_simple
+from cvxsubgrad.model.sublevel import level_problem
+from cvxsubgrad.model.translation import Translation, translate
+from cvxsubgrad.options import Options
+
+#: g_t is minimised to this relative gap, which settles its sign and gives a good next point.
+INNER_GAP = 0.01
+#: Dinkelbach's steps come alone at first; after this many, every other level splits the gap.
+PLAIN_STEPS = 6
+#: The search ends after this many levels in a row that settled nothing.
+UNDECIDED_LEVELS = 4
+#: A value this share of the first one is 0, where no relative tolerance can be met.
+ZERO = 1e-12
+#: With no bound in sight, each split of the gap reaches this much further down.
+REACH = 16.0
+#: How far along a ray of g_t to look for better points.
+RAY_STEPS = 10.0 ** np.arange(0, 13)
+
+
+class LevelTester:
+    """Settles whether the objective of `model` can reach a level, and tells the ledger."""
+
+    def __init__(self, model: Model, options: Options, backend: Backend, ledger: Ledger) -> None:
+        self._model, self._backend, self._ledger = model, backend, ledger
+        self._options = dataclasses.replace(options, algorithm="auto")
+        self.oracle_calls = 0
+        #: The search for the last level.
+        self.inner: LevelSearch | None = None
+
+    def test(self, level: float, start: Array) -> Generator[Array, None, None]:
+        """Yield the points that it tries. An infinite level asks for any feasible point."""
+        outer, ledger = self._model.translation, self._ledger
+        problem = level_problem(outer, level)
+        if problem is None:
+            self.certify(level)
+            return
+        chosen = outer.chosen and [member for part in outer.chosen for member in part.members]
+        inner = translate(problem, simple_set=None if outer.chosen is None else list(chosen or ()))
+        found = Ledger(Tolerances(INNER_GAP, ledger.tolerances.violation), wants_duals=False)
+        start = inner.layout.flatten(outer.layout.values(start))
+        self.inner = LevelSearch(inner, self._options, self._backend, found, start)
+
+        def outside(x: Array) -> Array:
+            return outer.layout.flatten(inner.layout.values(x))
+
+        try:
+            for x in self.inner.steps():
+                yield outside(x)
+                if found.decided or found.lower > 0:
+                    break
+        finally:
+            self.oracle_calls += self.inner.oracle_calls
+            for point in found.points:
+                self.offer(outside(point.x))
+        standing = found.standing
+        if found.contradiction is not None:
+            ledger.contradiction = (found.contradiction[0], None)
+        elif found.ray is not None:
+            self._follow(*map(outside, found.ray), level)
+        elif found.lower > 0:
+            self.certify(level)
+        elif standing.solved and standing.bound > 0 and standing.point is not None:
+            self.certify(level, standing.radius, outside(standing.point.x))
+
+    def offer(self, x: Array) -> float:
+        """Measure a point on the quasi-convex problem itself, and return its value."""
+        model, x = self._model, self._model.simple_set.clip(x)
+        value = float(model.objective(x).values[0])
+        self._ledger.offer_point(model.assess(x, value, None, self._ledger.tolerances.violation))
+        return value
+
+    def certify(self, level: float, radius: float = math.inf, center: Array | None = None) -> None:
+        """Record that no feasible point, or none within `radius` of `center`, is below the level."""
+        model, flat = self._model, np.zeros(self._model.size)
+        center = flat if center is None else center
+        certificate = Certificate(
+            model.simple_set, center, level, flat, 0.0, Multipliers(), valid_within=radius
+        )
+        self._ledger.offer_certificate(certificate, model)
+
+    def _follow(self, point: Array, ray: Array, level: float) -> None:
+        confirmed = confirmed_ray(self._model, point, ray)
+        if confirmed is not None:
+            self._ledger.ray = (point, confirmed)
+        last, scale = math.inf, max(1.0, float(np.abs(point).max()))
+        for distance in RAY_STEPS:
+            value = self.offer(point + distance * scale * ray)
+            if value <= level and not value < last - self._ledger.tolerances.gap * abs(value) / 10:
+                break
+            last = value
+
+
+class QuasiconvexSearch(Search):
+    """Tests levels just below the best value, and splits the gap when that is slow."""
+
+    def __init__(
+        self,
+        translation: Translation,
+        options: Options,
+        backend: Backend,
+        ledger: Ledger,
+        start: Array,
+    ) -> None:
+        self.algorithm, self.ledger, self.start = "level", ledger, start
+        self.model = Model(translation, Split(frozenset(), frozenset(always_simple(translation))))
+        self._tester = LevelTester(self.model, options, backend, ledger)
+
+    @property
+    def oracle_calls(self) -> int:
+        return self.model.oracle_calls + self._tester.oracle_calls
+
+    @property
+    def gives_duals(self) -> bool:
+        return False
+
+    @property
+    def described(self) -> Model:
+        return self.model if self._tester.inner is None else self._tester.inner.model
+
+    def steps(self) -> Iterator[Array]:
+        ledger, tester = self.ledger, self._tester
+        if self.model.nonnegative:
+            tester.certify(0.0)
+        # The first feasible point may have no finite value, as where a denominator is 0.
+        for level in (math.inf, 1.0, 1e3, 1e6, 1e12):
+            if self._upper() == math.inf and not ledger.decided:
+                yield from tester.test(level, self.start)
+        if self._upper() == math.inf:
+            return
+        first, origin = self._upper(), self._best()
+        if ledger.tolerances.absolute is None:
+            ledger.tolerances = dataclasses.replace(
+                ledger.tolerances, floor=ZERO * (abs(first) or 1)
+            )
+        reach, undecided = abs(first) or 1.0, 0
+        for count in range(2**62):
+            if ledger.decided or undecided >= UNDECIDED_LEVELS:
+                return
+            standing = ledger.standing
+            assert standing.point is not None
+            upper, lower = self._upper(), standing.bound
+            allowed = ledger.tolerances.allowed_gap(standing.point) or ZERO * abs(upper)
+            level = upper - allowed / 2
+            if undecided > 1:
+                level = upper - min(allowed * 30.0 ** (undecided - 1), (upper - lower) / 2)
+            elif undecided or (count >= PLAIN_STEPS and count % 2):
+                level = min(level, max((upper + lower) / 2, upper - reach))
+                reach *= REACH
+            yield from tester.test(level, self._best())
+            settled = self._upper() < upper - allowed / 4 or ledger.standing.bound > lower
+            undecided = 0 if settled else undecided + 1
+            if self._upper() < -(abs(first) or 1) / ZERO and ledger.ray is None:
+                ray = confirmed_ray(self.model, origin, self._best() - origin)
+                ledger.ray = None if ray is None else (origin, ray)
+                undecided += UNDECIDED_LEVELS * (self._upper() < -(abs(first) or 1) / ZERO**3)
+
+    def _best(self) -> Array:
+        point = self.ledger.standing.point
+        return self.start if point is None else point.x
+
+    def _upper(self) -> float:
+        point = self.ledger.standing.point
+        return point.value if point and self.ledger.tolerances.feasible(point) else math.inf

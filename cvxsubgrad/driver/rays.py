@@ -1,0 +1,75 @@
+"""Checks that a direction proves a problem unbounded."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cvxsubgrad.arrays import Array
+from cvxsubgrad.model.model import Model
+from cvxsubgrad.oracles.tape import Oracle
+
+#: A slope along the ray that is this share of its terms is rounding in the direction.
+FLAT = 1e-8
+#: The objective must fall between each of these distances by at least as much as before,
+FALLING_OVER = 10.0 ** np.arange(4, 13, 2)
+#: and nothing may rise at these, which are beyond any limit that a model states.
+NOT_RISING_AT = (1e3, 1e12, 1e30)
+#: A logarithm falls by equal amounts, so the comparison allows for rounding.
+STEADY = 0.99
+
+
+def confirmed_ray(model: Model, point: Array, direction: Array) -> Array | None:
+    """Return a ray from this feasible point that stays feasible while the objective falls."""
+    for ray in _cleaned(model, direction):
+        reach = max(1.0, float(np.abs(point).max())) * ray
+        if _stays_feasible(model, point, reach) and _falls(model, point, reach):
+            return ray
+    return None
+
+
+def _cleaned(model: Model, direction: Array) -> Iterator[Array]:
+    """An estimated ray has dirt in the coordinates that should stand still, or move together."""
+    box = model.simple_set
+    free = np.where(direction > 0, box.upper == np.inf, box.lower == -np.inf)
+    direction = np.where(free, direction, 0)
+    if direction.any():
+        direction = direction / np.abs(direction).max()
+        yield direction
+        for digits in (9, 6, 3):
+            yield np.where(np.abs(direction) > 10.0**-digits, direction, 0)
+            yield np.round(direction, digits)
+
+
+def _stays_feasible(model: Model, point: Array, ray: Array) -> bool:
+    rows = model.rows.general
+    rates = rows.matrix @ ray
+    if (np.where(rows.equal, np.abs(rates), rates) > FLAT * (abs(rows.matrix) @ np.abs(ray))).any():
+        return False
+    oracles = [model.constraints, model.curved.oracle]
+    return not any(_rises(oracle, point, ray) for oracle in oracles if oracle.size)
+
+
+def _rises(oracle: Oracle, point: Array, ray: Array) -> bool:
+    """A convex function that is not rising far along a ray has not risen before."""
+    for distance in NOT_RISING_AT:
+        near, far = (oracle(point + factor * distance * ray) for factor in (1, 2))
+        if not (far.values < np.inf).all():
+            return True
+        rows = np.flatnonzero(far.values > near.values)
+        for chunk in np.array_split(rows, len(rows) // 1000 + 1) if len(rows) else ():
+            rise = (far.values[chunk] - near.values[chunk]) / distance
+            if not (rise <= FLAT * (abs(far.rows(chunk)) @ np.abs(ray))).all():
+                return True
+    return False
+
+
+def _falls(model: Model, point: Array, ray: Array) -> bool:
+    whole = model.whole_objective
+    evaluations = [whole(point + distance * ray) for distance in FALLING_OVER]
+    values = np.array([evaluation.values[0] for evaluation in evaluations])
+    if values[-1] == -np.inf:
+        return True
+    falls = -np.diff(values)
+    noise = FLAT * FALLING_OVER[-1] * (np.abs(evaluations[-1].row(0)) @ np.abs(ray))
+    steady = (falls > 0).all() and (falls[1:] >= STEADY * falls[:-1]).all() and falls[-1] > noise
+    return bool(steady) and not _rises(whole, point, ray)

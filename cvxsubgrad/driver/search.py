@@ -1,0 +1,52 @@
+"""What the driver asks of a method."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+from cvxsubgrad.arrays import Array
+from cvxsubgrad.guarantee import Guarantee
+from cvxsubgrad.methods.ledger import Ledger
+from cvxsubgrad.model.model import Model
+
+
+class Search(ABC):
+    """A method set up on a problem. It reports points and certificates to its ledger."""
+
+    #: The name for the report.
+    algorithm: str
+    #: The split of the problem that is now in use.
+    model: Model
+    ledger: Ledger
+    #: x_0, before any projection.
+    start: Array
+    #: Why the steps ended, or anything else that the user should be told.
+    remark: str = ""
+    #: The paper's D, for a method that uses it.
+    distance_bound: float | None = None
+
+    @abstractmethod
+    def steps(self) -> Iterator[Array]:
+        """Yield x_1, x_2, ...; end when the method can go no further."""
+
+    def finish(self) -> None:  # noqa: B027
+        """Put the last evidence in the ledger. Called once, however the run ended."""
+
+    @property
+    def oracle_calls(self) -> int:
+        """How many points the data was evaluated at."""
+        return self.model.oracle_calls
+
+    @property
+    def guarantees(self) -> dict[str, Guarantee]:
+        """The paper's a-priori bounds for the finished run."""
+        return {}
+
+    @property
+    def described(self) -> Model:
+        """The split to show in the report."""
+        return self.model
+
+    @property
+    def gives_duals(self) -> bool:
+        """Whether the ledger's certificate holds multipliers of the user's problem."""
+        return True

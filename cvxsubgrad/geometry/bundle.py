@@ -1,0 +1,101 @@
+"""The cuts that the level method keeps: affine minorants of f0 and of the rows f_i."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxsubgrad.arrays import Array, Matrix, dense, largest_entries, scale_columns, stack_rows
+from cvxsubgrad.geometry.certificate import Multipliers
+from cvxsubgrad.oracles.tape import STEEPEST_SLOPE
+
+#: In place of a constraint's row number, for a cut of the objective.
+OBJECTIVE = -1
+#: Each cut is lowered by this share of its terms, so that rounding cannot make it invalid.
+ROUNDING = 4 * np.finfo(float).eps
+#: Longer cuts are stored sparse.
+LONGEST_DENSE_CUT = 2_000
+
+
+class Bundle:
+    """Cut k says that `constants[k] + slopes[k] @ x` is at most function `rows[k]`."""
+
+    def __init__(self, size: int, capacity: int) -> None:
+        self.capacity = capacity
+        self._sparse = size > LONGEST_DENSE_CUT
+        self.slopes: Matrix = sp.csr_array((0, size)) if self._sparse else np.zeros((0, size))
+        self.constants = np.zeros(0)
+        self.rows = np.zeros(0, dtype=int)
+        #: Which cuts the last subproblem used: its warm start.
+        self.active = np.zeros(0, dtype=bool)
+        #: Changes whenever a cut is added.
+        self.version = 0
+        self._last_used = np.zeros(0, dtype=int)
+        self._points = np.zeros(0, dtype=object)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def add(self, x: Array, values: Array, slopes: Matrix, rows: Array | int) -> Array:
+        """Add cuts with these values at x. Return which were finite enough to be of use."""
+        slopes = sp.csr_array(slopes) if self._sparse else dense(slopes)
+        usable = np.isfinite(values) & (largest_entries(slopes, axis=1) < STEEPEST_SLOPE)
+        rows = np.broadcast_to(rows, len(values))
+        if not usable.all():
+            values, slopes, rows = values[usable], slopes[np.flatnonzero(usable)], rows[usable]
+        if len(values):
+            self.version += 1
+            slack = ROUNDING * (np.abs(values) + abs(slopes) @ np.abs(x))
+            points = np.empty(len(values), dtype=object)
+            points.fill(x)
+            self.slopes = stack_rows([self.slopes, slopes])
+            self.constants = np.append(self.constants, values - slopes @ x - slack)
+            self.rows = np.append(self.rows, rows)
+            self.active = np.append(self.active, np.zeros(len(values), dtype=bool))
+            self._last_used = np.append(self._last_used, np.full(len(values), self.version))
+            self._points = np.append(self._points, points)
+        return usable
+
+    def values(self, x: Array) -> Array:
+        """Return the value of every cut."""
+        return np.asarray(self.constants + self.slopes @ x)
+
+    def highest(self, x: Array) -> tuple[float, float]:
+        """Return the model of f0 at x, and how many cuts of constraints x violates."""
+        values, of_objective = self.values(x), self.rows == OBJECTIVE
+        return values[of_objective].max(initial=-np.inf), (values[~of_objective] > 0).sum()
+
+    def cuts_off(self, x: Array, before: tuple[float, float]) -> bool:
+        """Return whether cuts added since `highest` gave `before` tell something new about x."""
+        model, violated = self.highest(x)
+        return bool(model - before[0] > 100 * ROUNDING * abs(model) or violated > before[1])
+
+    def price_of_distance(self, multipliers: Multipliers, lengths: Array) -> float:
+        """Return how much the objective can gain per natural length of infeasibility."""
+        if not len(multipliers.rows):
+            return 0.0
+        scaled = scale_columns(multipliers.slopes, lengths)
+        return float(multipliers.weights @ np.sqrt(dense((scaled * scaled).sum(axis=1))))
+
+    def use(self, active: Array) -> None:
+        """Note which cuts a subproblem rested on."""
+        self.active = active
+        self._last_used[active] = self.version
+
+    def prune(self) -> None:
+        """Drop the cuts idle for longest. Those in use stay, so the last subproblem still holds."""
+        if len(self) <= self.capacity:
+            return
+        recency = np.where(self.active, self.version + 1, self._last_used)
+        count = max(self.capacity, int(self.active.sum()))
+        kept = np.sort(np.argsort(recency, kind="stable")[-count:])
+        self.slopes, self.constants = self.slopes[kept], self.constants[kept]
+        self.rows, self.active = self.rows[kept], self.active[kept]
+        self._last_used, self._points = self._last_used[kept], self._points[kept]
+
+    def multipliers(self, weights: Array, **of_the_set: Any) -> Multipliers:
+        """Turn weights on cuts into multipliers of the constraints that they came from."""
+        used = (self.rows != OBJECTIVE) & (weights > 0)
+        at = np.flatnonzero(used)
+        points = list(self._points[at])
+        return Multipliers(self.rows[at], weights[at], points, self.slopes[at], **of_the_set)

@@ -1,0 +1,72 @@
+"""Picks the subproblem engine for the level method."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from cvxsubgrad.arrays import Array
+from cvxsubgrad.errors import SubproblemError
+from cvxsubgrad.geometry.bundle import Bundle
+from cvxsubgrad.geometry.conic import ConicProgram
+from cvxsubgrad.geometry.conic_projection import ConicProjector
+from cvxsubgrad.geometry.conic_solvers import Backend
+from cvxsubgrad.geometry.metric import Metric
+from cvxsubgrad.geometry.polyhedral import LARGEST_DIRECT, PolyhedralProjector
+from cvxsubgrad.geometry.projection import Projection, Projector
+from cvxsubgrad.geometry.simple_set import SimpleSet, Statement
+
+
+class Engines:
+    """The direct QP where it applies and `shortcuts` allows it; CVXPY's conic form otherwise."""
+
+    def __init__(
+        self,
+        simple_set: SimpleSet,
+        statement: Callable[[], Statement],
+        backend: Backend,
+        shortcuts: bool,
+    ) -> None:
+        self._set, self._statement, self._backend = simple_set, statement, backend
+        self._small = len(simple_set.lower) <= LARGEST_DIRECT
+        self.direct = shortcuts and self._small and simple_set.independent and not simple_set.curved
+
+    @cached_property
+    def program(self) -> ConicProgram:
+        """The general subproblem."""
+        return ConicProgram(self._set, self._statement(), self._backend)
+
+    def projector(self, metric: Metric, scale: float) -> Projector:
+        """Return a projector in this metric; `scale` is a large change of the objective."""
+
+        def general() -> Projector:
+            return ConicProjector(self.program, metric, scale)
+
+        try:
+            if self.direct:
+                return _WithRetry(PolyhedralProjector(self._set, metric), general)
+        except np.linalg.LinAlgError:
+            pass
+        return general()
+
+    def in_whole_space(self, metric: Metric) -> Projector:
+        """Return a projector that ignores Q and psi."""
+        everywhere = SimpleSet.whole_space(len(metric.units))
+        return Engines(everywhere, Statement.empty, self._backend, True).projector(metric, 1.0)
+
+
+class _WithRetry:
+    """Hands a projection on which the direct QP fails to the general engine."""
+
+    def __init__(self, first: Projector, second: Callable[[], Projector]) -> None:
+        self.metric, self._first, self._make_second = first.metric, first, second
+
+    @cached_property
+    def _second(self) -> Projector:
+        return self._make_second()
+
+    def project(self, bundle: Bundle, center: Array, upper: float, depth: float) -> Projection:
+        try:
+            return self._first.project(bundle, center, upper, depth)
+        except SubproblemError:
+            return self._second.project(bundle, center, upper, depth)

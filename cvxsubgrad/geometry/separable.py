@@ -1,0 +1,58 @@
+"""The one nonsmooth psi whose prox is a formula on every box: a weighted, shifted l1 norm."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxsubgrad.arrays import Array
+from cvxsubgrad.oracles.nodes import Nonlinear
+from cvxsubgrad.oracles.tape import Oracle
+
+
+@dataclass(frozen=True)
+class WeightedL1:
+    """`offset + sum(weights * |x - centers|)`."""
+
+    weights: Array
+    centers: Array
+    offset: float = 0.0
+
+    def __call__(self, x: Array) -> float:
+        return float(self.offset + self.weights @ np.abs(x - self.centers))
+
+    def prox(self, x: Array, stepsizes: Array | float) -> Array:
+        """Minimise `stepsizes * psi(y) + |y - x|^2 / 2`, coordinate by coordinate."""
+        away = x - self.centers
+        shrunk = np.maximum(np.abs(away) - stepsizes * self.weights, 0)
+        return np.asarray(self.centers + np.sign(away) * shrunk)
+
+    @staticmethod
+    def recognise(terms: Sequence[Oracle], size: int) -> "WeightedL1 | None":
+        """Return the sum of these terms, if it is such a norm."""
+        weights, centers, offset = np.zeros(size), np.zeros(size), 0.0
+        for term in terms:
+            bends = [node for node in term.nodes if not node.linear]
+            node = bends[0] if len(bends) == 1 else None
+            if not (isinstance(node, Nonlinear) and isinstance(node.atom, cp.norm1 | cp.abs)):
+                return None
+            inner = Oracle(node.inputs[0], term.variable)(np.zeros(size))
+            if node.inputs[0].reach > 1 or len(inner.values) > size:
+                return None
+            rows = sp.csr_array(inner.rows(np.arange(len(inner.values))))
+            rows.eliminate_zeros()
+            columns = rows.indices
+            if np.diff(rows.indptr).max() > 1 or len(np.unique(columns)) < len(columns):
+                return None
+            moving = np.diff(rows.indptr) == 1
+            kink = np.zeros(size)
+            kink[columns] = -inner.values[moving] / rows.data
+            # One step from the kink, the slope is the weight; a linear part would spoil that.
+            above, below = (term(kink + side * (1 + np.abs(kink))).row(0) for side in (1, -1))
+            if (above != -below).any() or (above < 0).any() or (weights * above).any():
+                return None
+            weights, centers = weights + above, np.where(above > 0, kink, centers)
+            offset += float(term(kink).values[0])
+        return WeightedL1(weights, centers, offset)

@@ -1,0 +1,103 @@
+"""Refuses problems that cannot be solved, before any work and with the cause named."""
+
+from typing import Any
+
+import cvxpy as cp
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.constraints.finite_set import FiniteSet
+from cvxpy.error import DCPError, ParameterError, SolverError
+
+from cvxsubgrad.oracles.constants import values_of
+from cvxsubgrad.oracles.forms import Forms
+
+
+def sides(constraint: Any) -> list[Any]:
+    """The expressions that a constraint restricts: lhs - rhs, or the arguments of a cone."""
+    if isinstance(constraint, cp.constraints.Inequality | cp.constraints.Equality):
+        return [constraint.expr]
+    return list(constraint.args)
+
+
+def survey(problem: Any) -> Forms:
+    """Walk the problem once."""
+    forms = Forms()
+    forms[problem.objective.expr]
+    for constraint in problem.constraints:
+        if isinstance(constraint, FiniteSet):
+            raise SolverError(_NOT_CONTINUOUS.format("a FiniteSet constraint"))
+        for side in sides(constraint):
+            forms[side]
+    for variable in list(forms.variables):
+        if variable.attributes["boolean"] or variable.attributes["integer"]:
+            kind = "boolean" if variable.attributes["boolean"] else "integer"
+            raise SolverError(_NOT_CONTINUOUS.format(f"the {kind} variable {variable.name()}"))
+        for limit in variable.bounds or ():
+            if isinstance(limit, cp.Expression):
+                forms[limit]
+    return forms
+
+
+_NOT_CONTINUOUS = (
+    "primal_subgradient solves continuous problems only, and this one has {}. "
+    "Relax it, or use a mixed-integer solver such as HIGHS."
+)
+
+
+def check_parameters(parameters: list[Any]) -> None:
+    """Every Parameter needs a value, and that value must be a number."""
+    for parameter in parameters:
+        if parameter.value is None:
+            raise ParameterError(
+                f"The Parameter {parameter.name()} has no value. Set its .value before solving."
+            )
+        if parameter.is_real() and parameter.sparse_idx is None:
+            values_of([parameter])
+
+
+def first_nonconvex(problem: Any, forms: Forms) -> Any:
+    """Return the first part that breaks the DCP rules, or None. One check serves a whole form."""
+    objective, seen = problem.objective, set()
+    minimising = isinstance(objective, cp.Minimize)
+    expression = objective.expr
+    for term in expression.args if isinstance(expression, AddExpression) else [expression]:
+        form = forms[term]
+        if form not in seen and not (term.is_convex() if minimising else term.is_concave()):
+            return objective
+        if form.decides_curvature:
+            seen.add(form)
+    checked = set()
+    for constraint in problem.constraints:
+        own = tuple([forms[side] for side in sides(constraint)])
+        if (type(constraint), own) not in checked:
+            if not constraint.is_dcp():
+                return constraint
+            if all(form.decides_curvature for form in own):
+                checked.add((type(constraint), own))
+    return None
+
+
+def check_convex(problem: Any, forms: Forms) -> None:
+    """Raise `DCPError` on a problem that is not convex by CVXPY's rules."""
+    culprit = first_nonconvex(problem, forms)
+    if culprit is None:
+        return
+    # NaN has no sign, so it can be what broke the rules.
+    for constant in culprit.constants():
+        if constant.is_real() and constant.size <= _LARGEST_SIGNED:
+            values_of([constant])
+    remedy = "Rewrite it so that CVXPY can prove it convex."
+    if problem.is_dgp():
+        remedy = "The problem does follow the DGP rules: pass gp=True."
+    elif problem.is_dqcp():
+        remedy = "The problem does follow the DQCP rules: pass qcp=True."
+    part = "objective" if culprit is problem.objective else "constraint"
+    raise DCPError(f"Problem does not follow DCP rules, in the {part}: {_short(culprit)}\n{remedy}")
+
+
+#: Constants up to this size are searched for NaN when a problem is refused as not convex.
+_LARGEST_SIGNED = 1_000_000
+
+
+def _short(part: Any) -> str:
+    text = " ".join(str(part).split())
+    return text if len(text) <= 200 else text[:200] + " ..."

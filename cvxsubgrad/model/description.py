@@ -1,0 +1,52 @@
+"""Says in words how a problem was split."""
+
+from collections import Counter
+
+import numpy as np
+
+from cvxsubgrad.model.model import Model
+from cvxsubgrad.model.parts import Part
+
+#: More parts than this in one place are counted rather than listed.
+MOST_LISTED = 6
+
+
+def describe(model: Model) -> dict[str, str]:
+    """Return a line each for x, f0, psi, the functional constraints and Q."""
+    simple_set = model.simple_set
+    bounded = int((np.isfinite(simple_set.lower) | np.isfinite(simple_set.upper)).sum())
+    in_q = [f"bounds on {bounded:,} of {model.size:,} coordinates"] if bounded else []
+    in_q += _listed(model, model.linear_parts + model.curved_parts)
+    lines = {
+        "x": f"{model.size:,} coordinates",
+        "f0": "; ".join(_listed(model, model.f0_parts)) or "none",
+        "psi": "; ".join(_listed(model, model.psi_parts)) or "none",
+        "functional constraints": "; ".join(_listed(model, model.functional.parts)) or "none",
+        "Q": "; ".join(in_q) or "the whole space",
+    }
+    if model.is_exact:
+        lines["note"] = "f0 is affine and Q holds every constraint: the subproblem is the problem"
+    return lines
+
+
+def _listed(model: Model, parts: list[Part]) -> list[str]:
+    numbers = {c.id: place for place, c in enumerate(model.translation.reduced.constraints)}
+    names = [_name(part, numbers) for part in parts[:MOST_LISTED]]
+    return names + ([f"{len(parts) - MOST_LISTED:,} more"] if len(parts) > MOST_LISTED else [])
+
+
+def _name(part: Part, numbers: dict[int, int]) -> str:
+    nodes = [node for node in part.oracle.nodes if not node.linear]
+    atoms = Counter(
+        type(getattr(node, "atom", node)).__name__.removesuffix("Approx") for node in nodes
+    )
+    what, count = ", ".join(atoms) or "affine", len(part.members)
+    if part.kind == "term":
+        rows = f" on {part.extent[0]:,} rows" if nodes else ""
+        return (f"{count:,} terms of " if count > 1 else "") + what + rows
+    what = what if part.kind == "cone" else f"{what} {part.kind}"
+    rows = f"{part.output.size:,} row{'s' * (part.output.size != 1)}"
+    if part.origin != "model":
+        return f"{part.origin} ({what}, {rows})"
+    others = f" and {count - 1:,} like it" if count > 1 else ""
+    return f"constraint {numbers[part.members[0].id]}{others} ({what}, {rows})"

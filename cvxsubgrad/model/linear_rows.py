@@ -1,0 +1,176 @@
+"""Reads the affine constraints of Q off the tape, and sorts them into bounds and general rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy import linalg
+
+from cvxsubgrad.arrays import Array, Matrix, dense, largest_entries, scale_columns, scale_rows
+from cvxsubgrad.geometry.certificate import Certificate
+from cvxsubgrad.geometry.polyhedral import CONTRADICTION
+from cvxsubgrad.geometry.simple_set import SimpleSet
+from cvxsubgrad.model.parts import Part
+from cvxsubgrad.oracles.rules import positions
+
+#: A difference this small beside the entries that it came from is rounding.
+CANCELLED = 1e-13
+#: The two halves of a matrix count as equal up to this share: single precision, with room.
+SAME_ENTRY = 1e-6
+#: Dependent equalities may disagree by this share, as data rounded to single precision does.
+DISAGREEMENT = 2e-7
+#: Dependent equalities are sought while the dense QR costs fewer operations than this.
+LARGEST_QR = 3e8
+#: In place of a row number, for a row or bound that no constraint of the model owns.
+NO_OWNER = -1
+
+
+@dataclass(frozen=True)
+class Rows:
+    """`matrix @ x <= sides`, or `==` where `equal`; `owners` are rows of the model's constraints."""
+
+    matrix: Matrix
+    sides: Array
+    equal: Array
+    owners: Array
+
+    def __getitem__(self, chosen: Array) -> "Rows":
+        at = np.flatnonzero(chosen)
+        return Rows(self.matrix[at], self.sides[at], self.equal[at], self.owners[at])
+
+
+def _rows_of(part: Part) -> Rows:
+    evaluation = part.oracle(np.zeros(part.compiler.variable.size))
+    count = part.output.size
+    matrix, sides = sp.csr_array(evaluation.rows(np.arange(count))), -evaluation.values
+    owners = part.start + np.arange(count)
+    if part.kind == "symmetry":
+        entries = positions((len(part.members), *part.members[0].shape))
+        upper, lower = entries[entries < entries.mT], entries.mT[entries < entries.mT]
+        both = sp.hstack([matrix, sides[:, None]], format="csr")
+        difference = sp.csr_array(both[upper] - both[lower])
+        noise = SAME_ENTRY * largest_entries(both, axis=0)[difference.indices]
+        difference.data[np.abs(difference.data) <= noise] = 0
+        matrix, sides = difference[:, :-1], dense(difference[:, [-1]]).ravel()
+        owners = np.full(len(sides), NO_OWNER)
+    elif part.kind == "equality":
+        sizes = np.maximum(largest_entries(matrix, axis=1), np.abs(sides))
+        noise = (sizes <= CANCELLED * np.median(sizes)) & (np.diff(matrix.indptr) > 1)
+        matrix, sides = scale_rows(matrix, ~noise), np.where(noise, 0, sides)
+    matrix.eliminate_zeros()
+    return Rows(matrix, sides, np.full(len(sides), part.kind != "inequality"), owners)
+
+
+class LinearRows:
+    """The polyhedral part of Q, and the way from its multipliers back to the constraints."""
+
+    def __init__(self, parts: list[Part], lower: Array, upper: Array, curved: bool) -> None:
+        size = len(lower)
+        # The user's own rows come last, so that they win ties with an implied bound.
+        ordered = sorted((p for p in parts if p.output.size), key=lambda p: p.origin == "model")
+        found = [_rows_of(part) for part in ordered]
+        rows = Rows(
+            sp.vstack([sp.csr_array((0, size)), *(r.matrix for r in found)], format="csr"),
+            np.concatenate([np.zeros(0), *(r.sides for r in found)]),
+            np.concatenate([np.zeros(0, bool), *(r.equal for r in found)]),
+            np.concatenate([np.zeros(0, int), *(r.owners for r in found)]),
+        )
+        #: Why Q is empty, if that is plain to see.
+        self.contradiction: str | None = None
+        #: Multipliers, by row of the model, that add up to that contradiction.
+        self.evidence: dict[int, float] = {}
+        lengths = np.diff(rows.matrix.indptr)
+        trivial = (lengths == 0) | np.isinf(rows.sides)
+        self._check_constant(rows[trivial])
+        self._bounds = _Bounds(lower, upper, rows[(lengths == 1) & ~trivial])
+        lower, upper = self._bounds.lower, self._bounds.upper
+        self._check_crossing(lower, upper)
+        upper = np.maximum(upper, lower)
+        #: The rows with several coefficients; every one is checked at the answer.
+        self.general = rows[(lengths > 1) & ~trivial]
+        self._inequalities = self.general[~self.general.equal]
+        equalities = self.general[self.general.equal]
+        needed, independent = _needed_equalities(equalities, lower, upper)
+        self._equalities = equalities[needed]
+        self.simple_set = SimpleSet(
+            *(lower, upper, self._inequalities.matrix, self._inequalities.sides),
+            *(self._equalities.matrix, self._equalities.sides, curved, independent),
+        )
+
+    def add_duals(self, certificate: Certificate, duals: Array) -> None:
+        """Write the multipliers of bounds and general rows to the rows of the model."""
+        multipliers, slope = certificate.multipliers, certificate.slope
+        for rows, values in (
+            (self._inequalities, multipliers.inequalities),
+            (self._equalities, multipliers.equalities),
+        ):
+            if len(values):
+                duals[rows.owners[rows.owners != NO_OWNER]] += values[rows.owners != NO_OWNER]
+        for side, pressed in enumerate((slope > 0, slope < 0)):
+            owners, coefficients = self._bounds.owners[side], self._bounds.coefficients[side]
+            owned = pressed & (owners != NO_OWNER)
+            duals[owners[owned]] -= slope[owned] / coefficients[owned]
+
+    def _check_constant(self, rows: Rows) -> None:
+        excess = np.where(rows.equal, np.abs(rows.sides), -rows.sides)
+        if (excess > CANCELLED).any():
+            worst = excess.argmax()
+            self.contradiction = "A constraint fails whatever the variables are."
+            self.evidence = {rows.owners[worst]: -float(np.sign(rows.sides[worst]))}
+
+    def _check_crossing(self, lower: Array, upper: Array) -> None:
+        crossed = (lower - upper > CONTRADICTION * np.abs(upper)) | (lower == np.inf)
+        crossed |= upper == -np.inf
+        if crossed.any():
+            at, bounds = crossed.argmax(), self._bounds
+            self.contradiction = "A lower bound on a variable exceeds its upper bound."
+            self.evidence = {
+                bounds.owners[side][at]: sign / bounds.coefficients[side][at]
+                for side, sign in enumerate((-1, 1))
+            }
+
+
+class _Bounds:
+    """The tightest bounds, and for each side the row and coefficient that set them."""
+
+    def __init__(self, lower: Array, upper: Array, rows: Rows) -> None:
+        self.lower, self.upper = lower.copy(), upper.copy()
+        self.owners, self.coefficients = (
+            np.full((2, len(lower)), NO_OWNER),
+            np.ones((2, len(lower))),
+        )
+        columns, coefficients = rows.matrix.indices, rows.matrix.data
+        limits = rows.sides / coefficients + 0.0
+        for side, (bound, tighter, sign) in enumerate(
+            ((self.lower, np.maximum, -1), (self.upper, np.minimum, 1))
+        ):
+            applies = rows.equal | (sign * coefficients > 0)
+            tighter.at(bound, columns[applies], limits[applies])
+            tight = applies & (limits == bound[columns])
+            self.owners[side, columns[tight]] = rows.owners[tight]
+            self.coefficients[side, columns[tight]] = coefficients[tight]
+
+
+def _needed_equalities(rows: Rows, lower: Array, upper: Array) -> tuple[Array, bool]:
+    """Leave out equalities that the others imply up to rounding; say if the rest are independent."""
+    count, fixed = len(rows.sides), lower == upper
+    needed = np.ones(count, dtype=bool)
+    used = np.flatnonzero((largest_entries(rows.matrix, axis=0) > 0) & ~fixed)
+    if not count or count * len(used) * min(count, len(used)) > LARGEST_QR:
+        return needed, not count
+    constant = np.where(fixed, lower, 0)
+    sides = rows.sides - rows.matrix @ constant
+    sizes = np.abs(rows.sides) + abs(rows.matrix) @ np.abs(constant)
+    matrix = rows.matrix[:, used]
+    matrix = dense(scale_columns(matrix, 1 / largest_entries(matrix, axis=0)))
+    lengths = np.linalg.norm(matrix, axis=1)
+    lengths[lengths == 0] = 1
+    sides, sizes = sides / lengths, sizes / lengths
+    triangle, order = linalg.qr((matrix / lengths[:, None]).T, mode="r", pivoting=True)
+    rank = int((np.abs(np.diagonal(triangle)) > 10 * CANCELLED).sum())
+    kept, implied = order[:rank], order[rank:]
+    weights = linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])
+    allowed = DISAGREEMENT * (sizes[implied] + sizes[kept] @ np.abs(weights))
+    agrees = np.abs(sides[implied] - sides[kept] @ weights) <= allowed + CANCELLED * sizes.max()
+    needed[implied[agrees]] = False
+    return needed, bool(agrees.all())

@@ -1,0 +1,211 @@
+"""A problem as the methods see it: min f0(x) + psi(x) subject to f_i(x) <= 0 and x in Q."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cvxsubgrad.arrays import Array
+from cvxsubgrad.geometry.certificate import Certificate
+from cvxsubgrad.geometry.simple_set import Statement
+from cvxsubgrad.model.cones import CONES
+from cvxsubgrad.model.linear_rows import NO_OWNER, LinearRows
+from cvxsubgrad.model.parts import Part
+from cvxsubgrad.model.translation import Translation
+from cvxsubgrad.model.violation import Point, relative_excess
+from cvxsubgrad.oracles.affine import Affine, add, stack
+from cvxsubgrad.oracles.nodes import Nonlinear
+from cvxsubgrad.oracles.tape import Evaluation, Oracle
+
+#: The sign of f0 is asked of CVXPY only up to this many terms, since it asks each in turn.
+MOST_SIGNED_TERMS = 50
+#: Affine constraints with more coefficients than this enter Q through CVXPY, in its compact form.
+LARGEST_EXTRACTED = 20_000_000
+
+
+@dataclass(frozen=True)
+class Split:
+    """Which terms form psi, and which constraints form Q. All other parts are only evaluated."""
+
+    psi: frozenset[Part]
+    simple: frozenset[Part]
+    #: False to drop the objective, and only look for a feasible point.
+    objective: bool = True
+
+
+class Stacked:
+    """Constraints as one oracle of rows `<= 0`. An equality gives two rows, one of each sign."""
+
+    def __init__(self, parts: list[Part], translation: Translation) -> None:
+        signed = [(part, 1.0) for part in parts]
+        signed += [(part, -1.0) for part in parts if part.kind == "equality"]
+        outputs = [part.output if sign > 0 else part.output.scaled(-1.0) for part, sign in signed]
+        self.oracle = Oracle(stack(outputs), translation.compiler.variable)
+        self.parts = parts
+        counts = [output.size for output in outputs]
+        #: Where each part's rows start in the oracle.
+        self.starts = np.cumsum([0, *counts])
+        self._shifts = np.array([part.start for part, _ in signed], dtype=int) - self.starts[:-1]
+        self._signs = np.array([sign for _, sign in signed])
+
+    def owners(self, rows: Array) -> tuple[Array, Array]:
+        """Return the rows of the model behind these rows of the oracle, and their signs."""
+        place = np.searchsorted(self.starts, rows, side="right") - 1
+        return rows + self._shifts[place], self._signs[place]
+
+
+class Model:
+    """One split of a translated problem, for the current values of its Parameters."""
+
+    def __init__(self, translation: Translation, split: Split) -> None:
+        self.translation, self.split = translation, split
+        self.size = translation.layout.size
+        terms = translation.terms if split.objective else []
+        self.f0_parts = [part for part in terms if part not in split.psi]
+        self.psi_parts = [part for part in terms if part in split.psi]
+        in_q = [part for part in translation.constraints if part in split.simple]
+        self.linear_parts = [part for part in in_q if _is_extracted(part)]
+        self.curved_parts = [part for part in in_q if not _is_extracted(part)]
+        self.functional = Stacked(
+            [part for part in translation.constraints if part not in split.simple], translation
+        )
+        #: f0 and psi, to be minimised: a Maximize objective is negated.
+        self.objective, self.psi = self._sum(self.f0_parts), self._sum(self.psi_parts)
+        #: The rows f_i.
+        self.constraints = self.functional.oracle
+        self.curved = Stacked(self.curved_parts, translation)
+        self.rows = LinearRows(
+            self.linear_parts, *translation.layout.bounds(), bool(self.curved_parts)
+        )
+        self.simple_set = self.rows.simple_set
+
+    def _sum(self, terms: list[Part]) -> Oracle:
+        total = add([part.output for part in terms] or [Affine({}, np.zeros(1))])
+        return Oracle(total, self.translation.compiler.variable)
+
+    @cached_property
+    def whole_objective(self) -> Oracle:
+        """f0 + psi."""
+        return self._sum(self.f0_parts + self.psi_parts)
+
+    @property
+    def oracle_calls(self) -> int:
+        """How many points the data was evaluated at."""
+        return max(self.objective.calls, self.constraints.calls)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether a subproblem holds the whole problem, f0 being affine and Q all there is."""
+        return self.objective.linear and not self.constraints.size
+
+    @property
+    def has_duals(self) -> bool:
+        """Whether the user wrote any constraint."""
+        return any(part.origin == "model" for part in self.translation.constraints)
+
+    @cached_property
+    def domain(self) -> Oracle:
+        """Rows that are negative inside the domains of the atoms."""
+        parts = [p for p in self.translation.constraints if p.origin != "model"]
+        parts = [part for part in parts if part.kind in ("inequality", "cone")]
+        bounds = self.translation.sign_rows()
+        outputs = [part.output for part in parts] + [bounds]
+        return Oracle(stack(outputs), self.translation.compiler.variable)
+
+    @cached_property
+    def nonnegative(self) -> bool:
+        """Whether f0 is known never to fall below 0."""
+        terms = [term for part in self.f0_parts for term in part.members]
+        signed = [t.is_nonneg if self.translation.sign > 0 else t.is_nonpos for t in terms]
+        return len(terms) <= MOST_SIGNED_TERMS and all(known() for known in signed)
+
+    @property
+    def statement(self) -> Statement:
+        """Psi and the curved part of Q, for subproblems in CVXPY."""
+        return self.translation.statement(self.psi_parts, self.curved_parts)
+
+    def assess(
+        self,
+        x: Array,
+        value: float,
+        constraints: Evaluation | None,
+        enough: float,
+        terms: float = 0.0,
+        least_size: float | None = None,
+    ) -> Point:
+        """Measure the violation at a point within the bounds, given the rows f_i there.
+
+        A solver's error in one coordinate is relative to the largest, so none counts as smaller
+        than that, or than 1 if that is less; `least_size` overrides this.
+        """
+        least = min(np.abs(x).max(), 1.0) if least_size is None else least_size
+        x_sizes, logarithmic = np.maximum(np.abs(x), least), self.translation.reduced.gp
+        found: list[tuple[Array, Array, float]] = []
+        for stacked, evaluation in ((self.functional, constraints), (self.curved, None)):
+            if not stacked.oracle.size:
+                continue
+            evaluation = evaluation or stacked.oracle(x)
+            rows = np.flatnonzero(~(evaluation.values <= 0))
+            amounts = np.nan_to_num(evaluation.values[rows], nan=np.inf, posinf=np.inf)
+            if len(rows):
+                sizes = np.ones(len(rows)) if logarithmic else evaluation.sizes(rows)
+                slopes = lambda at, e=evaluation, r=rows: e.rows(r[at])  # noqa: E731
+                excess = relative_excess(amounts, sizes, slopes, x_sizes, enough)
+                found.append((stacked.owners(rows)[0], amounts, excess))
+        general = self.rows.general
+        if len(general.sides):
+            residuals = general.matrix @ x - general.sides
+            rows = np.flatnonzero((residuals > 0) | (general.equal & (residuals < 0)))
+            amounts = np.abs(residuals[rows])
+            sizes = np.ones(len(rows)) if logarithmic else np.abs(general.sides[rows])
+            excess = relative_excess(
+                amounts, sizes, lambda at: general.matrix[rows[at]], x_sizes, enough
+            )
+            found.append((general.owners[rows], amounts, excess))
+        rows = np.concatenate([np.zeros(0, dtype=int), *(part[0] for part in found)])
+        amounts = np.concatenate([np.zeros(0), *(part[1] for part in found)])
+        excess = max((part[2] for part in found), default=0.0)
+        violation, owned = float(amounts.max(initial=0)), rows != NO_OWNER
+        return Point(x, value, violation, excess, rows[owned], amounts[owned], terms)
+
+    def row_duals(self, certificate: Certificate) -> Array:
+        """Return one multiplier for each row of each constraint; a cone's is a single size."""
+        duals, multipliers = np.zeros(self.translation.row_count), certificate.multipliers
+        rows, signs = self.functional.owners(multipliers.rows)
+        np.add.at(duals, rows, signs * multipliers.weights)
+        self.rows.add_duals(certificate, duals)
+        return duals
+
+    def duals(self, certificate: Certificate) -> dict[int, Any]:
+        """Return each constraint's dual, by id, as its `save_dual_value` takes it."""
+        duals = self.translation.by_constraint(self.row_duals(certificate))
+        duals |= self._cone_duals(certificate)
+        return duals | (certificate.multipliers.curved() if self.curved_parts else {})
+
+    def _cone_duals(self, certificate: Certificate) -> dict[int, Any]:
+        """A cone outside Q has the dual that its weights times its slopes add up to."""
+        cones = [part for part in self.translation.constraints if part.kind == "cone"]
+        nodes = {p: n for p in cones for n in p.output.blocks if isinstance(n, Nonlinear)}
+        totals = {part: np.zeros(node.shapes[0]) for part, node in nodes.items()}
+        multipliers, by_point = certificate.multipliers, defaultdict(list)
+        owners = self.functional.owners(multipliers.rows)[0]
+        for part in cones:
+            inside = (owners >= part.start) & (owners < part.start + part.output.size)
+            for cut in np.flatnonzero(inside):
+                by_point[part, id(multipliers.points[cut])].append(cut)
+        for (part, _), cuts in by_point.items():
+            slopes = part.oracle(multipliers.points[cuts[0]]).slopes_of(nodes[part])[0]
+            for cut in cuts:
+                cone = owners[cut] - part.start
+                totals[part][cone] -= multipliers.weights[cut] * slopes[cone]
+        return {
+            member.id: CONES[type(member)].dual(member, rows)
+            for part, total in totals.items()
+            for member, rows in zip(part.members, np.split(total, len(part.members)), strict=True)
+        }
+
+
+def _is_extracted(part: Part) -> bool:
+    return part.affine and (part.kind == "symmetry" or part.extent[1] <= LARGEST_EXTRACTED)

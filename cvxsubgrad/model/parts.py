@@ -1,0 +1,179 @@
+"""The compiled parts of a problem: batches of objective terms, and batches of constraints."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression
+from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.error import SolverError
+
+from cvxsubgrad import cvxpy_internals
+from cvxsubgrad.model.checks import sides
+from cvxsubgrad.model.cones import CONES, compile_cones
+from cvxsubgrad.oracles.affine import Affine
+from cvxsubgrad.oracles.compiler import BUILDERS, Compiler, take
+from cvxsubgrad.oracles.custom import Custom
+from cvxsubgrad.oracles.forms import Forms
+from cvxsubgrad.oracles.nodes import Nonlinear, Operator
+from cvxsubgrad.oracles.rules import RULES
+from cvxsubgrad.oracles.tape import Oracle
+
+Kind = Literal["term", "inequality", "equality", "cone", "symmetry"]
+Origin = Literal["model", "attribute", "domain"]
+
+_KINDS: dict[type, Kind] = {
+    cp.constraints.Inequality: "inequality",
+    cp.constraints.NonPos: "inequality",
+    cp.constraints.NonNeg: "inequality",
+    cp.constraints.Equality: "equality",
+    cp.constraints.Zero: "equality",
+    **dict.fromkeys(CONES, "cone"),
+}
+
+
+@dataclass(eq=False)
+class Part:
+    """Members of one form. A constraint's rows are `<= 0` or `== 0`; a term has a single row."""
+
+    kind: Kind
+    #: Expressions for a term, or for matrices that must be symmetric; otherwise constraints.
+    members: list[Any]
+    output: Affine
+    compiler: Compiler = field(repr=False)
+    origin: Origin = "model"
+    #: Where its rows start among those of all constraints.
+    start: int = 0
+
+    @cached_property
+    def oracle(self) -> Oracle:
+        """The part on its own."""
+        return Oracle(self.output, self.compiler.variable)
+
+    @property
+    def affine(self) -> bool:
+        """Whether its rows are affine in x."""
+        return self.oracle.linear
+
+    @cached_property
+    def extent(self) -> tuple[int, float]:
+        """About how many rows and coefficients it would add to a subproblem that held it."""
+        maps = [self.output] if self.affine else []
+        for node in self.oracle.nodes:
+            if not node.linear:
+                maps += [part for part in node.inputs if part.reach and _is_affine(part)]
+        size = self.compiler.variable.size
+        return sum(m.size for m in maps), sum(m.size * min(m.reach, size) for m in maps)
+
+    @cached_property
+    def conic(self) -> bool:
+        """Whether CVXPY can state it exactly in a subproblem."""
+        return not any(
+            isinstance(node, Custom)
+            or (isinstance(node, Operator) and not node.conic)
+            or (isinstance(node, Nonlinear) and not node.rule.conic(node.atom))
+            for node in self.oracle.nodes
+        )
+
+
+def _is_affine(value: Affine) -> bool:
+    """Whether some of the value comes from x through no nonlinear atom."""
+    pending, seen = list(value.blocks), set(value.blocks)
+    while pending:
+        node = pending.pop()
+        if node.linear and node.reach and not node.inputs:
+            return True
+        new = {n for part in node.inputs for n in part.blocks} - seen if node.linear else set()
+        seen |= new
+        pending.extend(new)
+    return False
+
+
+def terms_of(expression: Any, forms: Forms) -> Iterator[Any]:
+    """Split an objective into a sum of terms, looking through signs, factors and sums."""
+    pending: list[tuple[Any, tuple[tuple[Any, int], ...]]] = [(expression, ())]
+    while pending:
+        node, wrappers = pending.pop()
+        inner, passed = node, wrappers
+        while forms[inner].nonlinear and (place := _linear_in(inner, forms)) is not None:
+            inner, passed = inner.args[place], (*passed, (inner, place))
+        splits = isinstance(inner, AddExpression) and forms[inner].nonlinear
+        if splits and all(argument.shape == inner.shape for argument in inner.args):
+            pending.extend((argument, passed) for argument in reversed(inner.args))
+            continue
+        for wrapper, place in reversed(wrappers):
+            node = wrapper.copy([*wrapper.args[:place], node, *wrapper.args[place + 1 :]])
+        yield node
+
+
+def _linear_in(atom: Any, forms: Forms) -> int | None:
+    """The one argument that an atom only negates, sums or scales, if it is such an atom."""
+    if isinstance(atom, NegExpression | Sum):
+        return 0
+    if isinstance(atom, cp.multiply | DivExpression):
+        varies = [forms[argument].has_variables for argument in atom.args]
+        if varies == [True, False] or (varies == [False, True] and isinstance(atom, cp.multiply)):
+            return varies.index(True)
+    return None
+
+
+def term_parts(terms: list[Any], sign: float, compiler: Compiler) -> list[Part]:
+    """Compile the terms, each times `sign`."""
+    parts = []
+    for places in compiler.forms.grouped(terms):
+        members = [terms[place] for place in places]
+        total = take(compiler.compile(members), np.arange(len(members))[None])
+        parts.append(Part("term", members, total.scaled(sign), compiler))
+    return parts
+
+
+def constraint_parts(constraints: list[Any], origin: Origin, compiler: Compiler) -> list[Part]:
+    """Compile constraints, those of one form together."""
+    batches = defaultdict(list)
+    for constraint in constraints:
+        kind = type(constraint)
+        if kind not in _KINDS:
+            raise SolverError(f"primal_subgradient cannot use a {kind.__name__} constraint.")
+        forms = tuple([compiler.forms[side] for side in sides(constraint)])
+        alone = id(constraint) if hasattr(constraint, "alpha") else None
+        batches[kind, forms, getattr(constraint, "axis", None), alone].append(constraint)
+    parts = []
+    for (kind, *_), members in batches.items():
+        if _KINDS[kind] == "cone":
+            output = Affine.of(compile_cones(compiler, members))
+        else:
+            output = compiler.compile([sides(member)[0] for member in members])
+            output = output.scaled(-1.0) if kind is cp.constraints.NonNeg else output
+        parts.append(Part(_KINDS[kind], members, output, compiler, origin))
+    return parts
+
+
+def implied_parts(atoms: list[Any], variables: list[Any], compiler: Compiler) -> list[Part]:
+    """Compile what the model implies: domains of its atoms, and semidefinite attributes."""
+    domains, matrices = [], {}
+    for atom in atoms:
+        rule = RULES.get(type(atom))
+        if rule is not None:
+            domains += rule.domain(atom) if rule.domain else []
+            for matrix in (atom.args[position] for position in rule.symmetric):
+                if not (isinstance(matrix, cp.Variable) and matrix.is_symmetric()):
+                    matrices[id(matrix)] = matrix
+        elif type(atom) not in BUILDERS:
+            domains += cvxpy_internals.own_domain(atom)
+    # A convex argument of a rising atom has no domain of its own: CVXPY bounds it from above.
+    domains = [constraint for constraint in domains if constraint.is_dcp()]
+    signed = [v >> 0 for v in variables if v.attributes["PSD"]]
+    signed += [v << 0 for v in variables if v.attributes["NSD"]]
+    parts = constraint_parts(domains, "domain", compiler)
+    parts += constraint_parts(signed, "attribute", compiler)
+    squares = [matrix for matrix in matrices.values() if compiler.forms[matrix].has_variables]
+    for places in compiler.forms.grouped(squares):
+        members = [squares[place] for place in places]
+        parts.append(Part("symmetry", members, compiler.compile(members), compiler, "domain"))
+    return parts

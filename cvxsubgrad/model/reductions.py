@@ -1,0 +1,167 @@
+"""Brings a problem to real convex form, and carries values and duals back."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints.exponential import OpRelEntrConeQuad, RelEntrConeQuad
+from cvxpy.error import DGPError
+from cvxpy.reductions.complex2real.complex2real import Complex2Real
+from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
+from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
+from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
+from cvxpy.reductions.solution import Solution
+from cvxpy.transforms.indicator import indicator
+from cvxpy.transforms.partial_optimize import PartialProblem
+
+from cvxsubgrad import cvxpy_internals
+from cvxsubgrad.arrays import dense
+from cvxsubgrad.model.checks import check_convex, check_parameters, survey
+from cvxsubgrad.model.rewriting import rewritten
+from cvxsubgrad.oracles.forms import Forms
+
+_QUADRATURE_CONES = (RelEntrConeQuad, OpRelEntrConeQuad)
+
+
+class Reduced:
+    """The objective, constraints and forms of an equivalent problem that the tape can compile."""
+
+    def __init__(self, problem: Any, forms: Forms, gp: bool, convex: bool = True) -> None:
+        self.gp = gp
+        self.variables, self.parameters = forms.variables, forms.parameters
+        self.user_constraints = problem.constraints
+        self._steps: list[tuple[Any, Any]] = []
+        #: Whether a re-solve may use this again: false if Parameter values were copied into it.
+        self.reusable = True
+        if any(isinstance(atom, cvxpy_internals.DEFINED_BY_A_PROBLEM) for atom in forms.atoms):
+            self.variables, self.parameters = problem.variables(), problem.parameters()
+        check_parameters(self.parameters)
+        # A twin, so that nothing kept for a re-solve keeps the user's problem alive.
+        self._twin = None
+        if gp or forms.has_complex:
+            problem = self._twin = cp.Problem(problem.objective, problem.constraints)
+        if gp:
+            _check_geometric(problem)
+            problem = self._apply(Dgp2Dcp(), problem)
+        elif convex:
+            check_convex(problem, forms)
+        if forms.has_complex:
+            split = Complex2Real()
+            problem = _with_structure(self._apply(split, problem), split, forms)
+        if any(isinstance(constraint, _QUADRATURE_CONES) for constraint in problem.constraints):
+            problem = self._apply(ApproxCone2Cone(target_cones=set(_QUADRATURE_CONES)), problem)
+        forms = survey(problem) if self._steps else forms
+        if any(isinstance(atom, cvxpy_internals.DEFINED_BY_A_PROBLEM) for atom in forms.atoms):
+            problem, self.reusable = _unfolded(problem), False
+            forms = survey(problem)
+        self.objective, self.constraints, self.forms = problem.objective, problem.constraints, forms
+
+    @property
+    def unchanged(self) -> bool:
+        """Whether this is the user's own problem."""
+        return self.reusable and not self._steps
+
+    @property
+    def origins(self) -> dict[int, int]:
+        """The id of the user's constraint behind each one that has an id of its own."""
+        origins: dict[int, int] = {}
+        for _, inverse in self._steps:
+            renamed = inverse.cons_id_map | getattr(inverse, "real2imag", {})
+            origins |= {new: origins.get(old, old) for old, new in renamed.items()}
+        return origins
+
+    def _apply(self, reduction: Any, problem: Any) -> Any:
+        reduced, inverse = reduction.apply(problem)
+        self._steps.append((reduction, inverse))
+        return reduced
+
+    def refresh(self) -> None:
+        """Pass the current values of the user's Parameters on."""
+        check_parameters(self.parameters)
+        for reduction, _ in self._steps:
+            reduction.update_parameters(self._twin)
+
+    def starting_values(self) -> dict[int, Any]:
+        """The values that the user's variables hold, for the variables that replaced them."""
+        values = {v.id: cvxpy_internals.stored_value(v) for v in self.variables}
+        values = {key: value for key, value in values.items() if value is not None}
+        for reduction, _ in self._steps:
+            for old, new in reduction.var_id_map.items():
+                value = values.pop(old, None)
+                if value is not None and self.gp:
+                    values[new[0]] = np.log(dense(value))
+                elif value is not None:
+                    values |= _real_parts(
+                        next(v for v in self.variables if v.id == old), value, new
+                    )
+        return values
+
+    def restore(
+        self, values: dict[int, Any], duals: dict[int, Any]
+    ) -> tuple[dict[int, Any], dict[int, Any]]:
+        """Return the values and duals of the user's own problem, by id."""
+        solution = Solution(cp.OPTIMAL, 0.0, values, duals, {})
+        for reduction, inverse in reversed(self._steps):
+            for key in getattr(inverse, "id_map", ()):
+                solution.primal_vars.setdefault(key, np.zeros(inverse.var_shapes[key]))
+            solution = reduction.invert(solution, inverse)
+        return solution.primal_vars, solution.dual_vars
+
+
+def _real_parts(variable: Any, value: Any, ids: list[int]) -> dict[int, Any]:
+    value = value.toarray() if hasattr(value, "toarray") else np.asarray(value)
+    if variable.is_imag():
+        return {ids[0]: value.imag}
+    imaginary = (
+        value.imag[np.triu_indices(len(value), 1)] if variable.is_hermitian() else value.imag
+    )
+    return dict(zip(ids, (value.real, imaginary), strict=False))
+
+
+def _with_structure(problem: Any, split: Any, forms: Forms) -> Any:
+    """CVXPY's split of a complex variable forgets zeros and symmetry, so state them again."""
+    parts, extra = {variable.id: variable for variable in problem.variables()}, []
+    for variable in forms.variables:
+        attributes = variable.attributes
+        for key in split.var_id_map.get(variable.id, []):
+            if key not in parts or parts[key].shape != variable.shape:
+                continue
+            zero = np.zeros(variable.shape, dtype=bool)
+            if attributes["diag"]:
+                zero = ~np.eye(variable.shape[0], dtype=bool)
+            elif variable.sparse_idx is not None:
+                zero = ~zero
+                zero[variable.sparse_idx] = False
+            if zero.any():
+                extra.append(parts[key][zero] == 0)
+            if attributes["symmetric"]:
+                extra.append(parts[key] == parts[key].T)
+    return cp.Problem(problem.objective, problem.constraints + extra) if extra else problem
+
+
+def _check_geometric(problem: Any) -> None:
+    if not problem.is_dgp():
+        remedy = "It does follow the DCP rules: pass gp=False." if problem.is_dcp() else ""
+        raise DGPError(f"Problem does not follow DGP rules. {remedy}".strip())
+
+
+def _unfolded(problem: Any) -> Any:
+    """Replace each expression that is defined by a problem with that problem's own parts."""
+    extra: list[Any] = []
+    done: dict[int, tuple[Any, Any]] = {}
+
+    def unfold(node: Any) -> Any:
+        if not isinstance(node, cvxpy_internals.DEFINED_BY_A_PROBLEM):
+            return node
+        if isinstance(node, indicator):
+            value, constraints = cp.Constant(0.0), node.args
+        elif isinstance(node, PartialProblem):
+            value, constraints = node.args[0].objective.expr, node.args[0].constraints
+        else:
+            value, constraints = CANON_METHODS[type(node)](node, node.args)
+        extra.extend([rewritten(constraint, unfold, done) for constraint in constraints])
+        return rewritten(value, unfold, done)
+
+    objective = type(problem.objective)(rewritten(problem.objective.expr, unfold, done))
+    constraints = [rewritten(constraint, unfold, done) for constraint in problem.constraints]
+    return cp.Problem(objective, constraints + extra)

@@ -1,0 +1,74 @@
+"""Copies of expression trees with some parts replaced. The user's objects are never changed."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+from cvxpy.atoms.affine import wraps
+
+from cvxsubgrad import cvxpy_internals
+from cvxsubgrad.model.layout import Layout
+
+
+def rewritten(root: Any, replace: Callable[[Any], Any], done: dict[int, tuple[Any, Any]]) -> Any:
+    """Rebuild a tree from the leaves up, passing each rebuilt node through `replace`.
+
+    `done` remembers nodes between calls, so that shared parts stay shared.
+    """
+    pending = [root]
+    while pending:
+        node = pending[-1]
+        if id(node) in done:
+            pending.pop()
+            continue
+        children = () if isinstance(node, cvxpy_internals.DEFINED_BY_A_PROBLEM) else node.args
+        waiting = [child for child in children if id(child) not in done]
+        if waiting:
+            pending.extend(waiting)
+            continue
+        arguments = [done[id(child)][1] for child in children]
+        changed = any(new is not old for new, old in zip(arguments, children, strict=True))
+        done[id(node)] = (node, replace(node.copy(arguments) if changed else node))
+    return done[id(root)][1]
+
+
+class StandIns:
+    """Fresh variables for a subproblem, one for each slot of x, with no attributes."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self._done: dict[int, tuple[Any, Any]] = {}
+        #: By the coordinate of x at which each starts. Their entries are column-major.
+        self.variables: dict[int, Any] = {}
+
+    def __call__(self, root: Any) -> Any:
+        """Restate an expression or a constraint in the stand-ins. A constraint keeps its id."""
+        return rewritten(root, self._replace, self._done)
+
+    @cached_property
+    def x(self) -> Any:
+        """The whole flat vector, as an expression."""
+        parts = [self._own(variable) for variable in self._layout.variables if variable.size]
+        parts = [cp.vec(part, order="F") for part in parts] or [cp.Variable(1)]
+        return parts[0] if len(parts) == 1 else cp.hstack(parts)
+
+    def _own(self, variable: Any) -> Any:
+        slot = self._layout.slots[variable.id]
+        if slot.start not in self.variables:
+            self.variables[slot.start] = cp.Variable(variable.shape if slot.plain else slot.size)
+        return self.variables[slot.start]
+
+    def _replace(self, node: Any) -> Any:
+        if not isinstance(node, cp.Variable) or not node.size:
+            return node
+        slot, own = self._layout.slots[node.id], self._own(node)
+        if not slot.plain:
+            entries = self._layout.place([node], "F")[:, slot.start : slot.start + slot.size]
+            own = cp.reshape(entries @ own, node.shape, order="F")
+            if node.is_symmetric() and node.ndim == 2:
+                own = wraps.symmetric_wrap(own)
+        # The sign may be what makes an expression convex; the box of Q enforces it.
+        if node.is_nonneg():
+            return wraps.nonneg_wrap(own)
+        return wraps.nonpos_wrap(own) if node.is_nonpos() else own

@@ -1,0 +1,158 @@
+"""A CVXPY problem compiled to parts. It is kept while the problem lives, to serve re-solves."""
+
+import weakref
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+
+from cvxsubgrad.arrays import Array, selection
+from cvxsubgrad.geometry.simple_set import Statement
+from cvxsubgrad.model.checks import survey
+from cvxsubgrad.model.layout import Layout, as_stored
+from cvxsubgrad.model.parts import Part, constraint_parts, implied_parts, term_parts, terms_of
+from cvxsubgrad.model.reductions import Reduced
+from cvxsubgrad.model.rewriting import StandIns
+from cvxsubgrad.oracles.affine import Affine
+from cvxsubgrad.oracles.compiler import Compiler
+
+_KEPT: weakref.WeakKeyDictionary[Any, tuple[Any, "Translation"]] = weakref.WeakKeyDictionary()
+
+
+def translate(
+    problem: Any, gp: bool = False, simple_set: Sequence[Any] | None = None, convex: bool = True
+) -> "Translation":
+    """Check and compile a problem, or bring the last translation of it up to date.
+
+    With `convex` false the caller vouches for the curvature.
+    """
+    chosen = None
+    if simple_set is not None:
+        chosen = frozenset(getattr(constraint, "id", None) for constraint in simple_set)
+        if not chosen <= {constraint.id for constraint in problem.constraints}:
+            raise ValueError(
+                "simple_set holds something that is not a constraint of this problem. "
+                "Pass the very constraint objects that the problem was built with."
+            )
+    key, translation = _KEPT.get(problem, (None, None))
+    if translation is not None and key == (gp, chosen, convex):
+        translation.reduced.refresh()
+        translation.compiler.refresh()
+        return translation
+    translation = Translation(Reduced(problem, survey(problem), gp, convex), chosen)
+    if translation.reduced.reusable:
+        _KEPT[problem] = ((gp, chosen, convex), translation)
+    return translation
+
+
+class Translation:
+    """Holds nothing that depends on a Parameter's value, except in nodes that `refresh` renews."""
+
+    def __init__(self, reduced: Reduced, chosen: frozenset[Any] | None) -> None:
+        self.reduced = reduced
+        forms = reduced.forms
+        #: The objective times this is minimised.
+        self.sign = 1.0 if isinstance(reduced.objective, cp.Minimize) else -1.0
+        self.layout = Layout(forms.variables)
+        self.compiler = Compiler(forms, self.layout.size, self.layout.place)
+        atoms, origins = list(forms.atoms), reduced.origins
+        self.terms = term_parts(
+            list(terms_of(reduced.objective.expr, forms)), self.sign, self.compiler
+        )
+        named = [c for c in reduced.constraints if chosen and origins.get(c.id, c.id) in chosen]
+        others = [
+            c for c in reduced.constraints if not (chosen and origins.get(c.id, c.id) in chosen)
+        ]
+        self.constraints = constraint_parts(named, "model", self.compiler)
+        #: The parts that the user put in Q; None if the choice is ours.
+        self.chosen = None if chosen is None else frozenset(self.constraints)
+        self.constraints += constraint_parts(others, "model", self.compiler)
+        self.constraints += implied_parts(atoms, self.layout.variables, self.compiler)
+        self.compiler.release()
+        self.row_count = 0
+        for part in self.constraints:
+            part.start = self.row_count
+            self.row_count += part.output.size
+        self._statements: dict[Any, Statement] = {}
+
+    def start(self, warm: bool) -> Array:
+        """Return the variables' current values as x, or the origin."""
+        return self.layout.flatten(self.reduced.starting_values() if warm else {})
+
+    def sign_rows(self) -> Affine:
+        """Rows that are negative where each variable with a sign attribute is strictly signed."""
+        parts = [(np.zeros(0, dtype=int), np.zeros(0))]
+        for variable in self.layout.variables:
+            slot = self.layout.slots[variable.id]
+            if variable.is_nonneg() != variable.is_nonpos():
+                sign = -1.0 if variable.is_nonneg() else 1.0
+                parts.append((slot.start + np.arange(slot.size), np.full(slot.size, sign)))
+        columns, signs = (np.concatenate(side) for side in zip(*parts, strict=True))
+        rows = selection(columns, self.layout.size, signs)
+        return Affine({self.compiler.variable: rows}, np.zeros(len(signs)))
+
+    def statement(self, psi: list[Part], curved: list[Part]) -> Statement:
+        """Restate these parts for subproblems, once."""
+        key = (tuple(psi), tuple(curved))
+        if key not in self._statements:
+            stand_ins = StandIns(self.layout)
+            terms = [stand_ins(term) for part in psi for term in part.members]
+            total = (
+                AddExpression([cp.sum(term) if term.shape else term for term in terms])
+                if terms
+                else None
+            )
+            total = -total if total is not None and self.sign < 0 else total
+            constraints = [stand_ins(member) for part in curved for member in part.members]
+            self._statements[key] = Statement(stand_ins, constraints, total)
+        return self._statements[key]
+
+    def by_constraint(self, rows: Array) -> dict[int, Any]:
+        """Cut one number per row into the shapes of the equalities and inequalities, by id."""
+        duals = {}
+        for part in self.constraints:
+            if part.origin == "model" and part.kind != "cone":
+                own = rows[part.start : part.start + part.output.size]
+                shaped = own.reshape(len(part.members), *part.members[0].shape)
+                duals.update(zip([member.id for member in part.members], shaped, strict=True))
+        return duals
+
+    def dual_sizes(self, rows: Array, ids: Iterable[int]) -> list[float]:
+        """Return each constraint's multiplier, or their 1-norm if it has several rows."""
+        places = [self._places.get(key) for key in ids]
+        duals = [np.full(1, np.nan) if place is None else rows[place] for place in places]
+        return [float(dual[0] if len(dual) == 1 else np.abs(dual).sum()) for dual in duals]
+
+    @cached_property
+    def _places(self) -> dict[int, slice]:
+        places, origins = {}, self.reduced.origins
+        for part in (part for part in self.constraints if part.origin == "model"):
+            count = part.output.size // len(part.members)
+            for place, member in enumerate(part.members):
+                start = part.start + place * count
+                places[origins.get(member.id, member.id)] = slice(start, start + count)
+        return places
+
+    def restore(self, x: Array, duals: dict[int, Any]) -> tuple[dict[Any, Any], dict[int, Any]]:
+        """Return the value of each of the user's variables, and the user's duals by id."""
+        values, duals = self.reduced.restore(self.layout.values(x), duals)
+        return {
+            variable: as_stored(variable, values.get(variable.id, np.zeros(variable.shape)))
+            for variable in self.reduced.variables
+        }, duals
+
+    def user_vector(self, x: Array) -> Array:
+        """Return all entries of the user's variables, in order, each column-major."""
+        if self.reduced.unchanged:
+            return np.asarray(self.layout.expansion @ x)
+        values = self.restore(x, {})[0].values()
+        return np.concatenate(
+            [np.ravel(v.toarray() if hasattr(v, "toarray") else v, "F") for v in values]
+        )
+
+    def user_value(self, value: float) -> float:
+        """Return a value of f0 + psi in the user's own sense and scale."""
+        return float(np.exp(self.sign * value) if self.reduced.gp else self.sign * value + 0.0)

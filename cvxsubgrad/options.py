@@ -1,0 +1,190 @@
+"""The options of a solve, checked before any work is done."""
+
+import dataclasses
+import difflib
+import math
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias, TypedDict, get_args
+
+import numpy as np
+
+from cvxsubgrad.arrays import Array, Matrix
+
+Algorithm: TypeAlias = Literal[
+    "auto",
+    "level",
+    "basic",
+    "composite",
+    "double_step",
+    "projection_switching",
+    "fixed_step_switching",
+    "unbounded_switching",
+]
+
+#: The methods whose steps are predefined. Their error falls like 1/sqrt(N).
+PREDEFINED_STEPS = (
+    "basic",
+    "double_step",
+    "projection_switching",
+    "fixed_step_switching",
+    "unbounded_switching",
+)
+PAPER_METHODS = (*PREDEFINED_STEPS, "composite")
+
+#: The options that only some algorithms can honour.
+_HONOURED_BY = {
+    "distance_bound": PREDEFINED_STEPS,
+    "step_rule": PREDEFINED_STEPS[:-1],
+    "optimal_value": ("composite",),
+    "feasibility_tolerance": ("unbounded_switching",),
+}
+
+
+@dataclass(frozen=True)
+class State:
+    """What a callback is given after each iteration."""
+
+    #: k, counted from 0.
+    iteration: int
+    #: x_{k+1}: the variables of `problem.variables()` in order, each column-major.
+    x: Array
+    #: The objective at the best point so far, and the certified bound, in the problem's sense.
+    value: float
+    bound: float
+    #: The largest violation of a constraint at the best point.
+    violation: float
+    #: Seconds since the solve began.
+    time: float
+
+
+class SolveOptions(TypedDict, total=False):
+    """The keywords of `solve`, for type checkers."""
+
+    algorithm: Algorithm
+    eps_rel: float | None
+    eps_abs: float | None
+    max_iters: int | None
+    time_limit: float | None
+    verbose: bool
+    warm_start: bool
+    qcp: bool
+    gp: bool
+    solver: str | None
+    solver_options: Mapping[str, Any] | None
+    subproblems: Literal["auto", "cvxpy"]
+    prox: Literal["auto", "euclidean", "entropy"] | Matrix
+    simple_set: Sequence[Any] | None
+    distance_bound: float | None
+    step_rule: Literal["diminishing", "constant"] | Callable[[int], float] | None
+    optimal_value: float | None
+    feasibility_tolerance: float | None
+    callback: Callable[[State], object] | None
+
+
+@dataclass(frozen=True)
+class Options:
+    """Checked options, with the defaults that do not depend on the problem filled in."""
+
+    algorithm: str = "auto"
+    eps_rel: float = 1e-6
+    eps_abs: float | None = None
+    max_iters: int = 100_000
+    time_limit: float = math.inf
+    verbose: bool = False
+    warm_start: bool = True
+    qcp: bool = False
+    gp: bool = False
+    solver: str = "CLARABEL"
+    solver_options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    subproblems: str = "auto"
+    prox: Any = "auto"
+    simple_set: Sequence[Any] | None = None
+    distance_bound: float | None = None
+    step_rule: str | Callable[[int], float] = "diminishing"
+    optimal_value: float | None = None
+    feasibility_tolerance: float | None = None
+    callback: Callable[[State], object] | None = None
+
+
+def checked_options(given: Mapping[str, Any]) -> Options:
+    """Return the options, or raise a `ValueError` that names the fault. None means the default."""
+    names = [field.name for field in dataclasses.fields(Options)]
+    for name in given:
+        if name not in names:
+            nearest = difflib.get_close_matches(name, names, n=1, cutoff=0.0)[0]
+            raise ValueError(
+                f"Unknown option {name!r}; the nearest is {nearest!r}. "
+                f"The options are {', '.join(names)}."
+            )
+    chosen = {name: value for name, value in given.items() if value is not None}
+    if isinstance(chosen.get("solver"), str):
+        chosen["solver"] = chosen["solver"].upper()
+    for name, value in chosen.items():
+        accepts, wanted = _VALID[name]
+        if not accepts(value):
+            raise ValueError(f"Option {name} must be {wanted}, not {value!r}.")
+    _check_together(chosen)
+    if chosen.get("algorithm") in PREDEFINED_STEPS:
+        chosen.setdefault("eps_rel", 1e-3)
+    if "max_iters" in chosen:
+        chosen["max_iters"] = int(chosen["max_iters"])
+    return Options(**chosen)
+
+
+def _check_together(chosen: Mapping[str, Any]) -> None:
+    algorithm = chosen.get("algorithm", "auto")
+    for name, able in _HONOURED_BY.items():
+        if name in chosen and algorithm not in able:
+            raise ValueError(
+                f"algorithm={algorithm!r} cannot honour {name}. Leave the option out, "
+                f"or choose an algorithm that uses it: {_listed(able)}."
+            )
+    if chosen.get("gp") and chosen.get("qcp"):
+        raise ValueError("At most one of gp and qcp can be True.")
+    if chosen.get("step_rule") == "constant" and "max_iters" not in chosen:
+        raise ValueError("step_rule='constant' sizes its step from max_iters. Pass max_iters.")
+
+
+def _listed(choices: Sequence[str]) -> str:
+    return ", ".join(map(repr, choices))
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def _one_of(*choices: str) -> tuple[Callable[[Any], bool], str]:
+    return lambda value: isinstance(value, str) and value in choices, f"one of {_listed(choices)}"
+
+
+_FLAG = (lambda v: isinstance(v, bool | np.bool_ | int) and v in (0, 1), "True or False")
+_POSITIVE = (lambda v: _is_number(v) and 0 < v < math.inf, "a positive finite number")
+_VALID: dict[str, tuple[Callable[[Any], Any], str]] = {
+    "algorithm": _one_of(*get_args(Algorithm)),
+    "eps_rel": (lambda v: _is_number(v) and 0 <= v < 1, "a number from 0 up to, but not, 1"),
+    "eps_abs": (lambda v: _is_number(v) and 0 <= v < math.inf, "a finite number, at least 0"),
+    "max_iters": (lambda v: _is_number(v) and v >= 1 and v % 1 == 0, "a whole number, at least 1"),
+    "time_limit": (lambda v: _is_number(v) and v > 0, "a positive number of seconds"),
+    "verbose": _FLAG,
+    "warm_start": _FLAG,
+    "qcp": _FLAG,
+    "gp": _FLAG,
+    "solver": _one_of("CLARABEL", "SCS"),
+    "solver_options": (lambda v: isinstance(v, Mapping), "a dict of the solver's settings"),
+    "subproblems": _one_of("auto", "cvxpy"),
+    "prox": (
+        lambda v: v in ("auto", "euclidean", "entropy") if isinstance(v, str) else np.ndim(v) > 0,
+        "'auto', 'euclidean', 'entropy' or a positive definite B (a vector or a matrix)",
+    ),
+    "simple_set": (lambda v: isinstance(v, list | tuple | set), "a list of constraints"),
+    "distance_bound": _POSITIVE,
+    "step_rule": (
+        lambda v: callable(v) or (isinstance(v, str) and v in ("diminishing", "constant")),
+        "'diminishing', 'constant' or a function k -> h_k",
+    ),
+    "optimal_value": (lambda v: _is_number(v) and math.isfinite(v), "a finite number"),
+    "feasibility_tolerance": _POSITIVE,
+    "callback": (callable, "a function of the state"),
+}

@@ -1,0 +1,65 @@
+"""What a solve found, beyond the values and duals that it left on the problem."""
+
+from dataclasses import dataclass, field
+
+from cvxsubgrad.arrays import Array
+from cvxsubgrad.guarantee import Guarantee
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """The `extra_stats` of `problem.solver_stats`. Printing it shows how the model was split."""
+
+    #: The method that produced the answer.
+    algorithm: str
+    status: str
+    #: The objective at the answer.
+    value: float
+    #: A certified bound on the optimum: lower for Minimize, upper for Maximize.
+    bound: float
+    #: The distance between `value` and `bound`.
+    gap: float
+    #: The largest violation of a constraint at the answer, in that constraint's units.
+    violation: float
+    #: The bound holds within this distance of the answer; infinite if it holds on all of Q.
+    radius: float
+    iterations: int
+    #: The points at which the objective and the functional constraints were evaluated.
+    oracle_calls: int
+    #: The subproblems that went to Clarabel or SCS.
+    conic_solves: int
+    #: Seconds for the whole call, compilation included.
+    time: float
+    #: What went into x, f0, psi, the functional constraints and Q.
+    split: dict[str, str]
+    #: At most about 1000 rows of equal keys, for `pandas.DataFrame`.
+    history: list[dict[str, float]] = field(default_factory=list)
+    #: Why the run ended, unless it simply succeeded.
+    message: str = ""
+    #: The paper's D for this run, given or derived; None for a method that has no use for it.
+    distance_bound: float | None = None
+    #: The paper's a-priori bounds for this run, by name; empty for the level method.
+    guarantees: dict[str, Guarantee] = field(default_factory=dict)
+    #: For an unbounded problem: a feasible point and a direction, each flat like `State.x`.
+    ray: tuple[Array, Array] | None = None
+
+    def __repr__(self) -> str:
+        reach = "on all of Q" if self.radius == float("inf") else f"within {self.radius:.3g} of x"
+        lines = {
+            "algorithm": self.algorithm,
+            "status": f"{self.status}. {self.message}" if self.message else self.status,
+            "value": f"{self.value:.10g}",
+            "bound": f"{self.bound:.10g} ({reach})",
+            "gap": f"{self.gap:.2e}",
+            "violation": f"{self.violation:.2e}",
+            "work": f"{self.iterations:,} iterations, {self.oracle_calls:,} oracle calls, "
+            f"{self.conic_solves:,} conic solves, {self.time:.3g} s",
+            **self.split,
+        }
+        if self.distance_bound is not None:
+            lines["distance bound"] = f"{self.distance_bound:.4g}"
+        for name, guarantee in self.guarantees.items():
+            label = " (estimate)" if guarantee.estimate else ""
+            lines[f"a-priori {name}"] = f"{guarantee.value:.3g}{label}: {guarantee.statement}"
+        width = max(map(len, lines))
+        return "\n".join(f"{name:<{width}}  {text}" for name, text in lines.items())

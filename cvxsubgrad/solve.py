@@ -1,0 +1,47 @@
+"""The entry point."""
+
+import sys
+import time
+from typing import Unpack
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.error import SolverError
+
+from cvxsubgrad.driver.answer import warn_if_unproved, write_answer
+from cvxsubgrad.driver.choice import choose_search
+from cvxsubgrad.driver.loop import drive
+from cvxsubgrad.geometry.conic_solvers import Backend
+from cvxsubgrad.options import SolveOptions, checked_options
+
+METHOD = "primal_subgradient"
+
+
+def solve(problem: cp.Problem, **options: Unpack[SolveOptions]) -> float:
+    """Solve a CVXPY problem; the same as `problem.solve(method="primal_subgradient", ...)`.
+
+    Returns the value, and leaves the variables' values, the duals and the status on the problem.
+    `problem.solver_stats.extra_stats` is a `Report` with the certified bound. The options are
+    described in docs/options.md.
+    """
+    began = time.perf_counter()
+    if not isinstance(problem, cp.Problem):
+        raise TypeError(f"Expected a cvxpy.Problem, not {type(problem).__name__}.")
+    checked = checked_options(options)
+    backend = Backend(checked.solver, checked.solver_options, began + checked.time_limit)
+    backend.check_options()
+    # Overflow and division by zero are how the oracles meet the edge of a domain.
+    with np.errstate(all="ignore"):
+        try:
+            search = choose_search(problem, checked, backend)
+            setup_time = time.perf_counter() - began
+            run = drive(search, checked, began)
+        except RecursionError:
+            raise SolverError(
+                "An expression is nested more deeply than CVXPY can walk within Python's recursion "
+                f"limit of {sys.getrecursionlimit()}. Give intermediate results variables of their "
+                "own, or raise the limit with sys.setrecursionlimit."
+            ) from None
+        report = write_answer(problem, search, run, backend.solves, began, setup_time)
+    warn_if_unproved(report)
+    return report.value
