@@ -16,6 +16,8 @@ from cvxsubgrad.oracles.nodes import Nonlinear
 DENSE_SEED_LIMIT = 150_000
 #: A slope above this holds a stand-in for infinity, or is too steep to give a usable cut.
 STEEPEST_SLOPE = 1e100
+#: An atom that makes up less than this share of a function has, in effect, an argument of 0.
+IDLE_SHARE = 1e-6
 
 
 def upstream(outputs: Sequence[Affine]) -> list[Node]:
@@ -130,11 +132,12 @@ class Evaluation:
             slopes.append((tangent - pulled[0]) + pulled[2:])
         return np.concatenate(values), stack_rows(slopes)
 
-    def curvature_samples(self, weights: Array, count: int) -> Iterator[tuple[float, Matrix]]:
+    def curvature_samples(self, weights: Array, count: int, scale: float = 0.0) -> Iterator[tuple[float, Matrix]]:
         """Yield `(w, J)` such that the sum of `w J'J` mimics the curvature of `weights @ values`.
 
         J holds up to `count` rows of the data under one nonlinear atom, and w is the weight that
         reweighted least squares would give them: typical slope over typical argument.
+        `scale` is a change of `weights @ values` that counts as large.
         """
         adjoints: dict[Node, Array] = {}
         self._pull(self.oracle.output, weights, adjoints)
@@ -146,7 +149,9 @@ class Evaluation:
             for part, argument, seed in zip(node.inputs, memory[0], seeds, strict=True):
                 if seed is None:
                     continue
-                weight = np.abs(seed).sum() / np.abs(argument).mean()
+                slope, typical = np.abs(seed).sum(), np.abs(argument).mean()
+                # An argument that starts at 0 has no size yet; let it be one that matters.
+                weight = slope / (typical if slope * typical > IDLE_SHARE * scale else scale / slope)
                 if not 0 < weight < STEEPEST_SLOPE:
                     continue
                 rows = np.flatnonzero(seed != 0)
