@@ -89,3 +89,14 @@ def constraint_duals(chain: Any, inverse: list[Any], primal: Array, dual: Array)
     for reduction, data in zip(chain.reductions[-2::-1], inverse[-2::-1], strict=True):
         solution = reduction.invert(solution, data)
     return dict(solution.dual_vars)
+
+
+def held_values(leaves: list[Any]) -> list[tuple[Any, Any]]:
+    """What each variable or dual variable holds now, exactly as `put_back` takes it."""
+    return [(leaf, leaf._value) for leaf in leaves]
+
+
+def put_back(held: list[tuple[Any, Any]]) -> None:
+    """Undo whatever has been stored in these variables since `held_values`."""
+    for leaf, value in held:
+        leaf._value = value

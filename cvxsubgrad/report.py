@@ -1,7 +1,10 @@
 """What a solve found, beyond the values and duals that it left on the problem."""
 
+import math
 from dataclasses import dataclass, field
+from typing import Any, Literal
 
+from cvxsubgrad import plots, tables
 from cvxsubgrad.arrays import Array
 from cvxsubgrad.guarantee import Guarantee
 
@@ -43,13 +46,26 @@ class Report:
     #: For an unbounded problem: a feasible point and a direction, each flat like `State.x`.
     ray: tuple[Array, Array] | None = None
 
+    def plot(
+        self,
+        axes: Any = None,
+        *,
+        x: Literal["iteration", "time"] = "iteration",
+        label: str | None = None,
+    ) -> Any:
+        """Draw best value and bound, gap, violation and multipliers, and return the four axes.
+
+        Pass those `axes` to another report's `plot` to compare runs. `label` names this run in the
+        legends, in place of its algorithm. Needs Matplotlib.
+        """
+        return plots.plot_history(self.history, label or self.algorithm, x, axes)
+
     def __repr__(self) -> str:
-        reach = "on all of Q" if self.radius == float("inf") else f"within {self.radius:.3g} of x"
         lines = {
             "algorithm": self.algorithm,
             "status": f"{self.status}. {self.message}" if self.message else self.status,
             "value": f"{self.value:.10g}",
-            "bound": f"{self.bound:.10g} ({reach})",
+            "bound": f"{self.bound:.10g}{reach_of_bound(self.bound, self.radius)}",
             "gap": f"{self.gap:.2e}",
             "violation": f"{self.violation:.2e}",
             "work": f"{self.iterations:,} iterations, {self.oracle_calls:,} oracle calls, "
@@ -61,5 +77,11 @@ class Report:
         for name, guarantee in self.guarantees.items():
             label = " (estimate)" if guarantee.estimate else ""
             lines[f"a-priori {name}"] = f"{guarantee.value:.3g}{label}: {guarantee.statement}"
-        width = max(map(len, lines))
-        return "\n".join(f"{name:<{width}}  {text}" for name, text in lines.items())
+        return tables.as_list(lines)
+
+
+def reach_of_bound(bound: float, radius: float) -> str:
+    """Return the words that follow a bound to say where it holds."""
+    if not math.isfinite(bound):
+        return ""
+    return " (on all of Q)" if radius == math.inf else f" (within {radius:.3g} of x)"

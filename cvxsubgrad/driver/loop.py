@@ -4,6 +4,7 @@ import time
 from dataclasses import dataclass
 
 from cvxsubgrad.driver.history import History, figures
+from cvxsubgrad.driver.progress import Progress
 from cvxsubgrad.driver.search import Search
 from cvxsubgrad.driver.verdict import Verdict, verdict
 from cvxsubgrad.errors import SubproblemError
@@ -24,11 +25,14 @@ def drive(search: Search, options: Options, began: float) -> Run:
     ledger, translation = search.ledger, search.model.translation
     history, limit, done = History(translation, search.gives_duals), None, 0
     deadline = began + options.time_limit
+    progress = Progress(search, options, time.perf_counter() - began) if options.verbose else None
     try:
         for iteration, x in enumerate(search.steps()):
             done, now = iteration + 1, time.perf_counter()
             if history.wants(iteration):
                 history.record(iteration, now - began, ledger.standing)
+            if progress is not None:
+                progress.update(iteration, now - began)
             if options.callback is not None:
                 shown = figures(ledger.standing, translation)
                 del shown["gap"]
@@ -45,11 +49,17 @@ def drive(search: Search, options: Options, began: float) -> Run:
         limit = "The run was interrupted."
     except SubproblemError as error:
         search.remark = f"It stopped because {error}."
+    finally:
+        if progress is not None:
+            progress.close()
     if limit is None and time.perf_counter() >= deadline:
         limit = f"The run reached time_limit={options.time_limit:g}."
     search.finish()
     result = verdict(ledger, search.model, limit)
-    history.record(max(done - 1, 0), time.perf_counter() - began, result.standing)
+    seconds = time.perf_counter() - began
+    history.record(max(done - 1, 0), seconds, result.standing)
+    if progress is not None:
+        progress.summarise(result, done, seconds)
     return Run(result, done, history.rows)
 
 

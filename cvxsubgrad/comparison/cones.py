@@ -1,0 +1,81 @@
+"""Every constraint as "these arrays lie in this cone", with the signs of CVXPY's duals."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxsubgrad.arrays import Array
+from cvxsubgrad.model.cones import CONES
+
+EQUALITIES = (cp.constraints.Equality, cp.constraints.Zero)
+INEQUALITIES = (cp.constraints.Inequality, cp.constraints.NonPos, cp.constraints.NonNeg)
+
+
+def as_array(value: Any) -> Array:
+    """Return a dense array, complex if the value is."""
+    array = np.asarray(value.toarray() if sp.issparse(value) else value)
+    return array if np.iscomplexobj(array) else array.astype(float)
+
+
+def flat(arrays: list[Array]) -> Array:
+    """Return all entries in one vector, each array row by row."""
+    return np.concatenate([np.zeros(0), *(np.ravel(array) for array in arrays)])
+
+
+def largest(arrays: list[Array]) -> float:
+    """Return the largest finite magnitude, or 0."""
+    sizes = np.abs(flat(arrays))
+    return float(sizes[np.isfinite(sizes)].max(initial=0))
+
+
+def members(constraint: Any) -> list[Any]:
+    """Return the expressions that the constraint puts in its cone."""
+    if isinstance(constraint, (*EQUALITIES, cp.constraints.Inequality, cp.constraints.NonPos)):
+        return [-constraint.expr]
+    return list(constraint.args)
+
+
+def dual_parts(constraint: Any, dual: Any) -> list[Array] | None:
+    """Return a `dual_value` as one array for each member, or None if there is no such dual."""
+    parts = dual if isinstance(dual, list) else [dual]
+    shapes = [member.shape for member in members(constraint)]
+    known = isinstance(constraint, (*EQUALITIES, *INEQUALITIES, *CONES))
+    if not known or len(parts) != len(shapes) or any(part is None for part in parts):
+        return None
+    return [as_array(part).reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+
+
+def outside_cone(constraint: Any, point: list[Array]) -> float:
+    """Return how far the point must move to get into the constraint's cone; NaN if unknown."""
+    if isinstance(constraint, EQUALITIES):
+        distances = np.abs(point[0])
+    elif isinstance(constraint, INEQUALITIES):
+        distances = -point[0].real
+    elif type(constraint) not in CONES or not np.isfinite(flat(point)).all():
+        return np.nan
+    elif isinstance(constraint, cp.PSD):
+        distances = -np.linalg.eigvalsh((point[0] + point[0].conj().mT) / 2)
+    else:
+        if isinstance(constraint, cp.SOC):
+            point = [point[0].real, np.abs(point[1])]
+        cone = CONES[type(constraint)]
+        layouts = zip(point, cone.entries(constraint), strict=True)
+        rows = np.hstack([np.ravel(part)[entries] for part, entries in layouts])
+        distances = cone.distance(constraint, rows)[0]
+    return float(np.max(distances, initial=0)) + 0.0
+
+
+def outside_dual_cone(constraint: Any, dual: list[Array]) -> float:
+    """The same for the dual cone, each of which is a linear image of the cone itself."""
+    if isinstance(constraint, EQUALITIES):
+        return 0.0
+    if isinstance(constraint, cp.ExpCone):
+        dual = [-dual[1], -dual[0], np.e * dual[2]]
+    elif isinstance(constraint, cp.PowCone3D):
+        alpha = np.reshape(constraint.alpha.value, dual[0].shape)
+        dual = [dual[0] / alpha, dual[1] / (1 - alpha), dual[2]]
+    elif isinstance(constraint, cp.PowConeND):
+        dual = [dual[0] / np.reshape(constraint.alpha.value, dual[0].shape), dual[1]]
+    return outside_cone(constraint, dual)

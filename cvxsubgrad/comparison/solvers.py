@@ -1,0 +1,53 @@
+"""Runs the two solvers in such a way that a failure is a result, not an exception."""
+
+import math
+from typing import Any
+
+import cvxpy as cp
+
+from cvxsubgrad.solve import solve
+
+#: The Lagrangian's bound holds however early the level method stops, so it need not run long.
+LAGRANGIAN_ITERATIONS = 2_000
+#: Clarabel's default accuracy, which is absolute for a value below 1.
+CLARABEL_ACCURACY = 1e-8
+
+
+def run_clarabel(problem: Any, time_limit: float | None, **options: Any) -> str:
+    """Solve in place. Return why Clarabel failed, or an empty string."""
+    for variable in problem.variables():
+        variable.value = None  # CVXPY cannot compile every atom of variables that hold values
+    if time_limit is not None and math.isfinite(time_limit):
+        options["time_limit"] = float(time_limit)
+    try:
+        problem.solve(solver=cp.CLARABEL, **options)
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # a panic in Clarabel's Rust is no `Exception`
+        return f"{type(error).__name__}: {' '.join(str(error).split())}"
+    return ""
+
+
+def minimum_by_clarabel(problem: Any, accuracy: float, time_limit: float | None) -> float:
+    """Return the minimum, or NaN."""
+    unit = min(accuracy / CLARABEL_ACCURACY, 1.0)
+    scaled = cp.Problem(problem.objective / unit, problem.constraints)
+    if run_clarabel(scaled, time_limit) or scaled.status != cp.OPTIMAL:
+        return math.nan
+    # The objective's own value is NaN at a point that rounding has put outside a domain.
+    return unit * float(scaled.solution.opt_val)
+
+
+def minimum_by_cuts(problem: Any, accuracy: float, time_limit: float | None) -> float:
+    """Return a certified lower bound, or NaN. It can only overstate a residual."""
+    try:
+        solve(
+            problem,
+            eps_rel=CLARABEL_ACCURACY,
+            eps_abs=accuracy,
+            max_iters=LAGRANGIAN_ITERATIONS,
+            time_limit=time_limit,
+        )
+    except (ValueError, cp.SolverError):
+        return math.nan
+    return float(problem.solver_stats.extra_stats.bound)

@@ -1,0 +1,51 @@
+"""Tables and notes as plain text and as HTML."""
+
+import html
+import textwrap
+from typing import TypeAlias
+
+#: Rows of cells, the heading first. The first column holds names, and the others figures.
+Table: TypeAlias = list[list[str]]
+
+LINE_WIDTH = 100
+
+
+def as_text(table: Table) -> str:
+    """Return aligned columns, with a rule under the heading."""
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    lines = [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in table
+    ]
+    return "\n".join([lines[0], "-" * (sum(widths) + 2 * len(widths) - 2), *lines[1:]])
+
+
+def as_list(lines: dict[str, str]) -> str:
+    """Return one line for each name and its text, aligned."""
+    width = max(map(len, lines))
+    return "\n".join(f"{name:<{width}}  {text}" for name, text in lines.items())
+
+
+def as_html(table: Table) -> str:
+    """Return a `<table>` with every cell escaped."""
+
+    def line(row: list[str], tag: str) -> str:
+        sides = ["left"] + ["right"] * (len(row) - 1)
+        cells = (
+            f'<{tag} style="text-align: {side}">{html.escape(cell)}</{tag}>'
+            for cell, side in zip(row, sides, strict=True)
+        )
+        return f"<tr>{''.join(cells)}</tr>"
+
+    body = "\n".join(line(row, "td") for row in table[1:])
+    return f"<table>\n<thead>{line(table[0], 'th')}</thead>\n<tbody>\n{body}\n</tbody>\n</table>"
+
+
+def wrap(note: str) -> str:
+    """Return the note in lines that fit a terminal."""
+    return textwrap.fill(note, LINE_WIDTH)
+
+
+def paragraph(note: str) -> str:
+    """Return the note as an escaped `<p>`."""
+    return f"<p>{html.escape(note)}</p>"
