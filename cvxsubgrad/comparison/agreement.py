@@ -16,6 +16,9 @@ CLOSE = 1e-2
 #: A difference is noise if it is this share both of the largest dual and, in its effect, of the
 #: objective. An interior-point method leaves about 1e-4 on a constraint that is only just active.
 NOISE = 1e-3
+#: A difference that tilts the Lagrangian by less than this share of the objective's slope is
+#: within the solvers' accuracy, and no evidence of a second dual solution.
+SLIGHT = 1e-4
 #: Were the duals unique, a difference d would leave a residual of about d^2. To rule that out,
 #: the residuals must be this share of it or less.
 FLAT = 1e-2
@@ -42,7 +45,8 @@ def verdicts(found: list[list[float]], scales: Scales, residuals: list[Residuals
     agree = (apart <= CLOSE * size) | noise | (effect <= TOLERANCE)
     differ = ~agree & ~np.isnan(apart)
     if_unique = float((effect * apart / size)[differ].sum()) * scales.objective
-    both_right = all(
+    substantial = bool((apart * scales.leverage > SLIGHT)[differ].any())
+    both_right = substantial and all(
         side.satisfied and side.stationarity + side.complementarity <= FLAT * if_unique
         for side in residuals
     )

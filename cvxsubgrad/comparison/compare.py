@@ -52,9 +52,10 @@ def _compare(
     # A twin shares the variables and constraints, but has a status and statistics of its own.
     twin, began = cp.Problem(problem.objective, problem.constraints), time.perf_counter()
     cvxpy_internals.put_back([(leaf, None) for leaf, _ in held])
-    error = solvers.run_clarabel(twin, time_limit, gp=gp, qcp=bool(options.get("qcp")))
+    bisects = bool(options.get("qcp")) and not twin.is_dcp()  # which takes no time limit
+    error = solvers.run_clarabel(twin, None if bisects else time_limit, gp=gp, qcp=bisects)
     theirs = _side(twin, time.perf_counter() - began)
-    if error or not (gp or twin.is_dcp()):
+    if error or bisects:
         # Whatever bisection leaves behind are the duals of its last feasibility problem.
         theirs = dataclasses.replace(theirs, duals=[None] * len(ours.duals))
     if error:

@@ -42,7 +42,9 @@ class Scales:
     """How large the objective and each constraint are near a point."""
 
     objective: float
-    constraints: list[float]
+    constraints: Array
+    #: How much each constraint changes for a unit change in the objective.
+    leverage: Array
 
 
 def measure(
@@ -75,7 +77,7 @@ def measure(
     lagrangian = lagrangian_problem(problem, known, slacks, centres, width, gp)
     at_x = value - float(cones.flat(pairings).sum())
     stationarity = float(np.maximum(at_x - lowest(lagrangian, FINER * allowed, minimisers), 0))
-    sizes = np.array(scales.constraints)
+    sizes = scales.constraints
     satisfied = bool(
         np.all(np.array(violations) <= TOLERANCE * sizes)
         and np.max(strays, initial=0) <= TOLERANCE * width
@@ -124,7 +126,11 @@ def _scales(
 ) -> Scales:
     """See how much each function changes on the way to two points of the box."""
     if gp:
-        return Scales(1.0, [1.0] * len(slacks))  # an error in a logarithm is a relative one
+        ones = np.ones(len(slacks))
+        return Scales(1.0, ones, ones)  # an error in a logarithm is a relative one
+    sides = np.array(
+        [cones.largest([cones.as_array(arg.value) for arg in c.args]) for c in problem.constraints]
+    )
     rng, variables = np.random.default_rng(0), problem.variables()
     steps = {key: width * rng.uniform(-1, 1, centre.shape) for key, centre in centres.items()}
     changes, sizes = [], [[cones.largest(slack)] for slack in slacks]
@@ -141,4 +147,7 @@ def _scales(
     # Neither a large constant in the objective nor a steep one may loosen the tolerance.
     objective = max(min(abs(value), spread or math.inf), LEAST_SCALE * min(spread or 1.0, 1.0))
     # A constraint that grows like an exponential would otherwise look huge, and so always met.
-    return Scales(objective, [float(np.median(size)) or 1.0 for size in sizes])
+    ranges = np.array([float(np.median(size)) or 1.0 for size in sizes])
+    # The box of a far-off point is too wide to be the scale, unless the sides are both 0.
+    own = np.where(sides > TOLERANCE * ranges, np.minimum(sides, ranges), ranges)
+    return Scales(objective, own, ranges / (spread or 1.0))

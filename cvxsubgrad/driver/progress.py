@@ -63,7 +63,7 @@ class Progress:
         search, standing = self._search, verdict.standing
         if iterations - 1 > self._last_row:
             self._row(iterations - 1, seconds, standing)
-        lines = {"status": " ".join(filter(None, [f"{verdict.status}.", verdict.message]))}
+        lines = {"status": ". ".join(filter(None, [verdict.status, verdict.message]))}
         if verdict.status not in (cp.INFEASIBLE, cp.UNBOUNDED):
             shown = figures(standing, search.model.translation)
             lines |= {
