@@ -2,12 +2,25 @@
 
 import cvxpy as _cp
 
+from cvxsubgrad.comparison import Comparison, compare_duals
 from cvxsubgrad.errors import ConvergenceWarning
+from cvxsubgrad.external import black_box, linear_operator, max_blocks, sum_blocks
 from cvxsubgrad.options import State
 from cvxsubgrad.report import Report
 from cvxsubgrad.solve import METHOD as _METHOD
 from cvxsubgrad.solve import solve
 
-__all__ = ["ConvergenceWarning", "Report", "State", "solve"]
+__all__ = [
+    "Comparison",
+    "ConvergenceWarning",
+    "Report",
+    "State",
+    "black_box",
+    "compare_duals",
+    "linear_operator",
+    "max_blocks",
+    "solve",
+    "sum_blocks",
+]
 
 _cp.Problem.register_solve(_METHOD, solve)

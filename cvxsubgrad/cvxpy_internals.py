@@ -100,3 +100,16 @@ def put_back(held: list[tuple[Any, Any]]) -> None:
     """Undo whatever has been stored in these variables since `held_values`."""
     for leaf, value in held:
         leaf._value = value
+
+
+class Uncopied(np.ndarray[Any, Any]):
+    """A view that `Constant` holds as it is. It copies only what `may_share_memory` owns up to."""
+
+    def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        if func is np.may_share_memory:
+            return False
+        return super().__array_function__(func, types, args, kwargs)
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        """Results of arithmetic are plain arrays and numbers."""
+        return array[()] if return_scalar else array.view(np.ndarray)

@@ -19,9 +19,7 @@ from cvxsubgrad.model.checks import sides
 from cvxsubgrad.model.cones import CONES, compile_cones
 from cvxsubgrad.oracles.affine import Affine
 from cvxsubgrad.oracles.compiler import BUILDERS, Compiler, take
-from cvxsubgrad.oracles.custom import Custom
 from cvxsubgrad.oracles.forms import Forms
-from cvxsubgrad.oracles.nodes import Nonlinear, Operator
 from cvxsubgrad.oracles.rules import RULES
 from cvxsubgrad.oracles.tape import Oracle
 
@@ -66,20 +64,17 @@ class Part:
         """About how many rows and coefficients it would add to a subproblem that held it."""
         maps = [self.output] if self.affine else []
         for node in self.oracle.nodes:
-            if not node.linear:
+            if not node.linear and node.extent is None:
                 maps += [part for part in node.inputs if part.reach and _is_affine(part)]
         size = self.compiler.variable.size
-        return sum(m.size for m in maps), sum(m.size * min(m.reach, size) for m in maps)
+        extents = [(part.size, part.size * min(part.reach, size)) for part in maps]
+        extents += [node.extent for node in self.oracle.nodes if node.extent is not None]
+        return sum(rows for rows, _ in extents), sum(entries for _, entries in extents)
 
     @cached_property
     def conic(self) -> bool:
         """Whether CVXPY can state it exactly in a subproblem."""
-        return not any(
-            isinstance(node, Custom)
-            or (isinstance(node, Operator) and not node.conic)
-            or (isinstance(node, Nonlinear) and not node.rule.conic(node.atom))
-            for node in self.oracle.nodes
-        )
+        return all(node.conic for node in self.oracle.nodes)
 
 
 def _is_affine(value: Affine) -> bool:
@@ -164,7 +159,7 @@ def implied_parts(atoms: list[Any], variables: list[Any], compiler: Compiler) ->
             for matrix in (atom.args[position] for position in rule.symmetric):
                 if not (isinstance(matrix, cp.Variable) and matrix.is_symmetric()):
                     matrices[id(matrix)] = matrix
-        elif type(atom) not in BUILDERS:
+        elif type(atom) not in BUILDERS or not type(atom).__module__.startswith("cvxpy."):
             domains += cvxpy_internals.own_domain(atom)
     # A convex argument of a rising atom has no domain of its own: CVXPY bounds it from above.
     domains = [constraint for constraint in domains if constraint.is_dcp()]

@@ -27,6 +27,14 @@ class Node:
 
     #: Whether the output is affine in x, given inputs that are.
     linear = True
+    #: Whether the gradient exists, and is continuous, inside the domain.
+    smooth = True
+    #: Whether CVXPY can state the node exactly, so that a subproblem may hold it.
+    conic = True
+    #: Whether the node is a maximum that answers `other_pieces`.
+    has_pieces = False
+    #: The rows and coefficients of data that the node holds inside itself, if there are any.
+    extent: tuple[int, float] | None = None
 
     def __init__(self, size: int, inputs: Sequence[Affine] = ()) -> None:
         self.size = size
@@ -43,6 +51,23 @@ class Node:
     def backward(self, seed: Matrix, memory: Any) -> Sequence[Matrix | None]:
         """Pull weights on the output (a vector, or one row per function) back to each input."""
         raise NotImplementedError
+
+    def refresh(self) -> None:
+        """Prepare for a new solve, if the node is listed in `Compiler.parametric`."""
+
+    def other_pieces(self, group: int, count: int, memory: Any) -> tuple[Array, Matrix]:
+        """Return how far below one entry its affine pieces lie, and their slopes in input 0.
+
+        The first piece is the one that `backward` uses.
+        """
+        raise NotImplementedError
+
+    def samples(self, count: int, memory: Any) -> Matrix | None:
+        """Return about `count` rows J in input 0, such that J'J mimics the curvature.
+
+        Only a scalar node that hides its data does so; for others the tape reads the data itself.
+        """
+        return None
 
 
 @dataclass(frozen=True)

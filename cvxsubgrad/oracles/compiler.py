@@ -48,8 +48,8 @@ class Compiler:
     def __init__(self, forms: Forms, size: int, place: Callable[[Batch], Matrix]) -> None:
         self.forms = forms
         self.variable = Node(size)
-        #: The nodes that hold values of Parameters.
-        self.parametric: list[Data | Product] = []
+        #: The nodes that hold values of Parameters, or anything else that a solve makes stale.
+        self.parametric: list[Node] = []
         self._place = place
         self._compiled: dict[tuple[int, ...], Affine] = {}
 

@@ -33,6 +33,8 @@ REFUSED = {
 class Custom(Node):
     """One user atom. Its inputs and output are column-major, as CVXPY's Jacobians are."""
 
+    conic = smooth = False
+
     def __init__(self, atom: Any, inputs: Sequence[Affine]) -> None:
         super().__init__(atom.size, inputs)
         self.atom = atom

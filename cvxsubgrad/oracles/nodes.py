@@ -112,7 +112,6 @@ class Operator(Node):
         conic: bool = True,
     ) -> None:
         super().__init__(size, [argument])
-        #: Whether CVXPY can state the map, so that a subproblem may hold it.
         self.conic = conic
         self._apply, self._adjoint = apply, adjoint
         self.reach = argument.reach * entries_per_row
@@ -123,7 +122,15 @@ class Operator(Node):
     def backward(self, seed: Matrix, memory: Any) -> Sequence[Matrix | None]:
         if seed.ndim == 1:
             return (self._adjoint(seed),)
-        return (np.array([self._adjoint(row) for row in dense(seed)]),)
+        count, width = seed.shape[0], self.inputs[0].size
+        pulled = np.empty((count, width))
+        if count > width:  # fewer calls by columns than by rows
+            for column in range(width):
+                pulled[:, column] = seed @ self._apply(np.eye(1, width, column)[0])
+        else:
+            for row in range(count):
+                pulled[row] = self._adjoint(dense(seed[row : row + 1])[0])
+        return (pulled,)
 
 
 class Nonlinear(Node):
@@ -137,6 +144,8 @@ class Nonlinear(Node):
         super().__init__(shapes[0][0], inputs)
         self.rule, self.atom, self.shapes = rule, atom, shapes
         self.reach = sum(part.reach * part.size for part in inputs) / max(self.size, 1)
+        self.has_pieces = rule.pieces is not None
+        self.smooth, self.conic = rule.smooth(atom), rule.conic(atom)
         self._unbounded_slopes = bool(rule.steep and rule.steep(atom))
 
     def forward(self, *inputs: Array) -> tuple[Array, Any]:
@@ -145,7 +154,7 @@ class Nonlinear(Node):
             *[part.reshape(shape) for part, shape in zip(inputs, self.shapes)],  # noqa: B905
         )
         if self._unbounded_slopes:
-            slopes = [_finite(slope) for slope in slopes]
+            slopes = [None if slope is None else with_stand_ins(slope) for slope in slopes]
         return value, (inputs, slopes)
 
     def backward(self, seed: Matrix, memory: Any) -> Sequence[Matrix | None]:
@@ -155,26 +164,21 @@ class Nonlinear(Node):
         ]
 
     def other_pieces(self, group: int, count: int, memory: Any) -> tuple[Array, Matrix]:
-        """Return how far below the value other affine pieces lie, and their slopes.
-
-        The first piece is the one that `backward` uses.
-        """
         assert self.rule.pieces is not None
         argument = memory[0][0].reshape(self.shapes[0])[group]
         deficits, slopes = self.rule.pieces(self.atom, argument, count)
         own = memory[1][0][group].ravel()
         used = np.flatnonzero(own != 0)
-        slopes = sp.vstack(
-            [selection(used[None], own.size, own[used]), sp.csr_array(slopes)], "csr"
-        )
+        first = selection(used[None], own.size, own[used])
+        slopes = sp.vstack([first, sp.csr_array(slopes)[1:]], "csr")
         placed = (slopes.data, slopes.indices + group * own.size, slopes.indptr)
-        return np.append(0.0, deficits), sp.csr_array(
-            placed, (slopes.shape[0], self.inputs[0].size)
-        )
+        shape = (slopes.shape[0], self.inputs[0].size)
+        return np.append(0.0, deficits[1:]), sp.csr_array(placed, shape)
 
 
-def _finite(slope: Array | None) -> Array | None:
-    if slope is None or np.isfinite(slope).all():
+def with_stand_ins(slope: Array) -> Array:
+    """Replace the slopes that are infinite or NaN by about `INFINITE_SLOPE`."""
+    if np.isfinite(slope).all():
         return slope
     # Unequal stand-ins, so that two infinite slopes of opposite sign never cancel.
     stand_ins = INFINITE_SLOPE * np.random.default_rng(0).uniform(1, 2, slope.shape)

@@ -47,7 +47,7 @@ class Oracle:
     @property
     def smooth(self) -> bool:
         """Whether the gradient is continuous inside the domain."""
-        return all(n.rule.smooth(n.atom) for n in self.nodes if isinstance(n, Nonlinear))
+        return all(node.smooth for node in self.nodes)
 
     def __call__(self, x: Array) -> Evaluation:
         """Make one forward pass. Overflow and NaN are results, so call under `np.errstate`."""
@@ -120,7 +120,7 @@ class Evaluation:
         tangent = self._pull(self.oracle.output, weights, adjoints)
         values, slopes = [self.values[index : index + 1]], [tangent[None]]
         for node, adjoint in adjoints.items():
-            if not (isinstance(node, Nonlinear) and node.rule.pieces and count > 1):
+            if not (node.has_pieces and count > 1):
                 continue
             groups = np.flatnonzero(adjoint)
             if len(groups) != 1 or not np.isfinite(self.values[index]):
@@ -128,8 +128,8 @@ class Evaluation:
             weight = adjoint[groups[0]]
             deficits, seeds = node.other_pieces(groups[0], count, self._memories[node])
             pulled = weight * dense(self._pull(node.inputs[0], seeds))
-            values.append(self.values[index] - abs(weight) * deficits[2:])
-            slopes.append((tangent - pulled[0]) + pulled[2:])
+            values.append(self.values[index] - abs(weight) * deficits[1:])
+            slopes.append((tangent - pulled[0]) + pulled[1:])
         return np.concatenate(values), stack_rows(slopes)
 
     def curvature_samples(self, weights: Array, count: int, scale: float = 0.0) -> Iterator[tuple[float, Matrix]]:
@@ -145,6 +145,11 @@ class Evaluation:
             if node.linear:
                 continue
             memory = self._memories[node]
+            hidden = node.samples(count, memory) if adjoint.any() else None
+            if hidden is not None and hidden.shape[0]:
+                yield abs(adjoint[0]), self._pull(node.inputs[0], hidden)
+            if hidden is not None or not adjoint.any():
+                continue
             seeds = node.backward(adjoint, memory)
             for part, argument, seed in zip(node.inputs, memory[0], seeds, strict=True):
                 if seed is None:

@@ -1,0 +1,201 @@
+"""One block of rows, on this machine or on a worker: its expression, its tape and its answers."""
+
+import contextlib
+import itertools
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.error import DCPError
+
+from cvxsubgrad import cvxpy_internals
+from cvxsubgrad.arrays import Array, Matrix, dense, scale_rows, stack_rows, stored_entries
+from cvxsubgrad.external.atom import Traits
+from cvxsubgrad.external.block_tape import BlockTape
+from cvxsubgrad.oracles.constants import values_of
+from cvxsubgrad.oracles.forms import Forms
+from cvxsubgrad.oracles.rules import RULES
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What the DCP rules need to know of one block."""
+
+    traits: Traits
+    smooth: bool
+    has_domain: bool
+    #: The id and name of each Variable and Parameter; a worker numbers new ones on its own.
+    leaves: tuple[tuple[int, str], ...]
+
+
+@dataclass(frozen=True)
+class Request:
+    """All that goes out to a block in one pass."""
+
+    #: The entries of the variables, each row-major, and where each starts, by id.
+    x: Array
+    starts: dict[int, int]
+    parameters: dict[int, Array] = field(default_factory=dict)
+    #: True to evaluate how far x is outside the block's domain, in place of the expression.
+    domain: bool = False
+    #: How many cuts, or rows of the data, are wanted from each block.
+    count: int = 1
+
+
+class Block:
+    """Rows of each array, and the expression that `build` makes of them.
+
+    The expression and its tape are made when first needed, and can be dropped at any time.
+    """
+
+    def __init__(
+        self, build: Callable[..., Any], name: str, arrays: Sequence[Any], rows: slice
+    ) -> None:
+        self._build, self.name, self._arrays, self._rows = build, name, arrays, rows
+        self._lock = threading.Lock()
+        self._expression: Any = None
+        self._tape: BlockTape | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A block that moves to another worker is compiled again there."""
+        return Block, (self._build, self.name, self._arrays, self._rows)
+
+    def __sizeof__(self) -> int:
+        """Dask reads this to decide that tasks go to the block, and not the block to them."""
+        return sum(_bytes(array) for array in self._arrays)
+
+    def drop(self) -> None:
+        """Free all that was made from the rows."""
+        with self._lock:
+            self._expression = self._tape = None
+
+    def footprint(self) -> int:
+        """About how many bytes `drop` would free."""
+        with self._lock:
+            if self._expression is None:
+                return 0
+            lent = [array for array in self._arrays if isinstance(array, np.ndarray)]
+            copies = [
+                value
+                for value in (constant.value for constant in self._expression.constants())
+                if sp.issparse(value) or not any(np.may_share_memory(value, a) for a in lent)
+            ]
+            return sum(map(_bytes, copies)) + (self._tape.footprint if self._tape else 0)
+
+    def leaves(self) -> list[Any]:
+        """The Variables and Parameters of the expression."""
+        with self._working():
+            return [*self._built().variables(), *self._built().parameters()]
+
+    def survey(self) -> Survey:
+        """Check the expression, and describe it."""
+        with self._working():
+            expression, forms = self._built(), Forms()
+            forms[expression]
+            if forms.has_complex:
+                raise ValueError("build uses complex numbers. State their real parts instead.")
+            if not expression.is_dcp():
+                for constant in expression.constants():  # NaN has no sign, so it may be the cause
+                    values_of(
+                        [
+                            cp.Constant(constant.value.data)
+                            if sp.issparse(constant.value)
+                            else constant
+                        ]
+                    )
+                raise DCPError(
+                    "build returned an expression that does not follow the DCP rules. "
+                    "Rewrite it so that CVXPY can prove it convex or concave."
+                )
+            curvature = (expression.is_convex(), expression.is_concave())
+            traits = Traits(*curvature, expression.is_nonneg(), expression.is_nonpos())
+            rules = [(RULES.get(type(atom)), atom) for atom in forms.atoms]
+            return Survey(
+                traits,
+                all(rule is not None and rule.smooth(atom) for rule, atom in rules),
+                any(_may_have_domain(rule, atom) for rule, atom in rules),
+                tuple((leaf.id, leaf.name()) for leaf in forms.variables + forms.parameters),
+            )
+
+    def cuts(self, request: Request) -> tuple[Array, Array]:
+        """Return values at x and slopes of affine minorants (majorants if concave), tangent first."""
+        with self._prepared(request) as tape:
+            values, slopes = tape(request.x, request.domain).cuts(0, request.count)
+            return values, dense(slopes)
+
+    def samples(self, request: Request) -> Matrix:
+        """Return rows J of the data, weighted so that J'J mimics the curvature."""
+        with self._prepared(request) as tape:
+            found = tape(request.x, request.domain).curvature_samples(np.ones(1), request.count)
+            rows = [scale_rows(part, np.full(part.shape[0], weight**0.5)) for weight, part in found]
+            return stack_rows(rows or [np.zeros((0, len(request.x)))])
+
+    def _built(self) -> Any:
+        if self._expression is None:
+            result = self._build(*[_lent(array, self._rows) for array in self._arrays])
+            if not isinstance(result, cp.Expression | float | int):
+                raise TypeError(
+                    f"build must return a CVXPY expression, not {type(result).__name__}."
+                )
+            result = cp.Expression.cast_to_const(result)
+            if result.size != 1:
+                raise ValueError(
+                    f"build must return a scalar expression, not one of shape {result.shape}. "
+                    "Reduce it with cp.sum or cp.max."
+                )
+            self._expression = result
+        return self._expression
+
+    @contextlib.contextmanager
+    def _working(self) -> Iterator[None]:
+        """Name the block in any error; those of the user's own types get a note."""
+        with self._lock, np.errstate(all="ignore"):
+            try:
+                yield
+            except Exception as error:
+                if type(error) in (ValueError, TypeError, DCPError, cp.SolverError):
+                    raise type(error)(f"In {self.name}: {error}") from error
+                error.add_note(f"In {self.name}.")
+                raise
+
+    @contextlib.contextmanager
+    def _prepared(self, request: Request) -> Iterator[BlockTape]:
+        with self._working():
+            if self._tape is None:
+                self._tape = BlockTape(self._built(), request.starts, len(request.x))
+            with self._tape.holding(request.parameters):
+                yield self._tape
+
+
+def _may_have_domain(rule: Any, atom: Any) -> bool:
+    if rule is None:
+        return bool(cvxpy_internals.own_domain(atom))
+    unset = any(parameter.value is None for parameter in atom.parameters())
+    return rule.domain is not None and (unset or bool(rule.domain(atom)))
+
+
+def _lent(array: Any, rows: slice) -> Any:
+    """The rows as a read-only view that CVXPY will not copy."""
+    if sp.issparse(array):
+        return sp.csr_array(array)[rows]
+    view = np.asarray(array)[rows].view(cvxpy_internals.Uncopied)
+    view.flags.writeable = False
+    return view
+
+
+def _bytes(array: Any) -> int:
+    """A sparse entry takes an index as well."""
+    return stored_entries(array) * int(array.dtype.itemsize + (8 if sp.issparse(array) else 0))
+
+
+def row_ranges(owner: str, counts: Sequence[int]) -> list[tuple[str, slice]]:
+    """Name and place blocks with these numbers of rows."""
+    ends = itertools.pairwise([0, *itertools.accumulate(counts)])
+    return [
+        (f"block {place} (rows {start}:{stop}) of {owner}", slice(start, stop))
+        for place, (start, stop) in enumerate(ends)
+    ]

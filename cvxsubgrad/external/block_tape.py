@@ -1,0 +1,104 @@
+"""The compiled expression of one block, with the domain that its atoms imply."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxsubgrad.arrays import Array, Matrix, dense, selection
+from cvxsubgrad.model.parts import implied_parts
+from cvxsubgrad.oracles.affine import Affine, Diagonal, stack
+from cvxsubgrad.oracles.compiler import Batch, Compiler
+from cvxsubgrad.oracles.forms import Forms
+from cvxsubgrad.oracles.nodes import Nonlinear
+from cvxsubgrad.oracles.rules import RULES
+from cvxsubgrad.oracles.tape import Evaluation, Oracle
+
+#: A matrix and its transpose may differ by this share of the largest entry, from rounding.
+ASYMMETRY = 1e-8
+#: A stored coefficient takes a number and an index, once in each of two layouts.
+BYTES_PER_COEFFICIENT = 32
+#: What the Python objects of an expression and its tape take, whatever the data.
+BYTES_PER_TAPE = 20_000
+
+
+class BlockTape:
+    """An oracle over the entries of the variables, which start in x where `starts` says."""
+
+    def __init__(self, expression: Any, starts: dict[int, int], size: int) -> None:
+        self._expression, self._starts, self._size = expression, starts, size
+        self._forms = Forms()
+        self._forms[expression]
+        self._compiler = Compiler(self._forms, size, self._place)
+        self._oracles: list[Oracle] = []
+        self._held: list[Array] = []
+        #: About how many bytes the tape takes, beyond the constants of the expression.
+        self.footprint = 0
+
+    def _place(self, variables: Batch) -> Matrix:
+        columns = [self._starts[variable.id] + np.arange(variable.size) for variable in variables]
+        return selection(np.concatenate(columns), self._size)
+
+    @contextlib.contextmanager
+    def holding(self, values: dict[int, Array]) -> Iterator[None]:
+        """Give the Parameters these values for a while: on a worker they are only copies."""
+        parameters = self._forms.parameters
+        variables = {variable.id for variable in self._forms.variables}
+        if not (variables <= self._starts.keys() and {p.id for p in parameters} <= values.keys()):
+            raise ValueError(
+                "build now uses other Variables or Parameters than it did at first. "
+                "It must give the same expression each time that it gets the same rows."
+            )
+        wanted = [values[parameter.id] for parameter in parameters]
+        swapped = [
+            (parameter, parameter.value, value)
+            for parameter, value in zip(parameters, wanted, strict=True)
+            if parameter.value is None or not np.array_equal(dense(parameter.value), value)
+        ]
+        try:
+            for parameter, _, value in swapped:
+                parameter.save_value(value)
+            if not self._oracles:
+                self._compile()
+            elif not all(map(np.array_equal, wanted, self._held)):
+                self._compiler.refresh()
+            self._held = [value.copy() for value in wanted]
+            yield
+        finally:
+            for parameter, value, _ in swapped:
+                parameter.save_value(value)
+
+    def _compile(self) -> None:
+        compiler = self._compiler
+        output = compiler.compile([self._expression])
+        implied = implied_parts(self._forms.atoms, [], compiler)
+        compiler.release()
+        self._squares = [part for part in implied if part.kind == "symmetry"]
+        rows = [part.output for part in implied if part.kind != "symmetry"]
+        rows += [part.output.scaled(-1.0) for part in implied if part.kind == "equality"]
+        outside = Affine({}, np.full(1, -np.inf))
+        if rows:
+            stacked = stack(rows)
+            outside = Affine.of(Nonlinear(RULES[cp.max], None, [stacked], [(1, stacked.size)]))
+        self._oracles = [Oracle(each, compiler.variable) for each in (output, outside)]
+        maps = [output] + [part for o in self._oracles for node in o.nodes for part in node.inputs]
+        self.footprint = BYTES_PER_TAPE + sum(map(_bytes, maps))
+
+    def __call__(self, x: Array, domain: bool) -> Evaluation:
+        """Evaluate the expression, or the largest violation of its domain."""
+        for part in self._squares:
+            matrices = part.oracle(x).values.reshape(-1, *part.members[0].shape[-2:])
+            if np.abs(matrices - matrices.mT).max() > ASYMMETRY * np.abs(matrices).max():
+                raise ValueError(
+                    "an atom needs a symmetric matrix M, and a block cannot add that as a "
+                    "constraint. Use a symmetric variable, or write (M + M.T) / 2."
+                )
+        return self._oracles[domain](x)
+
+
+def _bytes(value: Affine) -> int:
+    blocks = value.blocks.values()
+    stored = sum(np.size(b.scale) if isinstance(b, Diagonal) else b.nnz for b in blocks)
+    return int(value.offset.nbytes + BYTES_PER_COEFFICIENT * stored)

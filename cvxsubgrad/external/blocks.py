@@ -1,0 +1,174 @@
+"""Sums and maxima over blocks of rows, for data that is never in memory all at once."""
+
+import sys
+from collections.abc import Callable, Sequence
+from numbers import Integral
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxsubgrad.arrays import Array, Matrix, dense, stored_entries
+from cvxsubgrad.external.atom import External, name_of
+from cvxsubgrad.external.freezing import frozen
+from cvxsubgrad.external.reduction import Blocks, Reduction
+from cvxsubgrad.external.streaming import Stream
+from cvxsubgrad.oracles.affine import Affine, Node, stack
+from cvxsubgrad.oracles.compiler import Batch, Building, Compiler, builder
+from cvxsubgrad.oracles.nodes import with_stand_ins
+from cvxsubgrad.oracles.tape import STEEPEST_SLOPE
+
+
+def sum_blocks(
+    build: Callable[..., Any], *arrays: Any, block_rows: int | None = None
+) -> cp.Expression:
+    """Return the sum of the scalar expressions `build(*block)` over blocks of rows of the arrays.
+
+    NumPy arrays, memory maps and sparse matrices are streamed on this machine, about 16 MB at a
+    time. Dask arrays are evaluated chunk by chunk on the current `distributed.Client`.
+    `block_rows` sets the rows in a block instead. The arrays are not copied, and must not change
+    while the expression is in use.
+    """
+    return _over_blocks(SumBlocks, "sum_blocks", build, arrays, block_rows)
+
+
+def max_blocks(
+    build: Callable[..., Any], *arrays: Any, block_rows: int | None = None
+) -> cp.Expression:
+    """Return the maximum of the convex expressions `build(*block)`; see `sum_blocks`."""
+    return _over_blocks(MaxBlocks, "max_blocks", build, arrays, block_rows)
+
+
+def _over_blocks(
+    kind: type, caller: str, build: Any, given: Sequence[Any], block_rows: int | None
+) -> cp.Expression:
+    if not callable(build) or isinstance(build, cp.Expression):
+        raise TypeError(
+            f"{caller} needs a function that builds the expression of one block, not "
+            f"{type(build).__name__}. The function comes first, then the arrays."
+        )
+    if block_rows is not None and not (isinstance(block_rows, Integral) and block_rows > 0):
+        raise ValueError(f"block_rows must be a positive integer, not {block_rows!r}.")
+    arrays = [_as_array(array, caller) for array in given]
+    rows = [int(array.shape[0]) for array in arrays]
+    if len(set(rows)) != 1 or not rows[0]:
+        raise ValueError(
+            f"{caller} needs one or more arrays with the same number of rows, at least 1, and "
+            f"got {rows}. Let build refer directly to data that is not split by rows."
+        )
+    name, blocks = f"{caller}[{name_of(build)}]", Stream
+    if any(map(_is_dask, arrays)):
+        from cvxsubgrad.external.cluster import Cluster
+
+        blocks = Cluster  # type: ignore[assignment]
+    placed: Blocks = blocks(frozen(build), name, arrays, block_rows)
+    extent = (rows[0], float(sum(map(stored_entries, arrays))))
+    source = Reduction(name, placed, kind is MaxBlocks, extent)
+    return kind(*source.variables, *source.parameters, source)
+
+
+def _is_dask(array: Any) -> bool:
+    """Whoever holds a Dask array has imported Dask, so we need not."""
+    return isinstance(array, getattr(sys.modules.get("dask.array"), "Array", ()))
+
+
+def _as_array(array: Any, caller: str) -> Any:
+    if _is_dask(array):
+        from cvxsubgrad.external.cluster import with_known_rows
+
+        array = with_known_rows(array)
+    elif isinstance(array, cp.Expression) or hasattr(array, "__dask_graph__"):
+        raise TypeError(
+            f"{caller} splits arrays of data, not a {type(array).__name__}. Let build refer to "
+            "Variables and Parameters directly, and convert a Dask frame with to_dask_array."
+        )
+    else:
+        array = sp.csr_array(array) if sp.issparse(array) else np.asarray(array)
+    if not array.ndim:
+        raise ValueError(f"{caller} cannot split a scalar by rows. Let build refer to it directly.")
+    return array
+
+
+class _OverBlocks(External):
+    """Its arguments are the Variables that `build` uses, then the Parameters."""
+
+    def numeric(self, values: list[Any]) -> Any:
+        return np.float64(self._cuts(values)[0][0])
+
+    def _grad(self, values: list[Any]) -> list[Matrix | None]:
+        slope, variables = self._cuts(values)[1][0], self.source.variables
+        if not np.abs(slope).max() < STEEPEST_SLOPE:
+            return [None] * len(self.args)
+        parts = np.split(slope, np.cumsum([variable.size for variable in variables])[:-1])
+        return [
+            sp.csc_array(part.reshape(variable.shape).reshape(-1, 1, order="F"))
+            for part, variable in zip(parts, variables, strict=True)
+        ] + [None] * len(self.source.parameters)
+
+    def _domain(self) -> list[Any]:
+        return [MaxBlocks(*self.args, self.source.domain()) <= 0] if self.source.has_domain else []
+
+    def _cuts(self, values: list[Any]) -> tuple[Array, Array]:
+        source: Reduction = self.source
+        count = len(source.variables)
+        x = np.concatenate([dense(value).ravel() for value in values[:count]])
+        with np.errstate(all="ignore"):
+            return source.cuts(x, values[count:])
+
+
+class SumBlocks(_OverBlocks):
+    """The atom that `sum_blocks` returns."""
+
+
+class MaxBlocks(_OverBlocks):
+    """The atom that `max_blocks` returns."""
+
+
+class _Passes(Node):
+    """Makes one pass for each new point. Input 0 holds all variables; the rest are Parameters."""
+
+    conic = False
+
+    def __init__(self, atom: _OverBlocks, inputs: Sequence[Affine]) -> None:
+        super().__init__(1, inputs)
+        self.atom = atom
+        self._source: Reduction = atom.source
+        self.linear, self.smooth = atom.is_atom_affine(), self._source.smooth
+        self.has_pieces, self.extent = self._source.maximum, self._source.extent
+        # At least 2, so that a row is never taken for a bound on one coordinate.
+        self.reach = max(inputs[0].reach * inputs[0].size, 2)
+        self.refresh()
+
+    def refresh(self) -> None:
+        """The Parameters may have changed since the last solve."""
+        self._last: tuple[Array, Array, Array] | None = None
+
+    def forward(self, *inputs: Array) -> tuple[Array, Any]:
+        if self._last is None or not np.array_equal(self._last[0], inputs[0]):
+            values, slopes = self._source.cuts(inputs[0], inputs[1:])
+            self._last = (inputs[0].copy(), values, with_stand_ins(slopes))
+        _, values, slopes = self._last
+        return values[:1], (inputs, values, slopes)
+
+    def backward(self, seed: Matrix, memory: Any) -> Sequence[Matrix | None]:
+        return [dense(seed) * memory[2][0]] + [None] * (len(self.inputs) - 1)
+
+    def other_pieces(self, group: int, count: int, memory: Any) -> tuple[Array, Matrix]:
+        _, values, slopes = memory
+        kept = np.flatnonzero(np.isfinite(values))[:count]
+        return values[0] - values[kept], slopes[kept]
+
+    def samples(self, count: int, memory: Any) -> Matrix:
+        return self._source.samples(memory[0][0], memory[0][1:], count)
+
+
+@builder(SumBlocks, MaxBlocks)
+def _blocks(compiler: Compiler, batch: Batch) -> Building:
+    atom, inputs = batch[0], []
+    for argument in atom.args:
+        inputs.append((yield [argument]))
+    count = len(atom.source.variables)
+    node = _Passes(atom, [stack(inputs[:count]), *inputs[count:]])
+    compiler.parametric.append(node)
+    return Affine.of(node)

@@ -1,0 +1,45 @@
+"""Ties a function to what its names mean now.
+
+`build` is called again long after it was handed over. By then a loop has moved on, and the
+`x` or `i` that it names would be another one.
+"""
+
+import contextlib
+import functools
+from types import CellType, CodeType, FunctionType
+from typing import Any
+
+
+def frozen(function: Any) -> Any:
+    """Copy a function with its closure and globals, and the functions of its module that it names.
+
+    Objects are not copied: only which object a name refers to is fixed.
+    """
+    if isinstance(function, functools.partial):
+        return functools.partial(frozen(function.func), *function.args, **function.keywords)
+    if not isinstance(function, FunctionType):
+        return function
+    module, names = function.__globals__, dict(function.__globals__)
+    copies: dict[FunctionType, FunctionType] = {}
+
+    def copied(value: Any) -> Any:
+        if not (isinstance(value, FunctionType) and value.__globals__ is module):
+            return value
+        if value not in copies:
+            cells = tuple(CellType() for _ in value.__closure__ or ())
+            copy = FunctionType(value.__code__, names, value.__name__, value.__defaults__, cells)
+            copy.__kwdefaults__, copies[value] = value.__kwdefaults__, copy
+            vars(copy).update(vars(value))
+            for cell, original in zip(cells, value.__closure__ or (), strict=True):
+                with contextlib.suppress(ValueError):  # a name that is not yet bound
+                    cell.cell_contents = copied(original.cell_contents)
+            for name in _names_in(value.__code__) & module.keys():
+                names[name] = copied(module[name])
+        return copies[value]
+
+    return copied(function)
+
+
+def _names_in(code: CodeType) -> set[str]:
+    inner = [_names_in(constant) for constant in code.co_consts if isinstance(constant, CodeType)]
+    return set(code.co_names).union(*inner)

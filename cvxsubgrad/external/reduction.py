@@ -1,0 +1,114 @@
+"""Sums and maxima over blocks: one pass gives the value and the cuts, wherever the blocks are."""
+
+import copy
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Protocol
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.error import DCPError
+
+from cvxsubgrad.arrays import Array, Matrix, dense, stack_rows
+from cvxsubgrad.external.atom import Source, Traits
+from cvxsubgrad.external.block import Block, Request, Survey
+
+#: A maximum keeps this many cuts per variable and a few more, up to this many coefficients.
+CUTS_PER_VARIABLE, SPARE_CUTS, MOST_CUT_ENTRIES = 2, 10, 300_000
+#: A block offers this many times its even share of them, since high pieces are not evenly spread.
+OVERSUPPLY = 2
+
+
+class Blocks(Protocol):
+    """Where the blocks are: a `Stream` or a `Cluster`."""
+
+    count: int
+
+    def survey(self) -> tuple[list[Survey], list[Any]]: ...
+
+    def map(self, function: Callable[..., Any], *arguments: Any) -> Iterator[Any]: ...
+
+
+class Reduction(Source):
+    """The sum or the maximum over all blocks. Making it surveys every block, so its traits hold."""
+
+    def __init__(self, name: str, blocks: Blocks, maximum: bool, extent: tuple[int, float]) -> None:
+        self.name, self._blocks, self.maximum, self.extent = name, blocks, maximum, extent
+        surveys, known = blocks.survey()
+        leaves = _used_leaves(name, surveys, known)
+        self.variables = [leaf for leaf in leaves if isinstance(leaf, cp.Variable)]
+        self.parameters = [leaf for leaf in leaves if isinstance(leaf, cp.Parameter)]
+        if not self.variables:
+            raise ValueError(
+                f"The build of {name} uses no Variable. Compute it with NumPy instead."
+            )
+        sizes = [variable.size for variable in self.variables]
+        self._starts = {v.id: sum(sizes[:place]) for place, v in enumerate(self.variables)}
+        self.traits = _joint_traits(name, [survey.traits for survey in surveys], maximum)
+        self.smooth = not maximum and all(survey.smooth for survey in surveys)
+        self.has_domain = any(survey.has_domain for survey in surveys)
+        self._of_domain = False
+
+    def domain(self) -> "Reduction":
+        """The largest violation of any block's domain."""
+        twin = copy.copy(self)
+        twin.name, twin.traits = f"domain of {self.name}", Traits(convex=True, concave=False)
+        twin.maximum, twin.smooth, twin.has_domain, twin._of_domain = True, False, False, True
+        return twin
+
+    def cuts(self, x: Array, parameters: Sequence[Any]) -> tuple[Array, Array]:
+        """Return the values at x and the slopes of cuts, the tangent first. This is one pass."""
+        most = min(CUTS_PER_VARIABLE * len(x), MOST_CUT_ENTRIES // len(x)) + SPARE_CUTS
+        each = min(most, math.ceil(OVERSUPPLY * most / self._blocks.count)) if self.maximum else 1
+        answers = self._blocks.map(Block.cuts, self._request(x, parameters, each))
+        values, slopes = next(answers)
+        for more_values, more_slopes in answers:
+            if self.maximum:
+                values, slopes = np.append(values, more_values), np.vstack([slopes, more_slopes])
+                # A value that is NaN must come first, and so be seen. Ties keep a tangent first.
+                kept = np.argsort(np.where(np.isnan(values), -np.inf, -values), kind="stable")[
+                    :most
+                ]
+                values, slopes = values[kept], slopes[kept]
+            else:
+                values, slopes = values + more_values, slopes + more_slopes
+        return values, slopes
+
+    def samples(self, x: Array, parameters: Sequence[Any], count: int) -> Matrix:
+        """Return about `count` weighted rows of the data, some from every block."""
+        request = self._request(x, parameters, math.ceil(count / self._blocks.count))
+        rows = stack_rows(list(self._blocks.map(Block.samples, request)))
+        # The weights of a maximum add up to 1 over all blocks, not in each.
+        return rows / math.sqrt(self._blocks.count) if self.maximum else rows
+
+    def _request(self, x: Array, parameters: Sequence[Any], count: int) -> Request:
+        values = {
+            parameter.id: dense(value).reshape(parameter.shape)
+            for parameter, value in zip(self.parameters, parameters, strict=True)
+        }
+        return Request(x, self._starts, values, self._of_domain, count)
+
+
+def _used_leaves(name: str, surveys: list[Survey], known: list[Any]) -> list[Any]:
+    by_key = {(leaf.id, leaf.name()): leaf for leaf in known}
+    used = dict.fromkeys(key for survey in surveys for key in survey.leaves)
+    if not used.keys() <= by_key.keys():
+        raise ValueError(
+            f"The build of {name} makes a Variable or Parameter of its own, which would be another "
+            "one in each block. Make it once outside build, and refer to it from there."
+        )
+    return [by_key[key] for key in used]
+
+
+def _joint_traits(name: str, blocks: list[Traits], maximum: bool) -> Traits:
+    convex = all(block.convex for block in blocks)
+    concave = not maximum and all(block.concave for block in blocks)
+    if not (convex or concave):
+        place = next(place for place, block in enumerate(blocks) if not block.convex)
+        rule = "a maximum needs convex terms" if maximum else "another block is convex"
+        raise DCPError(
+            f"{name} does not follow the DCP rules: block {place} is concave, and {rule}. "
+            "Check the signs in build and in the data."
+        )
+    nonneg = (any if maximum else all)(block.nonneg for block in blocks)
+    return Traits(convex, concave, nonneg, all(block.nonpos for block in blocks))

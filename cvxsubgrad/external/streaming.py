@@ -1,0 +1,49 @@
+"""Blocks of arrays and memory maps on this machine, visited one after another."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from cvxsubgrad.arrays import stored_entries
+from cvxsubgrad.external.block import Block, Survey, row_ranges
+
+#: A block holds about this many numbers (16 MB), so that Python's share of the time is small.
+BLOCK_ENTRIES = 2_000_000
+#: Compiled blocks are kept while together they take no more; the rest are rebuilt at each pass.
+KEPT_BYTES = 300_000_000
+
+
+class Stream:
+    """Holds views of the arrays, and never a copy of more than one block beyond `KEPT_BYTES`."""
+
+    def __init__(
+        self, build: Callable[..., Any], name: str, arrays: Sequence[Any], block_rows: int | None
+    ) -> None:
+        rows = arrays[0].shape[0]
+        if block_rows is None:
+            count = math.ceil(max(sum(map(stored_entries, arrays)), 1) / BLOCK_ENTRIES)
+            block_rows = math.ceil(rows / count)
+        counts = [min(block_rows, rows - start) for start in range(0, rows, block_rows)]
+        self._blocks = [Block(build, own, arrays, at) for own, at in row_ranges(name, counts)]
+        self.count = len(counts)
+
+    def survey(self) -> tuple[list[Survey], list[Any]]:
+        """Describe each block, and return the leaves that `build` takes from outside itself."""
+        first = self._blocks[0]
+        earlier = {id(leaf): leaf for leaf in first.leaves()}
+        first.drop()
+        if any(id(leaf) not in earlier for leaf in first.leaves()):
+            return [first.survey()], []
+        found = list(self.map(lambda block: (block.survey(), block.leaves())))
+        return [survey for survey, _ in found], [leaf for _, leaves in found for leaf in leaves]
+
+    def map(self, function: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
+        """Yield `function(block, *arguments)` for each block in turn."""
+        room = KEPT_BYTES
+        for block in self._blocks:
+            result = function(block, *arguments)
+            if room > 0:
+                room -= block.footprint()
+            if room <= 0:
+                block.drop()
+            yield result
