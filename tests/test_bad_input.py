@@ -31,7 +31,7 @@ def assert_refused(problem, error, cause, **options):
         problem.solve(method=METHOD, **options)
     assert not iterations
     assert problem.status is None
-    assert all(constraint.dual_value is None for constraint in problem.constraints)
+    assert all(dual.value is None for c in problem.constraints for dual in c.dual_variables)
     for variable, value in zip(problem.variables(), before, strict=True):
         np.testing.assert_array_equal(variable.value, value)
     return str(caught.value)

@@ -1,6 +1,7 @@
 """The default search: the level method, on splits that hold more whenever it is slow."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -18,7 +19,7 @@ from cvxsubgrad.methods.exact import exact_steps
 from cvxsubgrad.methods.ledger import Ledger
 from cvxsubgrad.methods.level import LevelMethod, Ray
 from cvxsubgrad.model.model import Model, Split
-from cvxsubgrad.model.splitting import FEW_VARIABLES, is_bound, is_data_free, level_splits
+from cvxsubgrad.model.splitting import FEW_VARIABLES, Stage, is_bound, is_data_free, level_stages
 from cvxsubgrad.model.translation import Translation
 from cvxsubgrad.options import Options
 
@@ -26,7 +27,10 @@ from cvxsubgrad.options import Options
 MANY_VARIABLES = 60
 #: Steps on one split before a later one that holds the whole problem takes over. A step costs
 #: about a millisecond with the direct QP, and ten or more on the conic engine.
-DIRECT_STEPS, CONIC_STEPS = 300, 30
+DIRECT_STEPS, CONIC_STEPS = 300, 12
+#: A stage ends if the gap has not halved in this many steps more than there are variables. The
+#: last stage has nothing to hand over to, and waits this many times as long.
+PATIENCE, LAST_PATIENCE = 50, 10
 
 
 class LevelSearch(Search):
@@ -43,8 +47,8 @@ class LevelSearch(Search):
         self.algorithm, self.ledger = "level", ledger
         self._translation, self._options, self._backend = translation, options, backend
         self.start, self._metric = start, _given_metric(translation, options)
-        self._splits = level_splits(translation)
-        self._models = [Model(translation, self._splits[0])]
+        self._stages = level_stages(translation)
+        self._models = [Model(translation, self._stages[0].split)]
         self.model = self._models[0]
         self._feasibility: Ledger | None = None
 
@@ -57,16 +61,15 @@ class LevelSearch(Search):
             self.ledger.contradiction = (self.model.rows.contradiction, None)
             return
         yield from self._accelerated()
-        for split in self._splits:
-            self.algorithm, self.model = "level", self._model_for(split)
-            for step in self._stage(self.model, self.ledger, self._resume(), split):
+        for stage in self._stages:
+            self.algorithm, self.model = "level", self._model_for(stage.split)
+            for step in self._run(stage, self.model, self.ledger, self._resume()):
                 if isinstance(step, Ray):
                     yield from self._follow(step.direction)
                     if self.ledger.decided:
                         return
                 else:
                     yield step
-            self.ledger.polishing = False
             if self.ledger.decided:
                 return
 
@@ -79,36 +82,32 @@ class LevelSearch(Search):
         best = self.ledger.standing.point
         return self.start if best is None else best.x
 
-    def _stage(
-        self, model: Model, ledger: Ledger, start: Array, split: Split
-    ) -> Iterator[Array | Ray]:
-        shortcuts = self._options.subproblems == "auto" and not model.psi_parts
-        engines = Engines(model.simple_set, lambda: model.statement, self._backend, shortcuts)
-        last = split == self._splits[-1]
+    def _run(self, stage: Stage, model: Model, ledger: Ledger, start: Array) -> Iterator[Array | Ray]:
+        shortcuts = self._options.subproblems == "auto"
+        engines = Engines(
+            model.simple_set, lambda: model.statement, self._backend, shortcuts and not model.psi_parts
+        )
+        budget = math.inf
+        if model.is_exact:
+            budget = DIRECT_STEPS if engines.direct and model.size <= FEW_VARIABLES else 0
+        elif stage.brief:
+            budget = DIRECT_STEPS if engines.direct or not shortcuts else CONIC_STEPS
+            budget *= 1 if engines.direct else min(1, FEW_VARIABLES / model.size)
+        patience = model.size + PATIENCE
+        patience *= LAST_PATIENCE if stage is self._stages[-1] else 1
         try:
-            if not (model.is_exact and (model.size > FEW_VARIABLES or not engines.direct)):
-                patience = (10 * model.size + 500) if last else (model.size + 50)
+            if budget:
                 method = LevelMethod(model, ledger, engines, self._metric, patience)
-                budget = self._budget(model, engines.direct, last)
                 for count, step in enumerate(method.steps(start), 1):
                     yield step
-                    if count >= budget and not ledger.standing.solved:
+                    if count >= budget:
                         break
         except SubproblemError as error:
             self.remark = f"It stopped because {error}."
-        ledger.polishing = False
+        # Duals that have not settled are worth another stage only if that is cheap.
+        ledger.polishing &= (stage.brief or model.is_exact) and model.size <= FEW_VARIABLES
         if model.is_exact and not ledger.decided:
             yield from exact_steps(model, ledger, engines.program, start)
-
-    def _budget(self, model: Model, direct: bool, last: bool) -> float:
-        """How many steps a stage may take, however well it is doing."""
-        final, translation = self._splits[-1], self._translation
-        holds_all = len(final.simple) == len(translation.constraints) and all(
-            part.affine or part in final.psi for part in translation.terms
-        )
-        if (last and not model.is_exact) or not holds_all:
-            return np.inf
-        return DIRECT_STEPS if direct else CONIC_STEPS * min(1, 10 * FEW_VARIABLES / model.size)
 
     def _accelerated(self) -> Iterator[Array]:
         """Try momentum first, if f0 is smooth on a box but for an l1 term, and holds data."""
@@ -116,7 +115,7 @@ class LevelSearch(Search):
         if self._options.algorithm != "auto" or self._options.subproblems != "auto":
             return
         boxed = all(
-            is_bound(part) and part in self._splits[0].simple for part in translation.constraints
+            is_bound(part) and part in self._stages[0].split.simple for part in translation.constraints
         )
         rough = [part for part in translation.terms if not part.oracle.smooth]
         smooth = [part for part in translation.terms if part.oracle.smooth and not part.affine]
@@ -141,10 +140,10 @@ class LevelSearch(Search):
         """A ray proves nothing without a feasible point, which is sought anew near the origin."""
         if self._feasibility is None:
             self._feasibility = found = Ledger(self.ledger.tolerances, wants_duals=False)
-            for split in self._splits:
-                model = Model(self._translation, dataclasses.replace(split, objective=False))
+            for stage in self._stages:
+                model = Model(self._translation, dataclasses.replace(stage.split, objective=False))
                 self._models.append(model)
-                for step in self._stage(model, found, np.zeros(model.size), split):
+                for step in self._run(stage, model, found, np.zeros(model.size)):
                     if found.decided:
                         break
                     if not isinstance(step, Ray):

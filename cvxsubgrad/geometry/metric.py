@@ -37,6 +37,12 @@ class Metric:
         units = matrix.diagonal() ** -0.5
         return Metric(units, scale_rows(scale_columns(matrix, units), units))
 
+    def extents(self) -> Array:
+        """Return how far the unit ball reaches along each coordinate."""
+        if self.correlation is None:
+            return self.units
+        return np.asarray(np.linalg.norm(self.basis(np.arange(len(self.units))), axis=1))
+
     def basis(self, free: Array) -> Array:
         """Return L such that x = L u moves only the `free` coordinates, and has |x|_B = |u|."""
         basis = np.zeros((len(self.units), len(free)))

@@ -29,6 +29,9 @@ CANCELLATION = 1e-10
 CONTRADICTION = 1e-9
 #: A row that shrinks to this share of itself along Q's equalities is constant there.
 PARALLEL = 1e-13
+#: An exploring step is this many times the distance to the farthest cut, and counts as running
+#: along a face of Q if it leaves it at a smaller angle than this.
+EXPLORATION, ALONG = 3.0, 1e-6
 _NO_LIMIT = -1e30
 
 
@@ -110,9 +113,20 @@ class PolyhedralProjector:
                 return self.project(bundle, center, upper, depth)
             if s < SMALLEST_S and weights.any():
                 guess *= min(1 / max(float(np.linalg.norm(step)), 1e-300), 1e4)
-        if total and certificate.value > level:
-            return Projection(None, certificate)
+        if total and certificate.value > level and step.any():
+            return Projection(self._explore(center, step, slacks, nearest), certificate, np.inf, depth)
         raise SubproblemError("the projection QP could not be solved")
+
+    def _explore(self, center: Array, step: Array, slacks: Array, distance: float) -> Array:
+        """The level set is a sliver too far away to compute, so go some way towards it in Q.
+
+        That is the one direction which the cuts leave open, and a cut from there closes it.
+        """
+        step = step * (EXPLORATION * distance / np.linalg.norm(step))
+        rates, room = self._reduced @ step, np.maximum(slacks[: len(self._rows)], 0)
+        crossing = rates > ALONG * np.linalg.norm(self._reduced, axis=1) * np.linalg.norm(step)
+        share = np.min(room / rates, where=crossing, initial=1.0)
+        return self._set.clip(center + share * (self._basis @ step))
 
     def _reduce(self, rows: Array) -> Array:
         reduced = rows @ self._basis

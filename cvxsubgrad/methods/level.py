@@ -100,6 +100,8 @@ class LevelMethod:
             if travelled > far:
                 far, record = travelled * FARTHER, math.inf
                 yield Ray(center.x - origin)
+            if polish.exhausted:
+                return
             if idle >= IDLE_STEPS or since_record > self._patience or travelled > FARTHEST:
                 return
 
@@ -115,7 +117,7 @@ class LevelMethod:
         if not probe.regular:
             raise SubproblemError("no point was found at which every atom has a subgradient")
         self._measure(probe)
-        self._lengths = self._ledger.lengths = self._natural_lengths
+        self._lengths = self._natural_lengths
         steepness = float(np.linalg.norm(probe.gradient * self._lengths))
         self._penalty = steepness or self._scale
         self._depth = min(self._scale, steepness) or self._scale
@@ -138,6 +140,7 @@ class LevelMethod:
             self._model, probe.objective, probe.constraints, probe.gradient, self._scale
         )
         self._natural_lengths = metric.units * math.sqrt(self._scale)
+        self._ledger.lengths = metric.extents() * math.sqrt(self._scale)
         self._projector = self._engines.projector(self._given_metric or metric, self._scale)
 
     def _merit(self, trial: _Trial) -> float:
@@ -192,7 +195,7 @@ class LevelMethod:
                     if self._depth < aim / 2:
                         break
             elif found.stepsize > self._stepsize and self._depth > aim / 2:
-                self._depth *= max(P("CUT", 0.25), min(0.7, self._stepsize / found.stepsize))
+                self._depth *= max(P("CUT", 0.1), min(0.6, (self._stepsize / found.stepsize) ** P("EXPO", 0.5)))
             else:
                 return found
         return found if found.point is not None else Projection(self._best()[0].x)
@@ -224,12 +227,12 @@ class LevelMethod:
 
     def _adapt(self, gain: float, stepsize: float) -> None:
         """`gain` is the fall in merit over the fall that the model promised."""
-        if gain >= GOOD:
+        if gain >= GOOD and stepsize < math.inf:
             self._stepsize = max(self._stepsize, GROWTH * 2 * stepsize)
         elif gain < P("BAD", -3):
             self._stepsize = max(min(self._stepsize, 2 * stepsize), self._stepsize / SHRINKAGE)
         self._share = min(1 - (1 - self._share) / 8, DEEPEST_SHARE) if gain >= EXACT else SHARE
-        if stepsize < self._stepsize / 2:
+        if stepsize < self._stepsize / P("ROOM", 4):
             self._depth *= min(GROWTH, self._stepsize / max(stepsize, 1e-300) / 1.5)
 
     def _retreat(self, x: Array, level: float, previous: tuple[float, float]) -> float:

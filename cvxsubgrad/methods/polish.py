@@ -20,7 +20,10 @@ class Polish:
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
         ledger.polishing = ledger.wants_duals
-        self._last_step = math.inf
+        #: Whether polishing has had all the steps that it is worth.
+        self.exhausted = False
+        self._solved_at = math.inf
+        self._closing = False
         self._checkpoint: tuple[float, Proof] | None = None
 
     def aim(self) -> float:
@@ -29,7 +32,7 @@ class Polish:
         if standing.point is None:
             return 0.0
         allowed = tolerances.allowed_gap(standing.point)
-        if self._checkpoint is not None:
+        if self._checkpoint is not None and not self._closing:
             allowed = min(allowed, self._checkpoint[0] / FALL)
         return max(allowed, NOISE / 10 * (abs(standing.point.value) + standing.point.terms))
 
@@ -39,16 +42,21 @@ class Polish:
         if not (ledger.polishing and standing.solved):
             return
         assert standing.point is not None and standing.proof is not None
-        self._last_step = min(self._last_step, iteration + max(iteration, FEWEST_STEPS))
+        self._solved_at = min(self._solved_at, iteration)
         point, proof = standing.point, standing.proof
         floor = max(DEEPEST * ledger.tolerances.allowed_gap(point), NOISE * point.terms)
-        closed = standing.radius == math.inf
-        settled = standing.error <= floor or (closed and not proof.model.has_duals)
+        # Cuts close off every direction only once they outnumber the variables.
+        within_reach = len(point.x) <= self._solved_at + FEWEST_STEPS / 2
+        self._closing = standing.radius < math.inf and within_reach and iteration < self._solved_at + FEWEST_STEPS
+        if self._closing:
+            return
+        settled = standing.error <= floor or not proof.model.has_duals
         if self._checkpoint is None or standing.error <= self._checkpoint[0] / FALL:
-            if self._checkpoint is not None and closed and not proof.model.curved_parts:
+            if self._checkpoint is not None and not proof.model.curved_parts:
                 settled |= self._agree(self._checkpoint[1], proof)
             self._checkpoint = (standing.error, proof)
-        ledger.polishing = not settled and iteration < self._last_step
+        ledger.polishing = not settled
+        self.exhausted = iteration >= self._solved_at + max(self._solved_at, 2 * FEWEST_STEPS)
 
     def _agree(self, old: Proof, new: Proof) -> bool:
         """A dual's error goes like the root of the gap, so that is the change allowed."""

@@ -45,7 +45,7 @@ def estimate_metric(
     count = int(max(min(SAMPLES_PER_VARIABLE * size, SAMPLE_ENTRIES / longest), 100))
 
     def samples() -> Iterator[tuple[float, Matrix]]:
-        yield from objective.curvature_samples(np.ones(1), count)
+        yield from objective.curvature_samples(np.ones(1), count, scale)
         if constraints is not None and constraints.oracle.size:
             yield from _constraint_samples(model, constraints, scale, count)
 
@@ -67,7 +67,7 @@ def _constraint_samples(
         if len(sizes):
             slacks[first:last] = typical = np.median(sizes)
             multipliers[first:last] = scale / typical / (last - first)
-    yield from constraints.curvature_samples(multipliers, count)
+    yield from constraints.curvature_samples(multipliers, count, scale)
     rows = spread(np.flatnonzero(np.isfinite(slacks)), count)
     if len(rows):
         yield (

@@ -180,9 +180,12 @@ class Model:
 
     def duals(self, certificate: Certificate) -> dict[int, Any]:
         """Return each constraint's dual, by id, as its `save_dual_value` takes it."""
-        duals = self.translation.by_constraint(self.row_duals(certificate))
-        duals |= self._cone_duals(certificate)
-        return duals | (certificate.multipliers.curved() if self.curved_parts else {})
+        by_row = self.translation.by_constraint(self.row_duals(certificate))
+        duals = by_row | self._cone_duals(certificate)
+        for key, dual in (certificate.multipliers.curved() if self.curved_parts else {}).items():
+            # CVXPY's conic form of a scalar constraint may have the shape (1,).
+            duals[key] = np.reshape(dual, np.shape(duals[key])) if key in by_row else dual
+        return duals
 
     def _cone_duals(self, certificate: Certificate) -> dict[int, Any]:
         """A cone outside Q has the dual that its weights times its slopes add up to."""

@@ -15,7 +15,7 @@ from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
 from cvxsubgrad import cvxpy_internals
-from cvxsubgrad.arrays import dense
+from cvxsubgrad.arrays import Array, dense
 from cvxsubgrad.model.checks import check_convex, check_parameters, survey
 from cvxsubgrad.model.rewriting import rewritten
 from cvxsubgrad.oracles.forms import Forms
@@ -102,10 +102,26 @@ class Reduced:
         """Return the values and duals of the user's own problem, by id."""
         solution = Solution(cp.OPTIMAL, 0.0, values, duals, {})
         for reduction, inverse in reversed(self._steps):
-            for key in getattr(inverse, "id_map", ()):
-                solution.primal_vars.setdefault(key, np.zeros(inverse.var_shapes[key]))
+            # A variable, or one part of a complex one, may have dropped out of the problem.
+            for key, shape in inverse.var_shapes.items():
+                solution.primal_vars.setdefault(
+                    reduction.var_id_map.get(key, [key])[0], np.zeros(shape)
+                )
+            embedded = solution.dual_vars
             solution = reduction.invert(solution, inverse)
+            if isinstance(reduction, Complex2Real) and embedded:
+                for key, constraint in inverse.id2cons.items():
+                    if isinstance(constraint, cp.PSD) and constraint.is_complex():
+                        solution.dual_vars[key] = _hermitian_dual(embedded[key])
         return solution.primal_vars, solution.dual_vars
+
+
+def _hermitian_dual(embedded: Array) -> Array:
+    """CVXPY reads half of the real dual, which is right only if its two halves happen to agree."""
+    side = len(embedded) // 2
+    upper, lower = embedded[:side], embedded[side:]
+    real = upper[:, :side] + lower[:, side:]
+    return np.asarray(real + 1j * (lower[:, :side] - upper[:, side:]))
 
 
 def _real_parts(variable: Any, value: Any, ids: list[int]) -> dict[int, Any]:

@@ -5,7 +5,9 @@ never a part whose size grows with the data faster than with the variables.
 """
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 
+import cvxpy as cp
 from cvxpy.error import SolverError
 
 from cvxsubgrad.geometry.polyhedral import LARGEST_DIRECT
@@ -18,7 +20,7 @@ FEW_VARIABLES = 100
 #: Linear rows join Q while they are no more, per variable, than the cuts that would replace them.
 ROWS_PER_VARIABLE, SPARE_ROWS = 4, 100
 #: A part is light with at most this many rows per variable, or this many coefficients in all.
-LIGHT_ROWS_PER_VARIABLE, LIGHT_ENTRIES = 10, 30_000
+LIGHT_ROWS_PER_VARIABLE, LIGHT_ENTRIES = 10, 50_000
 #: A light part carries no data if its rows average at most this many coefficients.
 DATA_FREE_ROW = 4
 
@@ -40,12 +42,12 @@ def is_data_free(part: Part, size: int) -> bool:
     return is_light(part, size) and entries <= DATA_FREE_ROW * (rows + size)
 
 
-def admitted(parts: Iterable[Part], size: int) -> set[Part]:
+def admitted(parts: Iterable[Part], size: int, spare_entries: int = LIGHT_ENTRIES) -> set[Part]:
     """Take parts, the smallest first, while all of them together stay light."""
     taken, rows, entries = set(), 0, 0.0
     for part in sorted((part for part in parts if part.conic), key=lambda part: part.extent):
         rows, entries = rows + part.extent[0], entries + part.extent[1]
-        if rows <= LIGHT_ROWS_PER_VARIABLE * size or entries <= LIGHT_ENTRIES:
+        if rows <= LIGHT_ROWS_PER_VARIABLE * size or entries <= spare_entries:
             taken.add(part)
     return taken
 
@@ -74,32 +76,41 @@ def few_linear_rows(translation: Translation, simple: set[Part]) -> set[Part]:
     linear = [p for p in translation.constraints if p.affine and p.conic and p not in simple]
     for part in sorted(linear, key=lambda part: part.output.size):
         room -= part.output.size
-        if room >= 0 and translation.chosen is None:
+        if room >= 0 and (translation.chosen is None or part.origin != "model"):
             taken.add(part)
     return taken
 
 
-def level_splits(translation: Translation) -> list[Split]:
+@dataclass(frozen=True)
+class Stage:
+    """A split for the level method."""
+
+    split: Split
+    #: Whether the next stage costs so little that this one need not be waited out.
+    brief: bool = False
+
+
+def level_stages(translation: Translation) -> list[Stage]:
     """Return the splits to try in turn, each holding more than the last."""
     size, simple = translation.layout.size, always_simple(translation)
+    simple -= {p for p in simple if p.origin == "domain" and p.kind == "inequality" and not is_bound(p)}
     simple |= few_linear_rows(translation, simple)
-    movable = [part for part in translation.terms if not part.affine]
-    movable += [
-        part
-        for part in translation.constraints
-        if part not in simple and (translation.chosen is None or part.origin != "model")
-    ]
-    light = admitted(movable, size)
-    stages = [set(), {part for part in light if is_data_free(part, size)}, light]
-    polyhedral = all(part.affine for part in simple)
-    heavy = len(light) < len(movable)
-    if not (polyhedral and (size <= FEW_VARIABLES or (heavy and size <= LARGEST_DIRECT))):
-        del stages[0]
-    splits = [
-        Split(
-            frozenset(part for part in held if part.kind == "term"),
-            frozenset(simple | {part for part in held if part.kind != "term"}),
-        )
-        for held in stages
-    ]
-    return list(dict.fromkeys(splits))
+    if translation.chosen is None and size <= FEW_VARIABLES:
+        # A second-order cone is a norm like any other, and cuts keep the subproblem polyhedral.
+        simple -= {part for part in simple if isinstance(part.members[0], cp.SOC)}
+    outside = [part for part in translation.terms if not part.affine]
+    outside += [part for part in translation.constraints if part not in simple]
+    fixed = translation.chosen is not None
+    movable = [p for p in outside if not (fixed and p.kind != "term" and p.origin == "model")]
+    # Tall data, with many more rows than variables, is held only as a last resort.
+    compact, light = admitted(movable, size, spare_entries=0), admitted(movable, size)
+    holdings = [set(), {part for part in compact if is_data_free(part, size)}, compact, light]
+    polyhedral, tall = all(part.affine for part in simple), len(compact) < len(outside)
+    if not (polyhedral and (size <= FEW_VARIABLES or (tall and size <= LARGEST_DIRECT))):
+        del holdings[0]
+    stages: dict[Split, Stage] = {}
+    for held in holdings:
+        terms = frozenset(part for part in held if part.kind == "term")
+        split = Split(terms, frozenset(simple | held - terms))
+        stages[split] = Stage(split, brief=not tall and len(held) < len(outside))
+    return list(stages.values())

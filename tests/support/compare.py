@@ -65,6 +65,9 @@ def assert_same_answer(problem, reference, *, gp=False, qcp=False, scale=None):
     differing = []
     for index, (our, their) in enumerate(zip(ours, theirs, strict=True)):
         shapes, expected = [part.shape for part in our], [part.shape for part in their]
+        # Clarabel's dual of a scalar quadratic constraint has shape (1,); ours, the constraint's.
+        if problem.constraints[index].shape == () and expected == [(1,)]:
+            expected = [()]
         assert shapes == expected, f"dual {index} has shapes {shapes}, not {expected}"
         assert all(np.isfinite(part).all() for part in our), f"dual {index} is not finite"
         difference = magnitude([a - b for a, b in zip(our, their, strict=True)])
