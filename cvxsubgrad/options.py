@@ -106,11 +106,13 @@ class Options:
     optimal_value: float | None = None
     feasibility_tolerance: float | None = None
     callback: Callable[[State], object] | None = None
+    #: Not an option: whether the user gave `max_iters` or `time_limit`.
+    limited: bool = False
 
 
 def checked_options(given: Mapping[str, Any]) -> Options:
     """Return the options, or raise a `ValueError` that names the fault. None means the default."""
-    names = [field.name for field in dataclasses.fields(Options)]
+    names = list(_VALID)
     for name in given:
         if name not in names:
             nearest = difflib.get_close_matches(name, names, n=1, cutoff=0.0)[0]
@@ -130,7 +132,7 @@ def checked_options(given: Mapping[str, Any]) -> Options:
         chosen.setdefault("eps_rel", 1e-3)
     if "max_iters" in chosen:
         chosen["max_iters"] = int(chosen["max_iters"])
-    return Options(**chosen)
+    return Options(**chosen, limited="max_iters" in chosen or "time_limit" in chosen)
 
 
 def _check_together(chosen: Mapping[str, Any]) -> None:
@@ -141,6 +143,13 @@ def _check_together(chosen: Mapping[str, Any]) -> None:
                 f"algorithm={algorithm!r} cannot honour {name}. Leave the option out, "
                 f"or choose an algorithm that uses it: {_listed(able)}."
             )
+    if algorithm == "composite" and "optimal_value" not in chosen:
+        raise ValueError(
+            "algorithm='composite' projects on the level of the optimum, and needs optimal_value. "
+            "Pass it, or use algorithm='level', which finds the level itself."
+        )
+    if chosen.get("gp") and chosen.get("optimal_value", 1.0) <= 0:
+        raise ValueError("With gp=True the objective is positive, so optimal_value must be too.")
     if chosen.get("gp") and chosen.get("qcp"):
         raise ValueError("At most one of gp and qcp can be True.")
     if chosen.get("step_rule") == "constant" and "max_iters" not in chosen:

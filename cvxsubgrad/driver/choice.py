@@ -1,8 +1,17 @@
 """Sets up the search that the options ask for."""
 
+from collections.abc import Callable
 from typing import Any
 
 from cvxsubgrad.driver.level_search import LevelSearch
+from cvxsubgrad.driver.paper.composite import CompositeSearch
+from cvxsubgrad.driver.paper.search import Task
+from cvxsubgrad.driver.paper.searches import (
+    BasicSearch,
+    BoundedSwitchingSearch,
+    DoubleStepSearch,
+    UnboundedSwitchingSearch,
+)
 from cvxsubgrad.driver.quasiconvex_search import QuasiconvexSearch
 from cvxsubgrad.driver.search import Search
 from cvxsubgrad.geometry.conic_solvers import Backend
@@ -10,6 +19,15 @@ from cvxsubgrad.methods.ledger import Ledger, Tolerances
 from cvxsubgrad.model.sublevel import translate_quasiconvex
 from cvxsubgrad.model.translation import translate
 from cvxsubgrad.options import Options
+
+_BY_NAME: dict[str, Callable[[Task], Search]] = {
+    "basic": BasicSearch,
+    "composite": CompositeSearch,
+    "double_step": DoubleStepSearch,
+    "projection_switching": BoundedSwitchingSearch,
+    "fixed_step_switching": BoundedSwitchingSearch,
+    "unbounded_switching": UnboundedSwitchingSearch,
+}
 
 
 def choose_search(problem: Any, options: Options, backend: Backend) -> Search:
@@ -20,5 +38,8 @@ def choose_search(problem: Any, options: Options, backend: Backend) -> Search:
         translation, convex = translate(problem, options.gp, options.simple_set), True
     ledger = Ledger(Tolerances(options.eps_rel, options.eps_rel, options.eps_abs, options.gp))
     start = translation.start(options.warm_start)
+    if options.algorithm in _BY_NAME:
+        task = Task(translation, convex, options, backend, ledger, start)
+        return _BY_NAME[options.algorithm](task)
     kind = LevelSearch if convex else QuasiconvexSearch
     return kind(translation, options, backend, ledger, start)

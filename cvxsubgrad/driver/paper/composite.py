@@ -1,0 +1,134 @@
+"""The search for the composite method. The user's F* steers the steps, and proves nothing."""
+
+import math
+from collections.abc import Iterator
+
+from cvxsubgrad.arrays import Array
+from cvxsubgrad.driver.paper import guarantees
+from cvxsubgrad.driver.paper.classes import model_without_constraints, require_convex
+from cvxsubgrad.driver.paper.search import PaperSearch, Task
+from cvxsubgrad.errors import SubproblemError
+from cvxsubgrad.geometry.paper.engine import EmptySet
+from cvxsubgrad.guarantee import Guarantee
+from cvxsubgrad.methods.ledger import Ledger
+from cvxsubgrad.methods.paper.composite import composite
+from cvxsubgrad.model.paper.pieces import as_psi, pieces_of, psi_terms
+
+#: A run that has not reached F* by this step asks the referee whether it can.
+REFEREE_AFTER = 200
+#: An F* from another solver may be off by this share of the objective's size, and still be right.
+INEXACT = 1e-7
+#: At the optimum itself the set that T-hat projects on has no interior, and rounding can empty it.
+#: The level is then raised by these shares of the objective's size, in turn.
+LEEWAYS = (1e-12, 1e-10, 1e-8, 1e-7)
+#: With an F* above the optimum, the run ends this share of the tolerance above it.
+CLOSE_ENOUGH = 0.01
+
+
+class CompositeSearch(PaperSearch):
+    """Sections 3 and 4."""
+
+    def __init__(self, task: Task) -> None:
+        require_convex(task)
+        translation, given = task.translation, task.options.optimal_value
+        psi = psi_terms(translation.terms)
+        model = model_without_constraints(task, frozenset(psi))
+        self._pieces = pieces_of(model.objective).oracle
+        super().__init__(task, model, as_psi(psi, translation.sign), self._pieces.size)
+        assert given is not None
+        self._optimum = translation.sign * (math.log(given) if task.options.gp else given)
+        self._count, self._m, self._best_value = 0, 0.0, math.inf
+
+    @property
+    def oracle_calls(self) -> int:
+        return self.model.whole_objective.calls + self._referee.oracle_calls
+
+    def _iterates(self, x0: Array) -> Iterator[Array]:
+        self._x0, self._size = x0, abs(self._optimum)
+        first = self._offer(x0)
+        if not self._optimum:
+            self._allow_for_zero(first)
+            self._size = abs(first) if math.isfinite(first) else 1.0
+        level = self._optimum
+        for leeway in (*LEEWAYS, None):
+            try:
+                yield from self._towards(level)
+                break
+            except (EmptySet, SubproblemError):
+                found = self._consult(bounds=True)
+                if self._is_refuted(found) or self.ledger.decided:
+                    return
+                if leeway is None or found.standing.point is None:
+                    raise
+                level = max(level, found.standing.point.value) + leeway * self._size
+        found = self._consult(bounds=True)
+        if not self._is_refuted(found):
+            self.remark = "It reached optimal_value, which could not be proved to be the optimum."
+            best = found.standing.point
+            if best is not None and best.value < self._optimum - INEXACT * self._size:
+                self.remark = (
+                    f"{self._given} is not the optimum: {self._shown(best.value)} is better."
+                )
+
+    def _towards(self, level: float) -> Iterator[Array]:
+        """Take steps until the level is reached, or is proved to be out of reach."""
+        ledger, value = self.ledger, self._offer(self._x)
+        steps = composite(self._pieces, self._subproblems, self._x, level)
+        while value > level:
+            step = next(steps)
+            if (step.x == self._x).all():
+                return
+            self._x, self._count, value = step.x, self._count + 1, self._offer(step.x)
+            self._m = max([self._m, *(cut.norm for cut in step.cuts)])
+            best = ledger.standing.point
+            allowed = 0.0 if best is None else ledger.tolerances.allowed_gap(best)
+            near = value - level <= allowed
+            refuted = (near or self._count == REFEREE_AFTER) and self._is_refuted(
+                self._consult(bounds=True)
+            )
+            yield step.x
+            if refuted or value - level <= CLOSE_ENOUGH * allowed:
+                return
+
+    def _offer(self, x: Array) -> float:
+        value = float(self.model.whole_objective(x).values[0])
+        if value < self._best_value:
+            self._best_value = value
+            self.ledger.replace_evidence(self._measured(x, value), None)
+        return value
+
+    def _is_refuted(self, found: Ledger) -> bool:
+        """Return whether the referee's bound puts F* out of reach, and if so, say that."""
+        standing, tolerances = found.standing, self.ledger.tolerances
+        bound = standing.bound if standing.solved else found.lower
+        allowed = 0.0 if standing.point is None else tolerances.allowed_gap(standing.point)
+        refuted = bound > self._optimum + max(allowed, INEXACT * self._size)
+        if refuted:
+            self.remark = (
+                f"{self._given} is unreachable: a certified bound on the optimum is "
+                f"{self._shown(bound)}. Correct it, or use algorithm='level', which needs none."
+            )
+        return refuted
+
+    @property
+    def _given(self) -> str:
+        return f"optimal_value={self._task.options.optimal_value:.10g}"
+
+    def _shown(self, value: float) -> str:
+        return f"{self._task.translation.user_value(value):.10g}"
+
+    def finish(self) -> None:
+        """A run that was stopped before it asked the referee still has a tangent for a bound."""
+        point = self.ledger.standing.point
+        if point is not None and self.ledger.standing.proof is None:
+            slope = self.model.whole_objective(point.x).row(0)
+            lowest = self._subproblems.region.lowest(point.x, point.value, slope)
+            self.ledger.offer_certificate(lowest, self.model)
+
+    @property
+    def guarantees(self) -> dict[str, Guarantee]:
+        point = self.ledger.standing.point
+        if not self._count or point is None:
+            return {}
+        travelled = float(self._subproblems.prox.distance(self._x0, point.x))
+        return guarantees.for_composite(self._count, travelled, self._m)

@@ -1,0 +1,95 @@
+"""The shapes of Q that have formulas: products of simplices, and balls."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxsubgrad.arrays import Array
+from cvxsubgrad.geometry.simple_set import SimpleSet
+
+
+class Simplices:
+    """Disjoint blocks of nonnegative coordinates, each with a fixed sum, that contain Q."""
+
+    def __init__(self, simple_set: SimpleSet) -> None:
+        matrix, size = sp.csr_array(simple_set.equalities), len(simple_set.lower)
+        taken, blocks, rows = np.zeros(size, dtype=bool), [], []
+        for row, target in enumerate(simple_set.targets):
+            own = slice(matrix.indptr[row], matrix.indptr[row + 1])
+            block, coefficients = np.sort(matrix.indices[own]), matrix.data[own]
+            is_sum = (coefficients == coefficients[0]).all() and target / coefficients[0] > 0
+            if is_sum and (simple_set.lower[block] >= 0).all() and not taken[block].any():
+                taken[block] = True
+                blocks.append(block)
+                rows.append(row)
+        #: The equality of Q that states each sum, and the coefficient in it.
+        self.rows = np.array(rows, dtype=int)
+        self.coefficients: Array = matrix.data[matrix.indptr[self.rows]]
+        self.totals: Array = simple_set.targets[self.rows] / self.coefficients
+        self.sizes = np.array([len(block) for block in blocks], dtype=int)
+        #: The coordinates that lie in a simplex, block after block.
+        self.members = np.concatenate([np.zeros(0, dtype=int), *blocks])
+        self.cover_everything = bool(taken.all())
+        self._single = self.cover_everything and len(blocks) == 1
+        self._starts = np.cumsum(self.sizes) - self.sizes
+        self._labels = np.zeros(size, dtype=int)
+        self._labels[self.members] = np.repeat(np.arange(len(blocks)), self.sizes)
+        self._by_size = [
+            (np.array([blocks[at] for at in np.flatnonzero(alike)]), self.totals[alike, None])
+            for alike in (self.sizes == length for length in np.unique(self.sizes))
+        ]
+        loose = (
+            (simple_set.lower == 0) & (simple_set.upper >= self.spread(self.totals))
+            if rows
+            else taken
+        )
+        #: Whether Q is just these simplices, times bounds on any other coordinates.
+        self.are_all_of_q = bool(
+            len(rows) == len(simple_set.targets) > 0
+            and not (simple_set.curved or len(simple_set.limits))
+            and loose[taken].all()
+        )
+
+    def reduce(self, operation: np.ufunc, values: Array) -> Array:
+        """Return one number for each simplex, along the last axis."""
+        ordered = values if self._single else values[..., self.members]
+        return np.asarray(operation.reduceat(ordered, self._starts, axis=-1))
+
+    def spread(self, by_simplex: Array) -> Array:
+        """Give each coordinate the number of its simplex, in a form that broadcasts."""
+        return by_simplex if self._single else by_simplex[..., self._labels]
+
+    def project(self, points: Array, others: Callable[[Array], Array]) -> Array:
+        """Return the Euclidean projection; `others` projects the remaining coordinates."""
+        if self._single:
+            return _on_simplex(points, self.totals)
+        projected = others(points)
+        for blocks, totals in self._by_size:
+            projected[..., blocks] = _on_simplex(points[..., blocks], totals)
+        return projected
+
+
+def _on_simplex(points: Array, totals: Array) -> Array:
+    """The threshold is the largest of (sum of the j largest entries - total) / j."""
+    sums = np.sort(points)[..., ::-1].cumsum(axis=-1) - totals
+    threshold = (sums / np.arange(1, points.shape[-1] + 1)).max(axis=-1, keepdims=True)
+    return np.asarray(np.maximum(points - threshold, 0))
+
+
+@dataclass(frozen=True)
+class Ball:
+    """Q = {|x - center| <= radius}, with any bounds on x passing through the center."""
+
+    center: Array
+    radius: float
+    #: Turns the multiplier of `|x - center| <= radius` into the dual of the user's constraint.
+    duals: Callable[[float], dict[int, Any]]
+
+    def project(self, points: Array) -> Array:
+        """Return the Euclidean projection of points that are within the bounds."""
+        away = points - self.center
+        lengths = np.sqrt(np.vecdot(away, away))[..., None]
+        return np.where(lengths > self.radius, self.center + away * (self.radius / lengths), points)

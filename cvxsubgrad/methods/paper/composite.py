@@ -1,0 +1,25 @@
+"""The composite method of sections 3 and 4, for F = max_i f_i + psi with a known optimal value.
+
+By Lemma 5, its step is the projection
+
+    x_{k+1} = argmin {beta(x_k, x): f_i(x_k) + <f_i'(x_k), x - x_k> + psi(x) <= F* for all i}.
+"""
+
+from collections.abc import Iterator
+
+from cvxsubgrad.arrays import Array
+from cvxsubgrad.geometry.paper.subproblems import Subproblems
+from cvxsubgrad.methods.paper.slopes import Slopes
+from cvxsubgrad.methods.paper.step import Step, projection
+from cvxsubgrad.oracles.tape import Oracle
+
+
+def composite(
+    pieces: Oracle, subproblems: Subproblems, x: Array, optimal_value: float
+) -> Iterator[Step]:
+    """The rows of `pieces` are the f_i; `subproblems` holds psi."""
+    slopes = Slopes(pieces)
+    while True:
+        f = pieces(x)
+        x, cuts = projection(subproblems, x, f.values, slopes.of_all(f), optimal_value)
+        yield Step(x, cuts)

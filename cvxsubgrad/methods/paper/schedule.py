@@ -1,0 +1,68 @@
+"""The predefined step bounds h_k = sqrt(2 D) tau_k, and the a(k) and k(N) of section 5."""
+
+import bisect
+import itertools
+import math
+import numbers
+from array import array
+from collections.abc import Callable, Iterator
+
+from scipy import special
+
+#: A sum of tau^2 this near 1 is 1: N terms of 1 / N may round to less.
+ROUNDING = 1e-9
+
+
+class Schedule:
+    """`rule` is "diminishing", "constant" (for `length` steps) or a function k -> h_k."""
+
+    def __init__(self, rule: str | Callable[[int], float], distance: float, length: int) -> None:
+        self._rule, self._distance, self._length = rule, distance, length
+        #: Whether k(N) can be had before step N, without asking the user's function ahead of time.
+        self.foreseeable = isinstance(rule, str)
+        self._given, self._sums = array("d"), array("d", [0.0])
+
+    def __iter__(self) -> Iterator[float]:
+        return map(self.bound, itertools.count())
+
+    def bound(self, k: int) -> float:
+        """Return h_k."""
+        if isinstance(self._rule, str):
+            square = 1 / self._length if self._rule == "constant" else 2 / (k + 1)
+            return math.sqrt(2 * self._distance * square)
+        while len(self._given) <= k:
+            h = self._rule(len(self._given))
+            if not (isinstance(h, numbers.Real) and 0 < float(h) < math.inf):
+                raise ValueError(
+                    f"step_rule({len(self._given)}) returned {h!r}. "
+                    "A step bound h_k must be a positive finite number."
+                )
+            self._given.append(float(h))
+            self._sums.append(self._sums[-1] + self._given[-1] ** 2 / (2 * self._distance))
+        return self._given[k]
+
+    def largest_bound(self, first: int, end: int) -> float:
+        """Return the largest h_k with `first <= k < end`: h_first, unless the user's rule rises."""
+        return self.bound(first) if self.foreseeable else max(self._given[first:end])
+
+    def squares(self, end: int) -> float:
+        """Return the sum of tau_k^2 over k < end."""
+        if self._rule == "constant":
+            return end / self._length
+        if self._rule == "diminishing":
+            return 2 * float(special.digamma(end + 1) - special.digamma(1))
+        self.bound(max(end - 1, 0))
+        return self._sums[end]
+
+    def delay(self, k: int) -> int:
+        """Return a(k), the least a with tau_k^2 + ... + tau_{k+a}^2 >= 1."""
+        return next(a for a in itertools.count() if self._spans(k, k + a + 1))
+
+    def window_start(self, steps: int) -> int | None:
+        """Return k(N), the largest k with k + a(k) <= N - 1; None while N < 1 + a(0)."""
+        spanning = bisect.bisect_left(range(steps), True, key=lambda k: not self._spans(k, steps))
+        return spanning - 1 if spanning else None
+
+    def _spans(self, first: int, end: int) -> bool:
+        # No step of a long run may be mistaken for rounding.
+        return self.squares(end) - self.squares(first) >= 1 - ROUNDING / end**0.5

@@ -1,0 +1,100 @@
+"""Finds the constraint with the largest test quantity, without a subproblem for each.
+
+A row that x satisfies cannot pass either test. For a violated one, any point of Q bounds the
+quantity from above. So the likeliest row is tested exactly, and its result rules out most others.
+"""
+
+import math
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from cvxsubgrad.arrays import Array
+from cvxsubgrad.geometry.paper.subproblems import Subproblems
+from cvxsubgrad.methods.paper.slopes import Slopes
+from cvxsubgrad.methods.paper.step import Cut, no_subgradient
+from cvxsubgrad.oracles.tape import Evaluation, Oracle
+
+#: Rows are screened in batches of about this many coefficients, which stay in the cache.
+BATCH_ENTRIES = 100_000
+#: Quantities that differ by this share are equal up to rounding, and the earlier row stands.
+TIE = 1e-12
+
+
+class Outcome(NamedTuple):
+    """A row's test quantity, with the lambda and the point of the step that it would take."""
+
+    quantity: float
+    stepsize: float
+    point: Array
+
+
+class Test(Protocol):
+    """The test of section 6 or 7, at one point x."""
+
+    def exact(self, value: float, g: Array) -> Outcome:
+        """Solve the subproblem for one violated row."""
+
+    def trial_stepsizes(self, values: Array, record: float) -> Array:
+        """Return for each row the lambda at which T best shows that it is below the record."""
+
+    def upper_bounds(self, values: Array, falls: Array, points: Array) -> Array:
+        """Bound each row's quantity, given a point T of Q for it, and <g, x - T>."""
+
+
+class Screen:
+    """The functional constraints of a switching method."""
+
+    def __init__(self, constraints: Oracle, subproblems: Subproblems) -> None:
+        self.constraints, self._subproblems = constraints, subproblems
+        self._slopes = Slopes(constraints)
+        #: The paper's M_i: each row's largest dual norm at the iterates that violated it.
+        self.norms = np.zeros(constraints.size)
+        #: How many subproblems were solved.
+        self.exact_tests = 0
+
+    def largest(self, f: Evaluation, test: Test, threshold: float) -> tuple[Array, Cut] | None:
+        """Return the step of the row with the largest quantity, if that reaches the threshold."""
+        worst = f.values.max(initial=-math.inf)
+        if worst <= 0:
+            return None
+        if not worst < math.inf:
+            raise no_subgradient()
+        violated, batch = np.flatnonzero(f.values > 0), max(BATCH_ENTRIES // len(f.x), 1)
+        chosen, record = None, threshold
+        for first in range(0, len(violated), batch):
+            rows = violated[first : first + batch]
+            values, slopes = f.values[rows], self._slopes.of(f, rows)
+            norms = self._subproblems.prox.dual_norm(slopes)
+            self.norms[rows] = np.maximum(self.norms[rows], norms)
+            # Without Q, both quantities would rise with f_i / |g_i|.
+            waiting, screened_at = np.argsort(-values / norms, kind="stable"), record * (not first)
+            while len(waiting):
+                if record > screened_at and (first or len(waiting) > 1):
+                    limit, screened_at = record * (1 + TIE if chosen else 1 - TIE), record
+                    waiting = waiting[
+                        self._may_pass(f.x, values[waiting], slopes[waiting], test, limit)
+                    ]
+                    continue
+                at, waiting = waiting[0], waiting[1:]
+                quantity, stepsize, point = test.exact(float(values[at]), slopes[at])
+                self.exact_tests += 1
+                self._subproblems.note(point)
+                if quantity > record * (1 + TIE) if chosen else quantity >= record:
+                    cut = Cut(int(rows[at]), stepsize, f.x, values[at], slopes[at], norms[at])
+                    chosen, record = (point, cut), quantity
+                    if record == math.inf:
+                        return chosen
+                elif len(waiting) == len(rows) - 1:
+                    screened_at = 0.0
+        return chosen
+
+    def _may_pass(self, x: Array, values: Array, slopes: Array, test: Test, limit: float) -> Array:
+        """Return which rows no trial point shows to be below the limit."""
+        shifts = test.trial_stepsizes(values, limit)[:, None] * slopes
+        possible = np.ones(len(values), dtype=bool)
+        for points in self._subproblems.trial_points(x, shifts):
+            possible &= ~(test.upper_bounds(values, np.vecdot(slopes, x - points), points) < limit)
+            if not possible.any():
+                break
+        return possible

@@ -1,0 +1,1 @@
+"""Reads a translated problem in the forms that the paper's methods take."""
