@@ -100,7 +100,7 @@ class Comparison:
         elif agreement.CERTIFICATE in verdicts:
             notes.append("The duals of an infeasible problem are a certificate, at any scale.")
         elif agreement.NO_DUAL in verdicts:
-            notes.append("Some duals are missing: unbounded and quasi-convex problems have none.")
+            notes.append("Some constraints have no dual on one side or both.")
         else:
             notes.append("The duals agree.")
         if len(self.rows) > MOST_CONSTRAINTS:
