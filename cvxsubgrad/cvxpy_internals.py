@@ -5,8 +5,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy import settings
+from cvxpy.atoms import NONPOS_ATOMS
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.transforms.indicator import indicator
@@ -113,3 +115,10 @@ class Uncopied(np.ndarray[Any, Any]):
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         """Results of arithmetic are plain arrays and numbers."""
         return array[()] if return_scalar else array.view(np.ndarray)
+
+
+def set_conic_form(kind: type, canonicalize: Any) -> None:
+    """Make every conic solver call this on meeting an atom of that class."""
+    CANON_METHODS[kind] = canonicalize
+    # Otherwise SCS may turn the problem down earlier, for having no constraint.
+    NONPOS_ATOMS.append(kind)

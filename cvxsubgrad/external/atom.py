@@ -6,7 +6,8 @@ from typing import Any, NoReturn
 import cvxpy as cp
 from cvxpy.atoms.atom import Atom
 from cvxpy.error import DCPError, SolverError
-from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
+
+from cvxsubgrad import cvxpy_internals
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Traits:
 
 
 class Source:
-    """The function behind an atom. Copies of the atom share it, for it may be larger than memory."""
+    """The function behind an atom. Copies of the atom share it, as it may not fit in memory."""
 
     #: How errors and printed expressions name it.
     name: str
@@ -40,7 +41,7 @@ class External(Atom):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        CANON_METHODS[cls] = _refuse_conic_form
+        cvxpy_internals.set_conic_form(cls, _refuse_conic_form)
 
     def get_data(self) -> list[Any]:
         return [self.source]

@@ -155,12 +155,12 @@ class _Called(Node):
     def backward(self, seed: Matrix, memory: Any) -> Sequence[Matrix | None]:
         return (dense(seed) * memory[1],)
 
-    def samples(self, count: int, memory: Any) -> Matrix:
+    def samples(self, count: int, scale: float, memory: Any) -> Matrix:
         """Weigh each entry of the argument by how steep the function has been in it."""
         point, slopes = memory[0], self._record.slopes
         steepness = np.sqrt(np.vecdot(slopes.T, slopes.T) / max(len(slopes), 1))
-        typical = np.abs(steepness * point).mean()
-        if not 0 < typical < STEEPEST_SLOPE:
+        typical = np.abs(steepness * point).mean() or scale / len(point)
+        if not (0 < typical < STEEPEST_SLOPE and steepness.any()):
             return np.zeros((0, len(point)))
         rows = spread(np.flatnonzero(steepness > FLATTEST_SHARE * steepness.max()), count)
         return selection(

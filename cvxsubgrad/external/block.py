@@ -16,7 +16,7 @@ from cvxsubgrad import cvxpy_internals
 from cvxsubgrad.arrays import Array, Matrix, dense, scale_rows, stack_rows, stored_entries
 from cvxsubgrad.external.atom import Traits
 from cvxsubgrad.external.block_tape import BlockTape
-from cvxsubgrad.oracles.constants import values_of
+from cvxsubgrad.oracles.constants import matrix_of
 from cvxsubgrad.oracles.forms import Forms
 from cvxsubgrad.oracles.rules import RULES
 
@@ -99,14 +99,9 @@ class Block:
             if forms.has_complex:
                 raise ValueError("build uses complex numbers. State their real parts instead.")
             if not expression.is_dcp():
-                for constant in expression.constants():  # NaN has no sign, so it may be the cause
-                    values_of(
-                        [
-                            cp.Constant(constant.value.data)
-                            if sp.issparse(constant.value)
-                            else constant
-                        ]
-                    )
+                # NaN has no sign, so it may be the cause.
+                for constant in expression.constants():
+                    matrix_of([constant], (1, constant.size), transpose=False)
                 raise DCPError(
                     "build returned an expression that does not follow the DCP rules. "
                     "Rewrite it so that CVXPY can prove it convex or concave."
@@ -122,15 +117,16 @@ class Block:
             )
 
     def cuts(self, request: Request) -> tuple[Array, Array]:
-        """Return values at x and slopes of affine minorants (majorants if concave), tangent first."""
+        """Return the values at x and the slopes of cuts, the tangent first."""
         with self._prepared(request) as tape:
             values, slopes = tape(request.x, request.domain).cuts(0, request.count)
             return values, dense(slopes)
 
-    def samples(self, request: Request) -> Matrix:
+    def samples(self, request: Request, scale: float) -> Matrix:
         """Return rows J of the data, weighted so that J'J mimics the curvature."""
         with self._prepared(request) as tape:
-            found = tape(request.x, request.domain).curvature_samples(np.ones(1), request.count)
+            evaluation = tape(request.x, request.domain)
+            found = evaluation.curvature_samples(np.ones(1), request.count, scale)
             rows = [scale_rows(part, np.full(part.shape[0], weight**0.5)) for weight, part in found]
             return stack_rows(rows or [np.zeros((0, len(request.x)))])
 

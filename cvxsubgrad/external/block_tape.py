@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -28,18 +29,15 @@ class BlockTape:
     """An oracle over the entries of the variables, which start in x where `starts` says."""
 
     def __init__(self, expression: Any, starts: dict[int, int], size: int) -> None:
-        self._expression, self._starts, self._size = expression, starts, size
+        self._expression, self._starts = expression, starts
         self._forms = Forms()
         self._forms[expression]
-        self._compiler = Compiler(self._forms, size, self._place)
+        # Not a method: with no cycle of references, a dropped tape is freed at once.
+        self._compiler = Compiler(self._forms, size, partial(_place, starts, size))
         self._oracles: list[Oracle] = []
         self._held: list[Array] = []
         #: About how many bytes the tape takes, beyond the constants of the expression.
         self.footprint = 0
-
-    def _place(self, variables: Batch) -> Matrix:
-        columns = [self._starts[variable.id] + np.arange(variable.size) for variable in variables]
-        return selection(np.concatenate(columns), self._size)
 
     @contextlib.contextmanager
     def holding(self, values: dict[int, Array]) -> Iterator[None]:
@@ -96,6 +94,11 @@ class BlockTape:
                     "constraint. Use a symmetric variable, or write (M + M.T) / 2."
                 )
         return self._oracles[domain](x)
+
+
+def _place(starts: dict[int, int], size: int, variables: Batch) -> Matrix:
+    columns = [starts[variable.id] + np.arange(variable.size) for variable in variables]
+    return selection(np.concatenate(columns), size)
 
 
 def _bytes(value: Affine) -> int:

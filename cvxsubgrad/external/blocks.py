@@ -159,8 +159,8 @@ class _Passes(Node):
         kept = np.flatnonzero(np.isfinite(values))[:count]
         return values[0] - values[kept], slopes[kept]
 
-    def samples(self, count: int, memory: Any) -> Matrix:
-        return self._source.samples(memory[0][0], memory[0][1:], count)
+    def samples(self, count: int, scale: float, memory: Any) -> Matrix:
+        return self._source.samples(memory[0][0], memory[0][1:], count, scale)
 
 
 @builder(SumBlocks, MaxBlocks)

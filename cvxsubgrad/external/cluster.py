@@ -10,7 +10,7 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import cloudpickle
+import cloudpickle  # type: ignore[import-untyped]
 import cvxpy as cp
 import dask
 import dask.array as da
@@ -53,7 +53,8 @@ class Cluster:
         group = f"block_{function.__name__}-{uuid.uuid4().hex}"
         keys = [(group, place) for place in range(self.count)]
         repeated = [[argument] * self.count for argument in arguments]
-        return iter(client.gather(client.map(function, self._blocks, *repeated, key=keys)))
+        results: list[Any] = client.gather(client.map(function, self._blocks, *repeated, key=keys))
+        return iter(results)
 
     def _tasks(self) -> list[Any]:
         build = dask.delayed(self._build, traverse=False)

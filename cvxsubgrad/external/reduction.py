@@ -74,10 +74,11 @@ class Reduction(Source):
                 values, slopes = values + more_values, slopes + more_slopes
         return values, slopes
 
-    def samples(self, x: Array, parameters: Sequence[Any], count: int) -> Matrix:
+    def samples(self, x: Array, parameters: Sequence[Any], count: int, scale: float) -> Matrix:
         """Return about `count` weighted rows of the data, some from every block."""
         request = self._request(x, parameters, math.ceil(count / self._blocks.count))
-        rows = stack_rows(list(self._blocks.map(Block.samples, request)))
+        share = scale if self.maximum else scale / self._blocks.count
+        rows = stack_rows(list(self._blocks.map(Block.samples, request, share)))
         # The weights of a maximum add up to 1 over all blocks, not in each.
         return rows / math.sqrt(self._blocks.count) if self.maximum else rows
 

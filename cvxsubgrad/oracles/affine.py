@@ -62,10 +62,11 @@ class Node:
         """
         raise NotImplementedError
 
-    def samples(self, count: int, memory: Any) -> Matrix | None:
+    def samples(self, count: int, scale: float, memory: Any) -> Matrix | None:
         """Return about `count` rows J in input 0, such that J'J mimics the curvature.
 
         Only a scalar node that hides its data does so; for others the tape reads the data itself.
+        `scale` is a change of the output that counts as large.
         """
         return None
 

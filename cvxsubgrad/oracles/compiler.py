@@ -15,7 +15,7 @@ from cvxsubgrad.arrays import Array, Matrix, selection
 from cvxsubgrad.oracles.affine import SMALL_BLOCK, Affine, Diagonal, Node
 from cvxsubgrad.oracles.constants import values_of
 from cvxsubgrad.oracles.forms import Forms
-from cvxsubgrad.oracles.nodes import Data, Nonlinear, Product, Stored
+from cvxsubgrad.oracles.nodes import Data, Nonlinear, Stored
 from cvxsubgrad.oracles.rules import RULES, Rule
 
 Batch: TypeAlias = Sequence[Any]
@@ -60,7 +60,8 @@ class Compiler:
 
     def compile(self, batch: Batch) -> Affine:
         """Compile expressions of one form."""
-        pending, result = [self._build(batch)], None
+        pending = [self._build(batch)]
+        result: Affine | None = None
         while pending:
             try:
                 pending.append(self._build(pending[-1].send(result)))  # type: ignore[arg-type]

@@ -43,8 +43,8 @@ def matrix_of(batch: Sequence[Any], shape: tuple[int, int], transpose: bool) -> 
         stacked = dense(value).reshape(shape)
         _check(stacked, batch, coefficients=True)
         return stacked.T if transpose else stacked
-    stacked = values_of(batch, coefficients=True).reshape(-1, *shape)
-    return (stacked.mT if transpose else stacked).reshape(-1, shape[0 if transpose else 1])
+    layers = values_of(batch, coefficients=True).reshape(-1, *shape)
+    return (layers.mT if transpose else layers).reshape(-1, shape[0 if transpose else 1])
 
 
 def _check(values: Array, batch: Sequence[Any], coefficients: bool) -> None:

@@ -46,7 +46,7 @@ class Forms:
         self.atoms: list[Any] = []
         self.has_complex = False
         self._of: dict[int, Form] = {}
-        self._by_signature: dict[Hashable, Form] = {}
+        self._by_signature: dict[tuple[Any, ...], Form] = {}
         self._traits: dict[type, tuple[bool, bool, bool, bool]] = {}
         self._roots: list[Any] = []
 

@@ -115,7 +115,8 @@ class Evaluation:
 
         Each maximum inside the entry offers up to `count` of its other pieces as well.
         """
-        weights, adjoints = np.zeros(self.oracle.size), {}  # type: ignore[var-annotated]
+        adjoints: dict[Node, Array] = {}
+        weights = np.zeros(self.oracle.size)
         weights[index] = 1.0
         tangent = self._pull(self.oracle.output, weights, adjoints)
         values, slopes = [self.values[index : index + 1]], [tangent[None]]
@@ -132,7 +133,9 @@ class Evaluation:
             slopes.append((tangent - pulled[0]) + pulled[1:])
         return np.concatenate(values), stack_rows(slopes)
 
-    def curvature_samples(self, weights: Array, count: int, scale: float = 0.0) -> Iterator[tuple[float, Matrix]]:
+    def curvature_samples(
+        self, weights: Array, count: int, scale: float = 0.0
+    ) -> Iterator[tuple[float, Matrix]]:
         """Yield `(w, J)` such that the sum of `w J'J` mimics the curvature of `weights @ values`.
 
         J holds up to `count` rows of the data under one nonlinear atom, and w is the weight that
@@ -142,13 +145,13 @@ class Evaluation:
         adjoints: dict[Node, Array] = {}
         self._pull(self.oracle.output, weights, adjoints)
         for node, adjoint in adjoints.items():
-            if node.linear:
+            if node.linear or not adjoint.any():
                 continue
-            memory = self._memories[node]
-            hidden = node.samples(count, memory) if adjoint.any() else None
-            if hidden is not None and hidden.shape[0]:
-                yield abs(adjoint[0]), self._pull(node.inputs[0], hidden)
-            if hidden is not None or not adjoint.any():
+            memory, factor = self._memories[node], np.abs(adjoint).max()
+            hidden = node.samples(count, scale / factor, memory)
+            if hidden is not None:
+                if hidden.shape[0]:
+                    yield factor, self._pull(node.inputs[0], hidden)
                 continue
             seeds = node.backward(adjoint, memory)
             for part, argument, seed in zip(node.inputs, memory[0], seeds, strict=True):
@@ -156,7 +159,9 @@ class Evaluation:
                     continue
                 slope, typical = np.abs(seed).sum(), np.abs(argument).mean()
                 # An argument that starts at 0 has no size yet; let it be one that matters.
-                weight = slope / (typical if slope * typical > IDLE_SHARE * scale else scale / slope)
+                weight = slope / (
+                    typical if slope * typical > IDLE_SHARE * scale else scale / slope
+                )
                 if not 0 < weight < STEEPEST_SLOPE:
                     continue
                 rows = np.flatnonzero(seed != 0)

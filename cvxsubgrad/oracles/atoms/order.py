@@ -38,7 +38,7 @@ def _norm_inf(atom: Any, x: Array) -> tuple[Array, ...]:
 
 def rank_weights(k: float, size: int) -> Array:
     """Weigh the k largest of `size` ascending entries; k need not be whole."""
-    return np.clip(k - np.arange(size)[::-1], 0, 1)
+    return np.asarray(np.clip(k - np.arange(size)[::-1], 0, 1))
 
 
 @rule(cp.sum_largest, layout=along_axis)

@@ -1,0 +1,1 @@
+"""Black boxes, linear operators and blocks of data."""
