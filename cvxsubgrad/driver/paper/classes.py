@@ -14,10 +14,11 @@ def model_without_constraints(task: Task, psi: frozenset[Part] = frozenset()) ->
     model = Model(task.translation, Split(psi, split_without_constraints(task.translation)))
     if model.constraints.size:
         why = "too large for Q" if task.translation.chosen is None else "not in simple_set"
+        listed = describe(model)["functional constraints"]
         able = "'projection_switching', 'double_step' or 'level'" if task.convex else "'level'"
         raise SolverError(
             f"algorithm={task.options.algorithm!r} minimises over the simple set Q, and takes no "
-            f"functional constraints. These are {why}: {describe(model)['functional constraints']}. "
+            f"functional constraints. These are {why}: {listed}. "
             f"Put them in simple_set, or choose an algorithm that takes them: {able}."
         )
     return model

@@ -39,6 +39,7 @@ class CachedProblems(Engine):
         self._center, self._length = cp.Parameter(size), cp.Parameter(nonneg=True)
         self._costs, self._weight = cp.Parameter(size), cp.Parameter(nonneg=True)
         self._u = cp.Variable(size)
+        self._twins: dict[int, Any] = {}
 
     def prox_step(self, x: Array, shift: Array) -> Array:
         norm = float(self._prox.dual_norm(shift))
@@ -182,17 +183,21 @@ class CachedProblems(Engine):
         """Return CVXPY's `Solution`, or None if the solver broke down."""
         backend = self._region.backend
         options = (ALMOST if solver == "CLARABEL" else {}) | backend.settings(solver)
-        data, chain, inverse = problem.get_problem_data(solver)
+        if solver != backend.solver:
+            # A problem keeps its compiled form for one solver only.
+            twin = cp.Problem(problem.objective, problem.constraints)
+            problem = self._twins.setdefault(id(problem), twin)
+        data, chain, inverse = problem.get_problem_data(solver, solver_opts={})
         backend.solves += 1
         try:
             raw = chain.solver.solve_via_data(data, False, options.pop("verbose", False), options)
-            solution = chain.invert(raw, inverse)
         except (KeyboardInterrupt, SystemExit):
             raise
         except BaseException:  # a panic in Clarabel's Rust code is not an `Exception`
             return None
         if solver == "SCS" and "interrupted" in raw["info"]["status"]:
             raise KeyboardInterrupt
+        solution = chain.invert(raw, inverse)
         if solver == "CLARABEL" and solution.status == cp.OPTIMAL_INACCURATE:
             solution.status = cp.OPTIMAL
         return solution

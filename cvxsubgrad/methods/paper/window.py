@@ -29,7 +29,7 @@ class MultiplierLog:
         self._weights.append(weight)
 
     def estimates(self, first: int, end: int, count: int) -> Array | None:
-        """Return sigma_i / sigma_0 over `first <= k < end` for `count` rows; None if sigma_0 = 0."""
+        """Return sigma_i / sigma_0 over `first <= k < end`, for `count` rows, if it exists."""
         rows, weights = np.array(self._rows[first:end]), np.array(self._weights[first:end])
         sigma = np.bincount(rows - OBJECTIVE, weights, count + 1)
         return sigma[1:] / sigma[0] if sigma[0] > 0 else None
