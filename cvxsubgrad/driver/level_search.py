@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 
 import numpy as np
 
@@ -70,6 +70,10 @@ class LevelSearch(Search):
                         return
                 else:
                     yield step
+            if self.ledger.contradiction is not None and self.model.psi_parts:
+                # A huge psi can look infeasible to a conic solver, so ask again without it.
+                self.ledger.contradiction = None
+                yield from self._seek_feasible()
             if self.ledger.decided:
                 return
 
@@ -82,17 +86,22 @@ class LevelSearch(Search):
         best = self.ledger.standing.point
         return self.start if best is None else best.x
 
-    def _run(self, stage: Stage, model: Model, ledger: Ledger, start: Array) -> Iterator[Array | Ray]:
+    def _run(
+        self, stage: Stage, model: Model, ledger: Ledger, start: Array
+    ) -> Iterator[Array | Ray]:
         shortcuts = self._options.subproblems == "auto"
         engines = Engines(
-            model.simple_set, lambda: model.statement, self._backend, shortcuts and not model.psi_parts
+            model.simple_set,
+            lambda: model.statement,
+            self._backend,
+            shortcuts and not model.psi_parts,
         )
         budget = math.inf
         if model.is_exact:
             budget = DIRECT_STEPS if engines.direct and model.size <= FEW_VARIABLES else 0
         elif stage.brief:
             budget = DIRECT_STEPS if engines.direct or not shortcuts else CONIC_STEPS
-            budget *= 1 if engines.direct else min(1, FEW_VARIABLES / model.size)
+            budget *= engines.direct or model.size <= FEW_VARIABLES
         patience = model.size + PATIENCE
         patience *= LAST_PATIENCE if stage is self._stages[-1] else 1
         try:
@@ -115,7 +124,8 @@ class LevelSearch(Search):
         if self._options.algorithm != "auto" or self._options.subproblems != "auto":
             return
         boxed = all(
-            is_bound(part) and part in self._stages[0].split.simple for part in translation.constraints
+            is_bound(part) and part in self._stages[0].split.simple
+            for part in translation.constraints
         )
         rough = [part for part in translation.terms if not part.oracle.smooth]
         smooth = [part for part in translation.terms if part.oracle.smooth and not part.affine]
@@ -137,10 +147,20 @@ class LevelSearch(Search):
             )
 
     def _follow(self, direction: Array) -> Iterator[Array]:
-        """A ray proves nothing without a feasible point, which is sought anew near the origin."""
+        """A ray proves nothing without a feasible point."""
+        found = yield from self._seek_feasible()
+        point = found.standing.point
+        if point is not None and found.tolerances.feasible(point):
+            ray = confirmed_ray(self.model, point.x, direction)
+            self.ledger.ray = None if ray is None else (point.x, ray)
+
+    def _seek_feasible(self) -> Generator[Array, None, Ledger]:
+        """Solve without the objective, once, and from the origin: far out, violations look small."""
         if self._feasibility is None:
             self._feasibility = found = Ledger(self.ledger.tolerances, wants_duals=False)
             for stage in self._stages:
+                if found.decided:
+                    break
                 model = Model(self._translation, dataclasses.replace(stage.split, objective=False))
                 self._models.append(model)
                 for step in self._run(stage, model, found, np.zeros(model.size)):
@@ -148,13 +168,8 @@ class LevelSearch(Search):
                         break
                     if not isinstance(step, Ray):
                         yield step
-                if found.decided:
-                    break
-            self.ledger.contradiction = found.contradiction
-        point = self._feasibility.standing.point
-        if point is not None and self.ledger.tolerances.feasible(point):
-            ray = confirmed_ray(self.model, point.x, direction)
-            self.ledger.ray = None if ray is None else (point.x, ray)
+        self.ledger.contradiction = self._feasibility.contradiction
+        return self._feasibility
 
 
 def _given_metric(translation: Translation, options: Options) -> Metric | None:

@@ -16,10 +16,10 @@ from cvxsubgrad.driver.rays import confirmed_ray
 from cvxsubgrad.driver.search import Search
 from cvxsubgrad.geometry.certificate import Certificate, Multipliers
 from cvxsubgrad.geometry.conic_solvers import Backend
-from cvxsubgrad.methods.ledger import Ledger, Tolerances
+from cvxsubgrad.methods.ledger import NOISE, Ledger, Tolerances
 from cvxsubgrad.model.model import Model, Split
 from cvxsubgrad.model.splitting import always_simple
-from cvxsubgrad.model.sublevel import level_problem
+from cvxsubgrad.model.sublevel import STEP_ATOMS, level_problem
 from cvxsubgrad.model.translation import Translation, translate
 from cvxsubgrad.options import Options
 
@@ -77,10 +77,19 @@ class LevelTester:
             ledger.contradiction = (found.contradiction[0], None)
         elif found.ray is not None:
             self._follow(*map(outside, found.ray), level)
-        elif found.lower > 0:
+        elif found.lower > 0 or (level < math.inf and self._touches_zero(found)):
             self.certify(level)
         elif standing.solved and standing.bound > 0 and standing.point is not None:
             self.certify(level, standing.radius, outside(standing.point.x))
+
+    def _touches_zero(self, found: Ledger) -> bool:
+        """Where 0 / 0 is feasible g_t reaches 0 at every level, and g_t >= 0 must do as proof.
+
+        That is no proof for a step function, which takes its lower value on such an edge.
+        """
+        point, nodes = found.standing.point, self._model.objective.nodes
+        steps = any(isinstance(getattr(node, "atom", None), STEP_ATOMS) for node in nodes)
+        return not steps and point is not None and found.lower >= -NOISE * point.terms
 
     def offer(self, x: Array) -> float:
         """Measure a point on the quasi-convex problem itself, and return its value."""

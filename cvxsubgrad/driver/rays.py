@@ -11,8 +11,10 @@ from cvxsubgrad.oracles.tape import Oracle
 #: A slope along the ray that is this share of its terms is rounding in the direction.
 FLAT = 1e-8
 #: The objective must fall between each of these distances by at least as much as before,
-FALLING_OVER = 10.0 ** np.arange(4, 13, 2)
-#: and nothing may rise at these, which are beyond any limit that a model states.
+FALLING_OVER = 10.0 ** np.arange(4, 31, 2)
+#: and up to this one by more than rounding in the direction could explain.
+PLAINLY_FALLING = 1e10
+#: No constraint may rise at these distances, the last beyond any limit that a model states.
 NOT_RISING_AT = (1e3, 1e12, 1e30)
 #: A logarithm falls by equal amounts, so the comparison allows for rounding.
 STEADY = 0.99
@@ -64,12 +66,16 @@ def _rises(oracle: Oracle, point: Array, ray: Array) -> bool:
 
 
 def _falls(model: Model, point: Array, ray: Array) -> bool:
-    whole = model.whole_objective
-    evaluations = [whole(point + distance * ray) for distance in FALLING_OVER]
-    values = np.array([evaluation.values[0] for evaluation in evaluations])
-    if values[-1] == -np.inf:
-        return True
-    falls = -np.diff(values)
-    noise = FLAT * FALLING_OVER[-1] * (np.abs(evaluations[-1].row(0)) @ np.abs(ray))
-    steady = (falls > 0).all() and (falls[1:] >= STEADY * falls[:-1]).all() and falls[-1] > noise
-    return bool(steady) and not _rises(whole, point, ray)
+    """The falls must not die away. Far out, dirt in the ray may hide them under a steeper term."""
+    previous, last_fall = model.whole_objective(point + FALLING_OVER[0] * ray), 0.0
+    for distance in FALLING_OVER[1:]:
+        evaluation = model.whole_objective(point + distance * ray)
+        if evaluation.values[0] == -np.inf:
+            return True
+        fall = previous.values[0] - evaluation.values[0]
+        dirt = FLAT * distance * (np.abs(evaluation.row(0)) @ np.abs(ray))
+        if fall > dirt and fall >= STEADY * last_fall:
+            previous, last_fall = evaluation, fall
+        elif distance <= PLAINLY_FALLING or not (last_fall < dirt and abs(fall) <= dirt):
+            return False
+    return True

@@ -14,8 +14,9 @@ from cvxsubgrad.model.violation import Point
 #: The tolerance that `optimal_inaccurate` promises.
 INACCURATE = 1e-3
 #: When a run can go no further, a gap this share of the data's size counts as closed, provided
-#: that the optimum may be 0, where no relative tolerance can be met.
-ZERO = 1e-9
+#: that the optimum may be 0, where no relative tolerance can be met. The second figure is for
+#: `optimal_inaccurate`.
+ZERO, ROUGHLY_ZERO = 1e-9, 1e-6
 
 
 @dataclass(frozen=True)
@@ -42,14 +43,15 @@ def verdict(ledger: Ledger, model: Model, limit: str | None) -> Verdict:
     tolerances = ledger.tolerances
     loose = dataclasses.replace(tolerances, gap=INACCURATE, violation=INACCURATE)
     standings = _second_look(ledger, model)
-    floor = ZERO * _data_size(model)
+    size = _data_size(model)
     for status, allowed in ((cp.OPTIMAL, tolerances), (cp.OPTIMAL_INACCURATE, loose)):
         for candidate in standings:
             point, proof = candidate.point, candidate.proof
             assert point is not None
             if proof is None or not allowed.feasible(point):
                 continue
-            gap, zero = allowed.allowed_gap(point), max(floor, ZERO * point.terms)
+            gap = allowed.allowed_gap(point)
+            zero = (ROUGHLY_ZERO if allowed is loose else ZERO) * max(size, point.terms)
             by_default = allowed is loose or (tolerances.absolute is None and tolerances.gap > 0)
             if by_default and candidate.bound <= ZERO**0.5 * zero and abs(point.value) <= zero:
                 gap = max(gap, zero)

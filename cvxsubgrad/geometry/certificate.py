@@ -69,6 +69,11 @@ class Certificate:
         """The bound on all of Q; minus infinity if the minorant falls without limit there."""
         return self._lowest(self._room) if self.valid_within == np.inf else -np.inf
 
+    @property
+    def proves(self) -> float:
+        """The bound on the optimal value, which is infinite for an infeasible problem."""
+        return np.inf if self.infeasibility else self.bound
+
     def bound_near(self, x: Array, lengths: Array | float = 0.0) -> float:
         """The bound within `radius_at(x)` of x, or more on coordinates with longer `lengths`."""
         if (

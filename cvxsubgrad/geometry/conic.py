@@ -28,6 +28,9 @@ from cvxsubgrad.geometry.simple_set import SimpleSet, Statement
 #: A dual residual this small beside the terms that cancel in it, or beside the largest multiplier
 #: that could have changed it, is the solver's rounding. It is still charged against the bound.
 CANCELLATION, STRAY = 1e-8, 1e-9
+#: Nor may it be worth more than this share of the value, or the second figure at a value of 0.
+#: A solver that runs off towards an optimum at infinity leaves small residuals that matter.
+SHARE_OF_VALUE, NO_STAKE = 1e-7, 1e-12
 #: CVXPY's auxiliary variables have no radius to fall back on, so they get this much more room.
 AUXILIARY_ROOM = 100.0
 #: In a rescaled retry no variable counts as smaller than this share of its expected size.
@@ -92,6 +95,8 @@ class Compiled:
             _resized(data[settings.A], len(data[settings.B]), self.size),
             data[settings.B],
         )
+        # A row with an infinite limit becomes 0 <= 1, which keeps the numbering of the duals.
+        self.A, self.b = scale_rows(self.A, self.b < np.inf), np.where(self.b < np.inf, self.b, 1.0)
         lower, upper = simple_set.lower, simple_set.upper
         fixed = np.flatnonzero(lower == upper)
         above, below = (np.flatnonzero(np.isfinite(s) & (lower != upper)) for s in (upper, lower))
@@ -192,6 +197,9 @@ class Assembled:
         largest = max(np.max(np.abs(y) * row_sizes), np.abs(gradient[:-1]).max())
         relative = scale_rows(magnitudes, np.where(row_sizes > 0, 1 / row_sizes, 0))
         rounding = CANCELLATION * terms + STRAY * largest * largest_entries(relative, axis=0)
+        if objective:
+            stake = np.abs(y) @ np.abs(data.b) + np.abs(gradient) @ np.abs(z)
+            rounding = np.minimum(rounding, (SHARE_OF_VALUE * stake + NO_STAKE) / np.abs(z))
         equalities = slice(base.dims.zero, base.dims.zero + len(self._set.targets))
         inequalities = slice(zero, zero + len(self._set.limits))
         margin = CONTRADICTION * (np.abs(y) @ np.abs(data.b))

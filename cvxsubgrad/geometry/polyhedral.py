@@ -70,6 +70,7 @@ class PolyhedralProjector:
 
     def project(self, bundle: Bundle, center: Array, upper: float, depth: float) -> Projection:
         """Project `center` for the level `upper - depth`, which may be infinite."""
+        center = np.where(self._set.lower == self._set.upper, self._set.lower, center)
         center = center + self._correction @ (self._set.targets - self._equalities @ center)
         if self._cuts[0] is not bundle.slopes:
             self._cuts = (bundle.slopes, np.vstack([self._reduced, self._reduce(bundle.slopes)]))
@@ -114,7 +115,9 @@ class PolyhedralProjector:
             if s < SMALLEST_S and weights.any():
                 guess *= min(1 / max(float(np.linalg.norm(step)), 1e-300), 1e4)
         if total and certificate.value > level and step.any():
-            return Projection(self._explore(center, step, slacks, nearest), certificate, np.inf, depth)
+            return Projection(
+                self._explore(center, step, slacks, nearest), certificate, np.inf, depth
+            )
         raise SubproblemError("the projection QP could not be solved")
 
     def _explore(self, center: Array, step: Array, slacks: Array, distance: float) -> Array:

@@ -1,5 +1,6 @@
 """The evidence that a run has gathered, and what it proves. No method judges its own answer."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +14,10 @@ from cvxsubgrad.model.violation import Point
 
 #: The objective cannot be evaluated more closely than this share of its linear terms.
 NOISE = 1e-13
+#: An objective that has fallen to this share of its first value, or of 1, has reached 0.
+VANISHED = 1e-18
+#: A bound may pass the value at a feasible point by this share before it counts as refuted.
+REFUTED = 1e-9
 #: How many near-feasible points are kept, since their order changes with the multipliers.
 KEPT_POINTS = 6
 
@@ -97,12 +102,19 @@ class Ledger:
     def offer_point(self, point: Point) -> None:
         """Consider a point as the answer."""
         if math.isfinite(point.value):
+            if not self.points and self.tolerances.gap:
+                floor = max(self.tolerances.floor, VANISHED * min(abs(point.value), 1))
+                self.tolerances = dataclasses.replace(self.tolerances, floor=floor)
+            if self._refutes(point, self.lower):
+                self.on_all_of_q = None
             self.points = [*sorted(self.points, key=self._rank)[: KEPT_POINTS - 1], point]
             self._standing = None
 
     def offer_certificate(self, certificate: Certificate, model: Model) -> None:
         """Consider a bound, or take note of a proof of infeasibility."""
         proof = Proof(certificate, model)
+        if any(self._refutes(point, certificate.proves) for point in self.points):
+            return
         if certificate.infeasibility:
             reason = "A nonnegative combination of the constraints' cuts is positive on all of Q."
             self.contradiction = (reason, proof)
@@ -167,6 +179,11 @@ class Ledger:
         radius = math.inf if near is None else radius_at(point.x)
         solved = error <= allowed and self.tolerances.feasible(point)
         return Standing(point, proof, bound, radius, error, solved)
+
+    def _refutes(self, point: Point, bound: float) -> bool:
+        """A bound above a feasible point's value came from a solver's error, or from bad cuts."""
+        excess = bound - point.value
+        return not point.violation and excess > REFUTED * (abs(point.value) + point.terms)
 
     def _rank(self, point: Point) -> tuple[float, float]:
         """Feasible points come first; none gains from its violation or from passing the bound."""

@@ -29,11 +29,13 @@ from cvxsubgrad.model.model import Model
 
 P = lambda name, default: float(os.environ.get(name, default))
 #: The level lies this share of the gap below the best value, and deeper while the model is right.
-SHARE, DEEPEST_SHARE = P("SHARE", 0.6), 0.999
-#: A step that gains this share of its depth was too cautious, and one that gains this was exact.
-GOOD, EXACT = P("GOOD", 0.5), 0.95
+SHARE, DEEPEST_SHARE = 0.6, 0.999
+#: Steps are graded by the share of its depth that each one gains.
+BAD, USEFUL, GOOD, EXACT = -1.0, 0.1, 0.5, 0.95
 #: By how much lambda may grow after a good step, and how much it shrinks after a bad one.
-GROWTH, SHRINKAGE = P("GROWTH", 4.0), P("SHRINK", 1.5)
+GROWTH, SHRINKAGE = 4.0, 1.5
+#: A level whose lambda is too large is raised to between these shares of its depth.
+RAISED = (0.1, 0.6)
 #: The metric is estimated afresh at these iterations, as the best point nears the optimum.
 REMEASURE_AT = (3, 10, 30, 100, 300)
 #: The most levels tried between two evaluations.
@@ -72,7 +74,7 @@ class LevelMethod:
         self._probe = Prober(model, ledger)
         self._trials: list[_Trial] = []
         self._anchor: tuple[Probe, float] | None = None
-        self._share, self._stepsize = SHARE, P("MU", 4.0)
+        self._share, self._stepsize = SHARE, 2.0
 
     def steps(self, start: Array) -> Generator[Array | Ray, None, None]:
         """Yield each new point."""
@@ -94,6 +96,8 @@ class LevelMethod:
             yield projection.point
             center, upper = self._best()
             idle = 0 if learned else idle + 1
+            # An infeasible point that nothing displaces is too cheap.
+            self._penalty *= 1 if learned else GROWTH**2
             gap = min(upper - ledger.lower, self._depth / self._share * 1e3)
             record, since_record = (gap, 0) if gap < record / 2 else (record, since_record + 1)
             travelled = np.abs((center.x - origin) / self._lengths).max()
@@ -154,21 +158,19 @@ class LevelMethod:
         best = min(reversed(self._trials), key=self._merit)
         return best, self._merit(best)
 
-    def _note(self, probe: Probe, off_q: float) -> float:
+    def _note(self, probe: Probe, off_q: float, advance: bool = False) -> float:
         """Keep the point unless another beats it on both counts. Return its merit."""
         scaled = scale_columns(probe.slopes, self._lengths)
         steepness = np.sqrt(dense((scaled * scaled).sum(axis=1)))
         distance = np.max(probe.excesses / steepness, where=steepness > 0, initial=0.0)
         trial = _Trial(probe.point.x, probe.point.value, float(distance) + off_q)
-        if not probe.regular:
-            return math.inf
-        if math.isfinite(trial.value):
+        if math.isfinite(trial.value) and probe.measured:
             kept = [t for t in self._trials if t.value < trial.value or t.distance < trial.distance]
             beaten = any(t.value <= trial.value and t.distance <= trial.distance for t in kept)
             self._trials = kept if beaten else [*kept, trial]
-        if self._anchor is None or self._best()[0] is trial:
+        if probe.regular and (self._anchor is None or advance or self._best()[0] is trial):
             self._anchor = (probe, off_q)
-        return self._merit(trial)
+        return self._merit(trial) if probe.measured and not math.isnan(trial.value) else math.inf
 
     def _project(self, polish: Polish) -> Projection:
         """Find a level whose set is neither empty nor too far away."""
@@ -195,7 +197,7 @@ class LevelMethod:
                     if self._depth < aim / 2:
                         break
             elif found.stepsize > self._stepsize and self._depth > aim / 2:
-                self._depth *= max(P("CUT", 0.1), min(0.6, (self._stepsize / found.stepsize) ** P("EXPO", 0.5)))
+                self._depth *= float(np.clip(math.sqrt(self._stepsize / found.stepsize), *RAISED))
             else:
                 return found
         return found if found.point is not None else Projection(self._best()[0].x)
@@ -218,7 +220,9 @@ class LevelMethod:
         level = upper - projection.depth if upper < math.inf else -math.inf
         previous = bundle.highest(x)
         probe = self._probe(x, level)
-        merit = self._note(probe, 0.0) if probe.regular else self._retreat(x, level, previous)
+        merit = self._note(probe, 0.0)
+        if not probe.regular:
+            merit = min(merit, self._retreat(x, previous, advance=merit <= upper))
         learned = merit < upper or bundle.cuts_off(x, previous)
         bundle.prune()
         if projection.depth > 0 and upper < math.inf:
@@ -229,14 +233,19 @@ class LevelMethod:
         """`gain` is the fall in merit over the fall that the model promised."""
         if gain >= GOOD and stepsize < math.inf:
             self._stepsize = max(self._stepsize, GROWTH * 2 * stepsize)
-        elif gain < P("BAD", -3):
+        elif gain > USEFUL and self._stepsize < stepsize < math.inf:
+            self._stepsize = 2 * stepsize
+        elif gain < BAD:
             self._stepsize = max(min(self._stepsize, 2 * stepsize), self._stepsize / SHRINKAGE)
         self._share = min(1 - (1 - self._share) / 8, DEEPEST_SHARE) if gain >= EXACT else SHARE
-        if stepsize < self._stepsize / P("ROOM", 4):
+        if stepsize < self._stepsize / GROWTH:
             self._depth *= min(GROWTH, self._stepsize / max(stepsize, 1e-300) / 1.5)
 
-    def _retreat(self, x: Array, level: float, previous: tuple[float, float]) -> float:
-        """Evaluate between the anchor and x, which has no subgradient, until x is cut off."""
+    def _retreat(self, x: Array, previous: tuple[float, float], advance: bool) -> float:
+        """Evaluate between the anchor and x, which has no subgradient, until x is cut off.
+
+        If x is the best point, the optimum may lie on that edge, and the anchor must `advance`.
+        """
         assert self._anchor is not None
         (anchor, off_q), merit = self._anchor, math.inf
         start, reach = anchor.point.x, 1.0
@@ -246,7 +255,7 @@ class LevelMethod:
                 if probe.regular:
                     break
                 reach /= 4
-            merit = min(merit, self._note(probe, (1 - reach * share) * off_q))
+            merit = min(merit, self._note(probe, (1 - reach * share) * off_q, advance))
             if reach < 1 or self._probe.bundle.cuts_off(x, previous):
                 break
         return merit

@@ -42,6 +42,8 @@ class Probe:
     slopes: Matrix
     #: False if a value or a slope was infinite: the point is on or beyond the edge of a domain.
     regular: bool
+    #: Whether that holds for the violated constraints at least, so that their distance is known.
+    measured: bool
 
 
 class Prober:
@@ -73,7 +75,7 @@ class Prober:
             self._has_objective = True
         excesses, normals, rows = violated_cuts(constraints, self._count)
         usable = bundle.add(x, excesses, normals, rows)
-        regular = regular and bool(usable.all() and not np.isnan(constraints.values).any())
+        measured = bool(usable.all() and not np.isnan(constraints.values).any())
         # Near an optimum at the origin, rounding is judged by the sizes that x has had.
         self._sizes = np.maximum(self._sizes, np.minimum(np.abs(x), 1))
         terms = np.abs(gradient) @ np.maximum(np.abs(x), self._sizes) if regular else 0.0
@@ -83,7 +85,14 @@ class Prober:
             self.ledger.offer_point(point)
         kept = np.flatnonzero(usable)
         return Probe(
-            point, objective, constraints, gradient, excesses[kept], normals[kept], regular
+            point,
+            objective,
+            constraints,
+            gradient,
+            excesses[kept],
+            normals[kept],
+            regular and measured,
+            measured,
         )
 
 

@@ -13,6 +13,8 @@ from cvxsubgrad.oracles.tape import STEEPEST_SLOPE, Evaluation, spread
 SAMPLES_PER_VARIABLE = 40
 #: The most coefficients in one sample: 16 MB.
 SAMPLE_ENTRIES = 2_000_000
+#: A row's slack is taken to be at least this share of its linear terms.
+LINEAR_SLACK = 0.1
 
 
 def objective_scale(objective: Evaluation, gradient: Array) -> float:
@@ -58,22 +60,17 @@ def _constraint_samples(
     model: Model, constraints: Evaluation, scale: float, count: int
 ) -> Iterator[tuple[float, Matrix]]:
     """A row's slope counts as a barrier's would, at the typical slack of its part."""
-    starts, multipliers = model.functional.starts, np.zeros(constraints.oracle.size)
-    slacks = np.full(constraints.oracle.size, np.inf)
-    for first, last in zip(starts[:-1], starts[1:], strict=True):
-        rows = spread(np.arange(first, last), count)
-        sizes = np.maximum(np.abs(constraints.values[rows]), constraints.sizes(rows))
-        sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
-        if len(sizes):
-            slacks[first:last] = typical = np.median(sizes)
-            multipliers[first:last] = scale / typical / (last - first)
-    yield from constraints.curvature_samples(multipliers, count, scale)
-    rows = spread(np.flatnonzero(np.isfinite(slacks)), count)
-    if len(rows):
-        yield (
-            1.0,
-            scale_rows(
-                constraints.rows(rows),
-                np.sqrt(multipliers[rows] / slacks[rows] * np.isfinite(slacks).sum() / len(rows)),
-            ),
-        )
+    starts, total = model.functional.starts, constraints.oracle.size
+    lengths = np.diff(starts)
+    rows = np.union1d(spread(np.arange(total), count), starts[:-1][lengths > 0])
+    slopes, owners = constraints.rows(rows), np.searchsorted(starts, rows, side="right") - 1
+    sizes = np.maximum(np.abs(constraints.values[rows]), constraints.sizes(rows))
+    # An active row with no constant term has no slack to go by.
+    sizes = np.maximum(sizes, LINEAR_SLACK * (abs(slopes) @ np.abs(constraints.x)))
+    usable = (sizes > 0) & (sizes < STEEPEST_SLOPE)
+    sampled = np.bincount(owners[usable], minlength=len(lengths))
+    slacks = np.exp(np.bincount(owners[usable], np.log(sizes[usable]), len(lengths)) / sampled)
+    multipliers = np.nan_to_num(scale / slacks / lengths)
+    yield from constraints.curvature_samples(np.repeat(multipliers, lengths), count, scale)
+    at = np.flatnonzero(usable)
+    yield scale, scale_rows(slopes[at], 1 / (slacks * np.sqrt(sampled))[owners[at]])

@@ -26,6 +26,8 @@ STRICT_SIGN = 1e-7
 #: A monotone atom is inverted for arguments up to this size; beyond it the limit is infinite.
 LARGEST_ARGUMENT = 1e150
 
+STEP_ATOMS = (cp.ceil, cp.floor, cp.sign, cp.length)
+
 
 class _Empty(Exception):
     """No point satisfies the inequality."""

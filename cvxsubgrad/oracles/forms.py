@@ -123,7 +123,7 @@ class Forms:
             by_value = bends and (nested or kind not in RULES)
             by_value |= nested and kind in (cp.kron, cp.conv, cp.convolve)
             form = self._by_signature[signature] = Form(
-                varying > 0 or not isinstance(atom, Atom),
+                varying > 0 or kind in cvxpy_internals.DEFINED_BY_A_PROBLEM,
                 any(child.has_parameters for child in children),
                 nested or bends,
                 not by_value and all(child.decides_curvature for child in children),
