@@ -20,6 +20,8 @@ from cvxsubgrad.geometry.paper.region import Region
 
 #: Clarabel often stalls just short of our tight tolerances. Within these it has still succeeded.
 ALMOST = dict.fromkeys(("reduced_tol_gap_abs", "reduced_tol_gap_rel", "reduced_tol_feas"), 1e-8)
+#: The error of a point is up to the square root of the gap, so it aims lower than a bound needs.
+AIM = dict.fromkeys(("tol_gap_abs", "tol_gap_rel"), 1e-13)
 #: A retry expects a step this many times longer.
 RESCALING = 100.0
 #: A solver cannot tell a smaller entry of an entropy step from 0, whose logarithm is infinite.
@@ -56,7 +58,12 @@ class CachedProblems(Engine):
             unit = stretch if isinstance(self._prox, Entropy) else max(norm, weight)
             self._costs.value, self._weight.value = costs / unit, weight / unit
 
-        return self._point(x, self._solve(self._prox_problem, assign))
+        solution = self._solve(self._prox_problem, assign)
+        if isinstance(self._prox, Entropy) and self._prox.simplices.are_all_of_q:
+            # The primal loses the digits of small entries. The optimality condition keeps them.
+            slopes = solution.dual_vars[self._stated[0][0].id] - self._costs.value
+            return self._prox.normalised(np.exp(slopes / self._weight.value - 1))
+        return self._point(x, solution)
 
     def stepsize(self, x: Array, g: Array, h: float) -> float | None:
         """lambda is the least (beta(x, T) + h^2 / 2) / <g, x - T> over Q."""
@@ -130,7 +137,7 @@ class CachedProblems(Engine):
 
     @cached_property
     def _stated(self) -> tuple[list[Any], Any]:
-        """The constraints that put T in Q, and psi."""
+        """The constraints that put T in Q, the first of which ties it to u; and psi."""
         q, statement = self._region.simple_set, self._region.statement()
         point = statement.stand_ins.x
         psi = self._psi.expression(statement.stand_ins) if self._psi else 0
@@ -182,7 +189,9 @@ class CachedProblems(Engine):
     def _attempt(self, problem: Any, solver: str) -> Any:
         """Return CVXPY's `Solution`, or None if the solver broke down."""
         backend = self._region.backend
-        options = (ALMOST if solver == "CLARABEL" else {}) | backend.settings(solver)
+        options = backend.settings(solver)
+        if solver == "CLARABEL":
+            options |= ALMOST | AIM | dict(backend.options if solver == backend.solver else {})
         if solver != backend.solver:
             # A problem keeps its compiled form for one solver only.
             twin = cp.Problem(problem.objective, problem.constraints)

@@ -1,12 +1,13 @@
-"""T(lambda) by formula, and T-hat for one linear piece by a search along it."""
+"""T(lambda) by formula, and T-hat by a search for the multipliers that lead to it."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import optimize
 
 from cvxsubgrad.arrays import Array
+from cvxsubgrad.geometry.paper.dual_newton import project_by_newton
 from cvxsubgrad.geometry.paper.engine import EmptySet, Engine, Projected
 from cvxsubgrad.geometry.paper.prox_functions import Entropy, ProxFunction
 from cvxsubgrad.geometry.paper.region import Region
@@ -47,40 +48,42 @@ def formula_for(region: Region, prox: ProxFunction) -> Formula | None:
 
 
 class ClosedForms(Engine):
-    """Hands a projection on several pieces to `general`."""
+    """A projection on several pieces goes to Newton's method if `newton`, and else to `general`."""
 
     accuracy = 8 * float(np.finfo(float).eps)
 
-    def __init__(self, formula: Formula, prox: ProxFunction, general: Engine) -> None:
-        self._formula, self._prox, self._general = formula, prox, general
+    def __init__(
+        self, formula: Formula, prox: ProxFunction, general: Engine, newton: bool = True
+    ) -> None:
+        self._formula, self._prox, self._general, self._newton = formula, prox, general, newton
 
     def prox_step(self, x: Array, shift: Array) -> Array:
         return self._formula(x, shift)
 
     def project(self, x: Array, values: Array, slopes: Array) -> Projected:
         if len(values) > 1:
-            return self._general.project(x, values, slopes)
+            found = None
+            if self._newton:
+                found = project_by_newton(self._along, self._psi, self._prox, x, values, slopes)
+            return found or self._general.project(x, values, slopes)
         value, g = float(values[0]), slopes[0]
-        start, noise = self._excess(x, value, g, x), self._noise(x, value, g)
-        points = {}
+        noise, points = self.accuracy * (abs(value) + float(np.abs(g) @ np.abs(x))), {}
 
         def excess(stepsize: float) -> float:
-            points[stepsize] = point = self._along(x, g, stepsize)
-            found = self._excess(x, value, g, point)
+            points[stepsize] = point = self._along(x, stepsize * g, stepsize)
+            found = float(value + g @ (point - x) + self._psi(point))
             return found if abs(found) > noise else 0.0
 
+        start = float(value + self._psi(x))
         stepsize = _root(excess, start, start / (float(self._prox.dual_norm(g)) ** 2 or 1.0))
         return Projected(points[stepsize], np.array([stepsize]))
 
-    def _along(self, x: Array, g: Array, stepsize: float) -> Array:
-        """By Lemma 5 the projection is T-hat(lambda), with lambda its multiplier."""
-        return self._formula(x, stepsize * g)
+    def _along(self, x: Array, shift: Array, weight: Any) -> Array:
+        """Minimise `shift @ T + weight * psi(T) + beta(x, T)`. By Lemma 5, T-hat is such a T."""
+        return self._formula(x, shift)
 
-    def _excess(self, x: Array, value: float, g: Array, point: Array) -> float:
-        return value + float(g @ (point - x))
-
-    def _noise(self, x: Array, value: float, g: Array) -> float:
-        return self.accuracy * (abs(value) + float(np.abs(g) @ np.abs(x)))
+    def _psi(self, points: Array) -> Any:
+        return 0.0
 
 
 class ClosedFormsWithL1(ClosedForms):
@@ -91,14 +94,14 @@ class ClosedFormsWithL1(ClosedForms):
     ) -> None:
         super().__init__(formula, prox, general)
         assert not isinstance(prox, Entropy)
-        self._psi, self._diagonal = psi, prox.diagonal
+        self._l1, self._diagonal = psi, prox.diagonal
 
-    def _along(self, x: Array, g: Array, stepsize: float) -> Array:
-        stepsizes = stepsize / self._diagonal
-        return self._formula(self._psi.prox(x - stepsizes * g, stepsizes), np.zeros(len(x)))
+    def _along(self, x: Array, shift: Array, weight: Any) -> Array:
+        shrunk = self._l1.prox(x - shift / self._diagonal, weight / self._diagonal)
+        return self._formula(shrunk, np.zeros(len(x)))
 
-    def _excess(self, x: Array, value: float, g: Array, point: Array) -> float:
-        return super()._excess(x, value, g, point) + self._psi(point)
+    def _psi(self, points: Array) -> Any:
+        return self._l1.offset + np.abs(points - self._l1.centers) @ self._l1.weights
 
 
 def _root(excess: Callable[[float], float], at_zero: float, guess: float) -> float:

@@ -57,6 +57,8 @@ class Subproblems:
         self._projector = self._fastest(general, psi) if psi else self._stepper
         #: The relative error of a prox step.
         self.accuracy = self._stepper.accuracy
+        #: How many subproblems take as long as one call of `trial_points`.
+        self.cost_of_trial_points = {ClosedForms: 1, DirectQP: 5}.get(type(self._stepper), 0)
 
     def _fastest(self, general: Engine, psi: Psi | None) -> Engine:
         q, prox, formula = self.region.simple_set, self.prox, self._formula
@@ -68,7 +70,8 @@ class Subproblems:
             return general
         polyhedral = q.independent and not q.curved and len(q.lower) <= LARGEST_DIRECT
         if polyhedral and not isinstance(prox, Entropy):
-            general = DirectQP(q, prox, general)
+            direct = DirectQP(q, prox, general)
+            return ClosedForms(formula, prox, direct, newton=False) if formula else direct
         return ClosedForms(formula, prox, general) if formula else general
 
     def nearest(self, x: Array) -> Array:
@@ -133,8 +136,11 @@ class Subproblems:
             return Projected(x, multipliers)
         if len(values) == 1:
             return engine.project(x, values, dense(slopes))
-        # One piece is often enough, and has a formula.
-        held = top(values, 1 if isinstance(engine, ClosedForms) else self._capacity)
+        # A piece that is the only one violated is often enough, and a single piece is quickest.
+        alone = isinstance(engine, ClosedForms) and self.meets(x, np.partition(values, -2)[-2:-1])
+        if not alone and len(values) <= self._capacity:
+            return engine.project(x, values, dense(slopes))
+        held = top(values, 1 if alone else self._capacity)
         for _ in range(EXCHANGES):
             rows = dense(slopes[held])
             point, weights = engine.project(x, values[held], rows)
@@ -144,7 +150,7 @@ class Subproblems:
             if excess.max() <= 2 * max(excess[held].max(), noise):
                 multipliers[held] = weights
                 return Projected(point, multipliers)
-            used = top(weights, min(np.count_nonzero(weights), self._capacity // 2 + 1))
+            used = top(weights, min(int(np.count_nonzero(weights)), self._capacity // 2 + 1))
             excess[held[used]] = np.inf
             held = top(excess, self._capacity)
         raise SubproblemError("the projection on the linear pieces did not settle")

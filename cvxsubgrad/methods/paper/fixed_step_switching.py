@@ -23,7 +23,7 @@ def fixed_step_switching(
     """`screen` holds the f_i; `bounds` is the sequence h_0, h_1, ..."""
     for h in bounds:
         f = screen.constraints(x)
-        chosen = screen.largest(f, _WeightedViolation(subproblems, x, h), h * h)
+        chosen = screen.largest(f, _WeightedViolation(subproblems, x, h))
         x, cut = chosen or sized_step(subproblems, f0(x), OBJECTIVE, h)
         yield Step(x, (cut,), f)
 
@@ -32,10 +32,10 @@ class _WeightedViolation:
     """The test quantity lambda_i f_i(x_k)."""
 
     def __init__(self, subproblems: Subproblems, x: Array, h: float) -> None:
-        self._subproblems, self._x, self._h = subproblems, x, h
+        self._subproblems, self._x, self.h, self.threshold = subproblems, x, h, h * h
 
     def exact(self, value: float, g: Array) -> Outcome:
-        stepsize, point, _ = self._subproblems.sized_step(self._x, g, self._h)
+        stepsize, point, _ = self._subproblems.sized_step(self._x, g, self.h)
         return Outcome(stepsize * value, stepsize, point)
 
     def trial_stepsizes(self, values: Array, record: float) -> Array:
@@ -43,5 +43,5 @@ class _WeightedViolation:
 
     def upper_bounds(self, values: Array, falls: Array, points: Array) -> Array:
         """Any T in Q has phi(lambda) >= lambda <g, x - T> - beta(x, T), which limits the root."""
-        costs = self._subproblems.prox.distance(self._x, points) + self._h**2 / 2
+        costs = self._subproblems.prox.distance(self._x, points) + self.h**2 / 2
         return np.where(falls > 0, values * costs / falls, np.inf)

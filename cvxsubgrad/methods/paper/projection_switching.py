@@ -22,7 +22,7 @@ def projection_switching(
     """`screen` holds the f_i; `bounds` is the sequence h_0, h_1, ..."""
     for h in bounds:
         f = screen.constraints(x)
-        chosen = screen.largest(f, _Distance(subproblems, x), h * h / 2)
+        chosen = screen.largest(f, _Distance(subproblems, x, h))
         x, cut = chosen or sized_step(subproblems, f0(x), OBJECTIVE, h)
         yield Step(x, (cut,), f)
 
@@ -30,8 +30,8 @@ def projection_switching(
 class _Distance:
     """The test quantity r_i."""
 
-    def __init__(self, subproblems: Subproblems, x: Array) -> None:
-        self._subproblems, self._x = subproblems, x
+    def __init__(self, subproblems: Subproblems, x: Array, h: float) -> None:
+        self._subproblems, self._x, self.h, self.threshold = subproblems, x, h, h * h / 2
 
     def exact(self, value: float, g: Array) -> Outcome:
         point, multipliers = self._subproblems.project(self._x, np.array([value]), g[None])

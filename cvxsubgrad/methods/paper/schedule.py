@@ -65,4 +65,4 @@ class Schedule:
 
     def _spans(self, first: int, end: int) -> bool:
         # No step of a long run may be mistaken for rounding.
-        return self.squares(end) - self.squares(first) >= 1 - ROUNDING / end**0.5
+        return self.squares(end) - self.squares(first) >= 1 - ROUNDING / math.sqrt(end)

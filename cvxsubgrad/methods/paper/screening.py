@@ -32,6 +32,10 @@ class Outcome(NamedTuple):
 class Test(Protocol):
     """The test of section 6 or 7, at one point x."""
 
+    #: The step bound, and the quantity from which a row passes.
+    h: float
+    threshold: float
+
     def exact(self, value: float, g: Array) -> Outcome:
         """Solve the subproblem for one violated row."""
 
@@ -53,28 +57,28 @@ class Screen:
         #: How many subproblems were solved.
         self.exact_tests = 0
 
-    def largest(self, f: Evaluation, test: Test, threshold: float) -> tuple[Array, Cut] | None:
+    def largest(self, f: Evaluation, test: Test) -> tuple[Array, Cut] | None:
         """Return the step of the row with the largest quantity, if that reaches the threshold."""
         worst = f.values.max(initial=-math.inf)
         if worst <= 0:
             return None
         if not worst < math.inf:
             raise no_subgradient()
-        violated, batch = np.flatnonzero(f.values > 0), max(BATCH_ENTRIES // len(f.x), 1)
-        chosen, record = None, threshold
+        violated, batch = (f.values > 0).nonzero()[0], max(BATCH_ENTRIES // len(f.x), 1)
+        chosen, record = None, test.threshold
         for first in range(0, len(violated), batch):
             rows = violated[first : first + batch]
             values, slopes = f.values[rows], self._slopes.of(f, rows)
             norms = self._subproblems.prox.dual_norm(slopes)
             self.norms[rows] = np.maximum(self.norms[rows], norms)
-            # Without Q, both quantities would rise with f_i / |g_i|.
-            waiting, screened_at = np.argsort(-values / norms, kind="stable"), record * (not first)
+            # Without Q, both quantities would rise with f_i / |g_i|, and pass from h on.
+            waiting = (-values / norms).argsort(kind="stable")
+            screened = chosen is None and values[waiting[0]] >= test.h * norms[waiting[0]]
             while len(waiting):
-                if record > screened_at and (first or len(waiting) > 1):
-                    limit, screened_at = record * (1 + TIE if chosen else 1 - TIE), record
-                    waiting = waiting[
-                        self._may_pass(f.x, values[waiting], slopes[waiting], test, limit)
-                    ]
+                if not screened and len(waiting) > self._subproblems.cost_of_trial_points:
+                    limit, screened = record * (1 + TIE if chosen else 1 - TIE), True
+                    left = self._may_pass(f.x, values[waiting], slopes[waiting], test, limit)
+                    waiting = waiting[left]
                     continue
                 at, waiting = waiting[0], waiting[1:]
                 quantity, stepsize, point = test.exact(float(values[at]), slopes[at])
@@ -82,11 +86,9 @@ class Screen:
                 self._subproblems.note(point)
                 if quantity > record * (1 + TIE) if chosen else quantity >= record:
                     cut = Cut(int(rows[at]), stepsize, f.x, values[at], slopes[at], norms[at])
-                    chosen, record = (point, cut), quantity
-                    if record == math.inf:
-                        return chosen
-                elif len(waiting) == len(rows) - 1:
-                    screened_at = 0.0
+                    chosen, record, screened = (point, cut), quantity, False
+                if record == math.inf:
+                    return chosen
         return chosen
 
     def _may_pass(self, x: Array, values: Array, slopes: Array, test: Test, limit: float) -> Array:

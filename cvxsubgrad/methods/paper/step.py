@@ -55,15 +55,15 @@ def projection(
     if not values.max() < math.inf:
         raise no_subgradient()
     point, multipliers = subproblems.project(x, values - level, slopes)
-    used = np.flatnonzero(multipliers)
+    used = multipliers.nonzero()[0]
     if not len(used):
         return point, ()
     rows = dense(slopes[used])
-    columns = zip(used, multipliers[used], values[used], rows, strict=True)
-    norms = subproblems.prox.dual_norm(rows)
+    columns = zip(used.tolist(), multipliers[used].tolist(), values[used].tolist(), strict=True)
+    norms = subproblems.prox.dual_norm(rows).tolist()
     return point, tuple(
-        Cut(int(row), float(weight), x, float(value), slope, float(norm))
-        for (row, weight, value, slope), norm in zip(columns, norms, strict=True)
+        Cut(row, weight, x, value, slope, norm)
+        for (row, weight, value), slope, norm in zip(columns, rows, norms, strict=True)
     )
 
 
