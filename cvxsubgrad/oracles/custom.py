@@ -12,7 +12,7 @@ from cvxsubgrad import cvxpy_internals
 from cvxsubgrad.arrays import Array, Matrix, dense
 from cvxsubgrad.oracles.affine import Affine, Node
 from cvxsubgrad.oracles.compiler import Batch, Building, Compiler, arguments, builder, take
-from cvxsubgrad.oracles.nodes import INFINITE_SLOPE
+from cvxsubgrad.oracles.nodes import with_stand_ins
 from cvxsubgrad.oracles.rules import positions
 
 #: CVXPY's atoms that have no rule, and why.
@@ -42,26 +42,52 @@ class Custom(Node):
         self.reach = sum(part.reach * part.size for part in inputs)
 
     def forward(self, *inputs: Array) -> tuple[Array, Any]:
-        shaped = [
+        value = dense(self.atom.numeric(self._shaped(inputs)))
+        if value.size != self.size:
+            raise self._fault(f"numeric gave shape {value.shape}, not {self.atom.shape}")
+        return value.flatten(order="F"), (inputs, [])
+
+    def backward(self, seed: Matrix, memory: Any) -> Sequence[Matrix | None]:
+        inputs, jacobians = memory
+        if not jacobians:  # asked for once, however many rows are pulled
+            jacobians += self._jacobians(inputs)
+        return [None if each is None else seed @ each.T for each in jacobians]
+
+    def _shaped(self, inputs: Sequence[Array]) -> list[Array]:
+        """Copies, since the user's code may write to them."""
+        return [
             part.reshape(argument.shape, order="F").copy()
             for part, argument in zip(inputs, self.atom.args, strict=True)
         ]
-        return dense(self.atom.numeric(shaped)).ravel(order="F"), (inputs, shaped)
 
-    def backward(self, seed: Matrix, memory: Any) -> Sequence[Matrix | None]:
-        jacobians = list(cvxpy_internals.jacobians(self.atom, memory[1]) or [])
-        jacobians += [None] * (len(self.inputs) - len(jacobians))
-        pulled: list[Matrix | None] = []
-        for part, jacobian in zip(self.inputs, jacobians, strict=False):
-            shape = (part.size, self.size)
-            if not part.reach:
-                pulled.append(None)
-                continue
-            if jacobian is None:  # CVXPY's way to say that there is no subgradient here
-                jacobian = INFINITE_SLOPE * np.random.default_rng(0).uniform(1, 2, shape)
-            jacobian = (jacobian if sp.issparse(jacobian) else dense(jacobian)).reshape(shape)
-            pulled.append((sp.csr_array(jacobian) @ dense(seed).T).T)
-        return pulled
+    def _jacobians(self, inputs: Sequence[Array]) -> list[Matrix | None]:
+        try:
+            given = list(cvxpy_internals.jacobians(self.atom, self._shaped(inputs)) or [])
+        except NotImplementedError as error:
+            raise self._fault("_grad is not implemented") from error
+        given += [None] * (len(self.inputs) - len(given))
+        return [
+            self._checked(jacobian, (part.size, self.size)) if part.reach else None
+            for part, jacobian in zip(self.inputs, given, strict=False)
+        ]
+
+    def _checked(self, jacobian: Any, shape: tuple[int, int]) -> Matrix:
+        if jacobian is None:  # CVXPY's way to say that there is no subgradient here
+            jacobian = np.full(shape, np.inf)
+        jacobian = jacobian if sp.issparse(jacobian) else dense(jacobian)
+        if [n for n in jacobian.shape if n != 1] != [n for n in shape if n != 1]:
+            raise self._fault(f"_grad gave shape {jacobian.shape}, not {shape}")
+        matrix = sp.csc_array(jacobian.reshape(shape), dtype=float)
+        matrix.data = with_stand_ins(matrix.data)
+        return matrix
+
+    def _fault(self, what: str) -> Exception:
+        error: Exception = SolverError(
+            f"primal_subgradient cannot use the atom {type(self.atom).__name__}: its {what}. It "
+            "needs the value from numeric, and from _grad a matrix for each argument, with a row "
+            "for each entry of the argument and a column for each entry of the value."
+        )
+        return error
 
 
 @builder(object)

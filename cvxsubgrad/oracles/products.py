@@ -75,6 +75,8 @@ def _bilinear(batch: Batch, outputs: Array, lefts: Array, rights: Array) -> Buil
         weights, rights = np.ones(len(outputs)), np.arange(len(outputs))
     else:
         weights = left.offset[lefts]
+        if not np.isfinite(weights).all():
+            raise ValueError("The problem has an infinite coefficient. Remove or replace it.")
     matrix = sp.csr_array((weights, (outputs, rights)), (count * atom.size, right.size))
     matrix.eliminate_zeros()
     return transform(matrix, right)

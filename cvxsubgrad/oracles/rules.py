@@ -77,6 +77,7 @@ class Rule:
     #: The arguments that must be symmetric matrices.
     symmetric: tuple[int, ...] = ()
     #: For a maximum: `(atom, group, count)` gives the deficits and slopes of its top pieces.
+    #: Those of a minimum lie above it, so their deficits are negative.
     pieces: Callable[[Any, Array, int], tuple[Array, Matrix]] | None = None
     #: Whether CVXPY's conic form is exactly this function, so that a subproblem may hold it.
     conic: Callable[[Any], bool] = always

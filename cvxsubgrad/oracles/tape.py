@@ -18,6 +18,8 @@ DENSE_SEED_LIMIT = 150_000
 STEEPEST_SLOPE = 1e100
 #: An atom that makes up less than this share of a function has, in effect, an argument of 0.
 IDLE_SHARE = 1e-6
+#: This share of a sample is spread evenly, and all of it if no more rows than this pull.
+EVEN_SHARE, FEW_PULLING = 0.02, 10
 
 
 def upstream(outputs: Sequence[Affine]) -> list[Node]:
@@ -113,7 +115,8 @@ class Evaluation:
     def cuts(self, index: int, count: int) -> tuple[Array, Matrix]:
         """Return values at x and slopes of affine minorants of one entry, the tangent first.
 
-        Each maximum inside the entry offers up to `count` of its other pieces as well.
+        Each maximum or minimum inside the entry offers up to `count` of its other pieces as well.
+        The cuts of a concave entry lie above it.
         """
         adjoints: dict[Node, Array] = {}
         weights = np.zeros(self.oracle.size)
@@ -129,7 +132,7 @@ class Evaluation:
             weight = adjoint[groups[0]]
             deficits, seeds = node.other_pieces(groups[0], count, self._memories[node])
             pulled = weight * dense(self._pull(node.inputs[0], seeds))
-            values.append(self.values[index] - abs(weight) * deficits[1:])
+            values.append(self.values[index] - weight * deficits[1:])
             slopes.append((tangent - pulled[0]) + pulled[1:])
         return np.concatenate(values), stack_rows(slopes)
 
@@ -157,16 +160,24 @@ class Evaluation:
             for part, argument, seed in zip(node.inputs, memory[0], seeds, strict=True):
                 if seed is None:
                     continue
-                slope, typical = np.abs(seed).sum(), np.abs(argument).mean()
+                # Rows that pull hardest are those where the atom bends, unless they are too few.
+                pulls = np.abs(seed) / np.abs(seed).sum()
+                evenly = EVEN_SHARE if pulls @ pulls < 1 / FEW_PULLING else 1.0
+                shares = (1 - evenly) * pulls + evenly / part.size
+                slope, typical = np.abs(seed).sum(), shares @ np.abs(argument)
                 # An argument that starts at 0 has no size yet; let it be one that matters.
                 weight = slope / (
                     typical if slope * typical > IDLE_SHARE * scale else scale / slope
                 )
                 if not 0 < weight < STEEPEST_SLOPE:
                     continue
-                rows = np.flatnonzero(seed != 0)
-                rows = spread(rows if len(rows) >= count else np.arange(part.size), count)
-                yield weight / len(rows), self._pull(part, selection(rows, part.size))
+                rows = np.arange(part.size)
+                if part.size > count:
+                    drawn = np.random.default_rng(0).random(count)
+                    found = np.minimum(np.searchsorted(np.cumsum(shares), drawn), part.size - 1)
+                    rows, repeats = np.unique(found, return_counts=True)
+                    shares = repeats / count
+                yield weight, self._pull(part, selection(rows, part.size, np.sqrt(shares)))
 
     def _pull(self, start: Affine, seed: Matrix, adjoints: Any = None) -> Matrix:
         """Sweep backwards from weights on `start`, recording each node's in `adjoints`."""

@@ -26,7 +26,12 @@ def _max(atom: Any, x: Array) -> tuple[Array, ...]:
     return _pick(x, x.argmax(axis=1))
 
 
-@rule(cp.min, layout=along_axis, pieces=lambda _, x, n: _top_entries(-x, np.ones(len(x)), n))
+def _bottom_entries(atom: Any, x: Array, count: int) -> tuple[Array, Matrix]:
+    excesses, slopes = _top_entries(-x, np.ones(len(x)), count)
+    return -excesses, slopes
+
+
+@rule(cp.min, layout=along_axis, pieces=_bottom_entries)
 def _min(atom: Any, x: Array) -> tuple[Array, ...]:
     return _pick(x, x.argmin(axis=1))
 

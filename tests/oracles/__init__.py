@@ -1,0 +1,1 @@
+"""The tape: values and subgradients of CVXPY expressions."""
