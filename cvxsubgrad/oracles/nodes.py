@@ -1,14 +1,15 @@
 """The kinds of node on a tape: data, products with data, linear operators and nonlinear rules."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsubgrad.arrays import Array, Matrix, dense, selection, stored_entries
+from cvxsubgrad.arrays import Array, Matrix, dense, scale_columns, selection, stored_entries
 from cvxsubgrad.oracles.affine import SMALL_BLOCK, Affine, Node
-from cvxsubgrad.oracles.rules import Rule
+from cvxsubgrad.oracles.rules import Rule, Scaled
 
 #: Stands for an infinite slope, so that a zero weight or a zero coefficient still cancels it.
 INFINITE_SLOPE = 1e150
@@ -62,7 +63,7 @@ class Product(Node):
         """Take the Parameters' current values."""
         self.matrix = self._read()
         self._transpose = self.matrix.T
-        self._dense = not sp.issparse(self.matrix)
+        self._gathers = not sp.issparse(self.matrix) and self.matrix.size > SMALL_BLOCK
 
     def forward(self, *inputs: Array) -> tuple[Array, Any]:
         if self.columns == 1:
@@ -76,17 +77,12 @@ class Product(Node):
             stacked = seed.reshape(-1, self.matrix.shape[0], self.columns)
             pulled = np.array([self._transpose @ one for one in stacked])
             return (pulled.reshape(*seed.shape[:-1], -1),)
-        if seed.ndim == 1 and self._dense and self._is_thin(seed):
-            used = np.flatnonzero(seed != 0)
-            return (seed[used] @ self.matrix[used],)
-        return ((self._transpose @ seed.T).T,)
-
-    def _is_thin(self, seed: Array) -> bool:
-        """Judge from a sample: both paths give the same result, so a wrong guess is only slow."""
-        if self.matrix.size <= SMALL_BLOCK:
-            return False
-        sample = seed[:: len(seed) // 128 + 1]
-        return bool(np.count_nonzero(sample) < GATHER_SHARE * len(sample))
+        if seed.ndim == 2:
+            return ((self._transpose @ seed.T).T,)
+        used = _few_nonzeros(seed) if self._gathers else None
+        if used is None:
+            return (self._transpose @ seed,)
+        return (seed[used].dot(self.matrix[used]),)
 
     def _pull_sparse(self, seed: Matrix) -> Matrix:
         """Read only the rows of the data that the seed weighs."""
@@ -178,20 +174,35 @@ class Nonlinear(Node):
 
 def with_stand_ins(slope: Array) -> Array:
     """Replace the slopes that are infinite or NaN by about `INFINITE_SLOPE`."""
-    if np.isfinite(slope).all():
+    if math.isfinite(np.vdot(slope, slope)):  # clears all entries in one call
         return slope
     # Unequal stand-ins, so that two infinite slopes of opposite sign never cancel.
     stand_ins = INFINITE_SLOPE * np.random.default_rng(0).uniform(1, 2, slope.shape)
     return np.where(np.isfinite(slope), slope, stand_ins)
 
 
-def _chain(seed: Matrix, slope: Array) -> Matrix:
+def _few_nonzeros(seed: Array) -> Array | None:
+    """Return where the weights of a vector are, if they are few enough to gather."""
+    used = seed != 0
+    return used.nonzero()[0] if np.count_nonzero(used) < GATHER_SHARE * len(seed) else None
+
+
+def _chain(seed: Matrix, slope: Array | Scaled) -> Matrix:
     """Multiply each group's weight into the slopes of that group."""
-    if type(seed) is np.ndarray and slope.ndim == 1:
-        return seed * slope
+    is_dense = type(seed) is np.ndarray
+    if isinstance(slope, Scaled):
+        seed = seed * slope.factors if is_dense else scale_columns(seed, slope.factors)
+        slope = slope.directions
+    if is_dense and (slope.ndim == 1 or len(slope) == 1):
+        return seed * slope.ravel()
     slope = slope.reshape(len(slope), -1)
-    if type(seed) is np.ndarray:
-        return (seed[..., None] * slope).reshape(*seed.shape[:-1], -1)
+    if is_dense:
+        used = _few_nonzeros(seed) if seed.ndim == 1 and slope.size > SMALL_BLOCK else None
+        if used is None:
+            return (seed[..., None] * slope).reshape(*seed.shape[:-1], -1)
+        weighted = np.zeros(slope.shape)
+        weighted[used] = seed[used, None] * slope[used]
+        return weighted.ravel()
     width = slope.shape[1]
     data = seed.data[:, None] * slope[seed.indices]
     columns = seed.indices[:, None].astype(np.int64) * width + np.arange(width)

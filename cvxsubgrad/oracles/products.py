@@ -29,7 +29,9 @@ from cvxsubgrad.oracles.rules import Rule, always, elementwise, positions
 LARGEST_FOLDED = 2_000
 
 _TIMES = Rule(lambda _, x, y: (x * y, y, x), elementwise, smooth=always)
-_OVER = Rule(lambda _, x, y: (x / y, 1 / y, -x / y**2), elementwise, smooth=always, steep=always)
+_OVER = Rule(
+    lambda _, x, y: (ratio := x / y, 1 / y, -ratio / y), elementwise, smooth=always, steep=always
+)
 # The second input is Px. P is symmetric, so the whole gradient 2Px goes through the first.
 _QUADRATIC = Rule(lambda _, x, px: (np.vecdot(x, px), 2 * px, None), elementwise, smooth=always)
 

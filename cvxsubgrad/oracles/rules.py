@@ -8,7 +8,7 @@ and batches of like expressions are the layout's business, so a rule never meets
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -17,6 +17,13 @@ from cvxsubgrad.arrays import Array, Matrix
 Function: TypeAlias = Callable[..., tuple[Any, ...]]
 #: For each argument, the positions (row-major) of the entries that make up each group.
 Layout: TypeAlias = Callable[[Any], list[Array]]
+
+
+class Scaled(NamedTuple):
+    """Finite slopes, `factors[g] * directions[g]`, multiplied out only for groups that are used."""
+
+    factors: Array
+    directions: Array
 
 
 def positions(shape: tuple[int, ...]) -> Array:

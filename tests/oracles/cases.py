@@ -147,6 +147,7 @@ cases(
     matmul__both_sides=lambda X: C.T @ X @ C.T,
     matmul__tall=lambda X: cp.max(TALL @ X.T, axis=0),
     matmul__tall_right=lambda X: cp.sum(cp.abs(X @ TALL.T), axis=1),
+    norm__many_rows=lambda X: cp.max(cp.norm(TALL @ cp.vstack([X, X[0]]), axis=1)),
     matmul__batched=lambda X: D @ X.T,
     multiply__sparse=lambda X: cp.multiply(SPARSE, X),
     multiply__column=lambda X: cp.multiply(X[:, :1], C),

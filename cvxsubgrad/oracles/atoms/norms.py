@@ -9,7 +9,7 @@ from cvxpy.atoms.pnorm import Pnorm, PnormApprox
 
 from cvxsubgrad import cvxpy_internals
 from cvxsubgrad.arrays import Array
-from cvxsubgrad.oracles.rules import along_axis, always, nonnegative, rule
+from cvxsubgrad.oracles.rules import Scaled, along_axis, always, nonnegative, rule
 
 
 @rule(cp.norm1, layout=along_axis)
@@ -25,11 +25,11 @@ def _norm1(atom: Any, x: Array) -> tuple[Array, ...]:
     steep=lambda atom: atom.p < 1,
     domain=lambda atom: nonnegative(0)(atom) if atom.p < 1 else [],
 )
-def _pnorm(atom: Any, x: Array) -> tuple[Array, ...]:
+def _pnorm(atom: Any, x: Array) -> tuple[Array, Array | Scaled]:
     p = float(atom.p)
     if p == 2:
         value = np.sqrt(np.einsum("ij,ij->i", x, x))
-        return value, x / np.where(value > 0, value, 1)[:, None]
+        return value, Scaled(1 / np.where(value > 0, value, np.inf), x)
     sizes = np.abs(x) if p > 1 else np.maximum(x, 0)
     # Dividing by the dominant entry keeps the powers from overflowing.
     unit = (sizes.max(axis=1) if p > 0 else sizes.min(axis=1))[:, None]

@@ -10,9 +10,9 @@ from cvxsubgrad.oracles.rules import along_axis, rule, whole
 
 
 def _pick(x: Array, chosen: Array, signed: bool = False) -> tuple[Array, ...]:
-    groups = np.arange(len(x))
-    value, slopes = x[groups, chosen], np.zeros(x.shape)
-    slopes[groups, chosen] = np.sign(value) if signed else 1
+    places = chosen if len(x) == 1 else chosen + np.arange(0, x.size, x.shape[1])
+    value, slopes = x.take(places), np.zeros(x.shape)
+    slopes.put(places, np.sign(value) if signed else 1)
     return np.abs(value) if signed else value, slopes
 
 
