@@ -8,7 +8,8 @@ BIN := $(VENV)/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 VECLIB_MAXIMUM_THREADS=1
 OLDEST_CVXPY := $(shell sed -n 's/^ *"cvxpy>=\([0-9.]*\)".*/\1/p' pyproject.toml)
 
-.PHONY: help demo test test-oldest lint benchmark scaling notebooks check-notebooks check-install clean
+.PHONY: help demo test test-oldest lint benchmark scaling notebooks check-notebooks store-notebooks
+.PHONY: check-install clean
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/\1:\2/p' Makefile | awk -F: '{printf "%-16s %s\n", $$1, $$2}'
@@ -37,7 +38,10 @@ notebooks: $(VENV)/.notebooks ## Start Jupyter on the notebooks
 	$(BIN)/jupyter lab notebooks $(ARGS)
 
 check-notebooks: $(VENV)/.dev ## Execute the notebooks, leaving the files as they are
-	$(BIN)/jupyter execute --timeout=600 notebooks/*.ipynb
+	$(BIN)/python .ci/run_notebooks.py $(ARGS)
+
+store-notebooks: $(VENV)/.dev ## Execute the notebooks, and keep the new outputs in the files
+	$(BIN)/python .ci/run_notebooks.py --store $(ARGS)
 
 check-install: $(VENV)/.dev ## Install from a wheel and from git, and run the README's example
 	.ci/check-install $(BIN)/python
