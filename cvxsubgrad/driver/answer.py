@@ -14,7 +14,7 @@ from cvxsubgrad.driver.history import figures
 from cvxsubgrad.driver.loop import Run
 from cvxsubgrad.driver.search import Search
 from cvxsubgrad.errors import ConvergenceWarning
-from cvxsubgrad.geometry.certificate import Certificate, Multipliers
+from cvxsubgrad.geometry.certificate import Certificate
 from cvxsubgrad.model.description import describe
 from cvxsubgrad.report import Report
 
@@ -79,8 +79,7 @@ def _duals(search: Search, run: Run) -> dict[int, Any]:
         proof = contradiction[1]
     if proof is not None:
         return proof.model.duals(proof.certificate)
-    flat = np.zeros(model.size)
-    duals = model.duals(Certificate(model.simple_set, flat, 0.0, flat, 0.0, Multipliers()))
+    duals = model.duals(Certificate.constant(model.simple_set, 0.0))
     rows = np.zeros(model.translation.row_count)
     for row, weight in model.rows.evidence.items():
         rows[row : row + 1] += weight
@@ -91,7 +90,11 @@ def warn_if_unproved(report: Report) -> None:
     """Say how far the answer may be off, and what to try."""
     if report.status not in (cp.USER_LIMIT, cp.OPTIMAL_INACCURATE):
         return
-    if "could go no further" in report.message:
+    if not math.isfinite(report.value):
+        remedy = (
+            "No point with a finite value was found: check the domains and the sizes of the data."
+        )
+    elif "could go no further" in report.message:
         remedy = "Try a larger eps_rel or eps_abs, bounds on the variables, or a conic solver."
     elif report.algorithm in ("level", "accelerated"):
         remedy = "Raise max_iters or time_limit, or loosen eps_rel; a new solve starts from here."

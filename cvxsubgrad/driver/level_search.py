@@ -10,9 +10,10 @@ from cvxsubgrad.arrays import Array
 from cvxsubgrad.driver.rays import confirmed_ray
 from cvxsubgrad.driver.search import Search
 from cvxsubgrad.errors import SubproblemError
+from cvxsubgrad.geometry.certificate import Certificate
 from cvxsubgrad.geometry.conic_solvers import Backend
 from cvxsubgrad.geometry.engines import Engines
-from cvxsubgrad.geometry.metric import LARGEST_FULL_METRIC, Metric, checked_b
+from cvxsubgrad.geometry.metric import Metric, checked_b
 from cvxsubgrad.geometry.separable import WeightedL1
 from cvxsubgrad.methods.accelerated import accelerated_steps
 from cvxsubgrad.methods.exact import exact_steps
@@ -23,14 +24,15 @@ from cvxsubgrad.model.splitting import FEW_VARIABLES, Stage, is_bound, is_data_f
 from cvxsubgrad.model.translation import Translation
 from cvxsubgrad.options import Options
 
-#: Momentum beats cuts on a smooth objective from about this many variables.
-MANY_VARIABLES = 60
+#: Quasi-Newton steps beat cuts on a smooth objective from about this many variables, and up to
+#: the second figure cuts in a full metric are the better remedy for poor conditioning.
+MANY_VARIABLES, FULL_METRIC_PAYS = 60, 400
 #: Steps on one split before a later one that holds the whole problem takes over. A step costs
 #: about a millisecond with the direct QP, and ten or more on the conic engine.
 DIRECT_STEPS, CONIC_STEPS = 300, 12
-#: A stage ends if the gap has not halved in this many steps more than there are variables. The
+#: A stage ends if the gap has not halved in this many steps more than twice the variables. The
 #: last stage has nothing to hand over to, and waits this many times as long.
-PATIENCE, LAST_PATIENCE = 50, 10
+PATIENCE, LAST_PATIENCE = 100, 5
 
 
 class LevelSearch(Search):
@@ -60,6 +62,10 @@ class LevelSearch(Search):
         if self.model.rows.contradiction is not None:
             self.ledger.contradiction = (self.model.rows.contradiction, None)
             return
+        if self.model.are_nonnegative(self._translation.terms):
+            self.ledger.offer_certificate(
+                Certificate.constant(self.model.simple_set, 0.0), self.model
+            )
         yield from self._accelerated()
         for stage in self._stages:
             self.algorithm, self.model = "level", self._model_for(stage.split)
@@ -94,15 +100,17 @@ class LevelSearch(Search):
             model.simple_set,
             lambda: model.statement,
             self._backend,
-            shortcuts and not model.psi_parts,
+            shortcuts,
+            bool(model.psi_parts),
         )
         budget = math.inf
         if model.is_exact:
             budget = DIRECT_STEPS if engines.direct and model.size <= FEW_VARIABLES else 0
         elif stage.brief:
+            # Both the steps needed and the cost of each grow quickly with the variables.
             budget = DIRECT_STEPS if engines.direct or not shortcuts else CONIC_STEPS
-            budget *= engines.direct or model.size <= FEW_VARIABLES
-        patience = model.size + PATIENCE
+            budget = int(budget * min(1, FEW_VARIABLES / model.size) ** 4)
+        patience = 2 * model.size + PATIENCE
         patience *= LAST_PATIENCE if stage is self._stages[-1] else 1
         try:
             if budget:
@@ -119,7 +127,7 @@ class LevelSearch(Search):
             yield from exact_steps(model, ledger, engines.program, start)
 
     def _accelerated(self) -> Iterator[Array]:
-        """Try momentum first, if f0 is smooth on a box but for an l1 term, and holds data."""
+        """Try quasi-Newton steps first, if f0 is smooth on a box but for an l1 term, and holds data."""
         translation, size = self._translation, self.model.size
         if self._options.algorithm != "auto" or self._options.subproblems != "auto":
             return
@@ -140,8 +148,7 @@ class LevelSearch(Search):
             self.model = self._model_for(
                 Split(frozenset(rough), frozenset(translation.constraints))
             )
-            # With few variables a full metric is at hand, so slow progress is not worth enduring.
-            patience = 50 if size <= LARGEST_FULL_METRIC else 500
+            patience = 100 if size <= FULL_METRIC_PAYS else 1000
             yield from accelerated_steps(
                 self.model, psi, self.ledger, self.start, self._metric, patience
             )

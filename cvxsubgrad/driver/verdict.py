@@ -77,4 +77,4 @@ def _data_size(model: Model) -> float:
         abs(model.whole_objective(model.simple_set.clip(np.full(model.size, entry))).values[0])
         for entry in (0.0, 1.0, -1.0)
     ]
-    return float(min(max((value for value in values if math.isfinite(value)), default=1.0), 1.0))
+    return float(min(max((value for value in values if 0 < value < math.inf), default=1.0), 1.0))

@@ -56,6 +56,12 @@ class Certificate:
     #: The inequality is only known within this distance of the center.
     valid_within: float = np.inf
 
+    @staticmethod
+    def constant(simple_set: SimpleSet, value: float) -> "Certificate":
+        """A bound that needs no multipliers."""
+        flat = np.zeros(len(simple_set.lower))
+        return Certificate(simple_set, flat, value, flat, 0.0, Multipliers())
+
     @cached_property
     def _room(self) -> Array:
         """How far each coordinate can move downhill."""

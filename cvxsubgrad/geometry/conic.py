@@ -20,7 +20,14 @@ from cvxsubgrad import cvxpy_internals
 from cvxsubgrad.arrays import Array, Matrix, dense, largest_entries, scale_rows, selection
 from cvxsubgrad.geometry.bundle import OBJECTIVE, Bundle
 from cvxsubgrad.geometry.certificate import Certificate
-from cvxsubgrad.geometry.conic_solvers import Backend, ConicData, RawSolution, Scaling, solve_scaled
+from cvxsubgrad.geometry.conic_solvers import (
+    Backend,
+    ConicData,
+    RawSolution,
+    Scaling,
+    solve_if_dense,
+    solve_scaled,
+)
 from cvxsubgrad.geometry.metric import Metric
 from cvxsubgrad.geometry.polyhedral import CONTRADICTION
 from cvxsubgrad.geometry.simple_set import SimpleSet, Statement
@@ -196,7 +203,12 @@ class Assembled:
         terms = np.abs(y) @ magnitudes + (abs(data.P) @ np.abs(z) + np.abs(data.q)) * objective
         largest = max(np.max(np.abs(y) * row_sizes), np.abs(gradient[:-1]).max())
         relative = scale_rows(magnitudes, np.where(row_sizes > 0, 1 / row_sizes, 0))
-        rounding = CANCELLATION * terms + STRAY * largest * largest_entries(relative, axis=0)
+        stray = STRAY * largest * largest_entries(relative, axis=0)
+        of_objective = (weights * self._of_objective)[self._listed]
+        # A slope of the objective that nothing has cancelled is real, however small.
+        own_slopes = (np.abs(data.q) + of_objective @ magnitudes[self._cuts]) * objective
+        stray = np.where(own_slopes > 0, np.minimum(stray, own_slopes / AUXILIARY_ROOM**2), stray)
+        rounding = CANCELLATION * terms + stray
         if objective:
             stake = np.abs(y) @ np.abs(data.b) + np.abs(gradient) @ np.abs(z)
             rounding = np.minimum(rounding, (SHARE_OF_VALUE * stake + NO_STAKE) / np.abs(z))
@@ -229,8 +241,11 @@ class Assembled:
 class ConicProgram:
     """Minimises the objective's model plus psi, and a prox term if given, over Q and the cuts."""
 
-    def __init__(self, simple_set: SimpleSet, statement: Statement, backend: Backend) -> None:
+    def __init__(
+        self, simple_set: SimpleSet, statement: Statement, backend: Backend, shortcuts: bool = False
+    ) -> None:
         self._set, self._statement, self._backend = simple_set, statement, backend
+        self._shortcuts = shortcuts
         self._compiled: dict[str, Compiled] = {}
 
     def attempts(
@@ -249,7 +264,11 @@ class ConicProgram:
                 self._compiled[solver] = Compiled(self._set, self._statement, solver)
             problem = Assembled(self._compiled[solver], self._set, bundle)
             data, last = problem.with_prox(prox), []  # type: ignore[var-annotated]
-            for scaling in _scalings(problem, bundle, around, last):
+            for attempt, scaling in enumerate(_scalings(problem, bundle, around, last)):
+                if self._shortcuts and not attempt and solver == self._backend.solver:
+                    raw = solve_if_dense(data, scaling, self._backend)
+                    if raw is not None:
+                        yield problem.interpret(raw, bundle)
                 raw = solve_scaled(problem.base.chain.solver, data, scaling, self._backend)
                 if raw is not None:
                     if raw.status not in (cp.INFEASIBLE, cp.UNBOUNDED):

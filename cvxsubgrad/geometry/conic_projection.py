@@ -5,6 +5,8 @@ So this solves T-hat(lambda), which by Lemma 5 is the projection for the level t
 steers lambda towards the level that was asked for.
 """
 
+from itertools import islice
+
 import numpy as np
 
 from cvxsubgrad.arrays import Array
@@ -20,6 +22,8 @@ DEEP_ENOUGH = 0.5
 LARGEST_CHANGE, GROWTHS = 10.0, 12
 #: The model's minimum is known well enough once its bound is within this share of the depth.
 BOUND_ACCURACY = 0.1
+#: A bound that this many scalings leave rough is left to a later step.
+BOUND_ATTEMPTS = 3
 
 
 class ConicProjector:
@@ -77,7 +81,7 @@ class ConicProjector:
         """Minimise the model, once for each state of the bundle."""
         if self._minimum[0] != bundle.version:
             best, active = Solution(), bundle.active
-            for solution in self._program.attempts(bundle, None, around):
+            for solution in islice(self._program.attempts(bundle, None, around), BOUND_ATTEMPTS):
                 if solution.ray is not None:
                     break
                 if solution.point is not None and _bound(solution) >= _bound(best):

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from cvxpy import settings
 
 from cvxsubgrad.arrays import Array, Matrix, largest_entries, scale_columns, scale_rows
+from cvxsubgrad.geometry.dense_qp import solve_dense_qp, suits_dense_solver
 
 #: Tighter than the solvers' defaults: what they leave unsolved is charged against the bound.
 TIGHT: dict[str, dict[str, Any]] = {
@@ -22,6 +23,7 @@ TIGHT: dict[str, dict[str, Any]] = {
 _TIME_LIMIT = {"CLARABEL": "time_limit", "SCS": "time_limit_secs"}
 #: Passes of geometric scaling; more change little.
 SCALING_PASSES = 8
+_SCS_INTERRUPTED = -5
 
 
 @dataclass
@@ -125,44 +127,66 @@ class RawSolution:
     y: Array
 
 
+class _Scaled:
+    """The data after a change of scale, and the way back."""
+
+    def __init__(self, data: ConicData, scaling: Scaling) -> None:
+        sizes, origin = self._sizes, self._origin = scaling.sizes, scaling.origin
+        A, b = scale_columns(data.A, sizes), data.b - data.A @ origin
+        largest = largest_entries(A, axis=1)
+        largest = data.by_cone(np.maximum(largest, np.abs(b))) if scaling.with_sides else largest
+        self._rows = np.ones(len(b))
+        self._rows[scaling.rows] = 1 / np.where(largest > 0, largest, 1)[scaling.rows]
+        P, q = scale_rows(scale_columns(data.P, sizes), sizes), sizes * (data.q + data.P @ origin)
+        largest_cost = max(np.abs(q).max(), np.abs(P.data).max(initial=0))
+        self._unit = scaling.objective or largest_cost or 1.0
+        self.P, self.q = P / self._unit, q / self._unit
+        self.A, self.b = scale_rows(A, self._rows), self._rows * b
+        self.finite = all(np.isfinite(part).all() for part in (self.A.data, self.b, self.q))
+
+    def restore(self, status: str, u: Any, y: Any) -> RawSolution | None:
+        """Return a solver's vectors in the original scale, unless they are not finite."""
+        z = self._sizes * np.asarray(u, dtype=float)
+        y = self._unit * self._rows * np.asarray(y, dtype=float)
+        if status == cp.UNBOUNDED:
+            return RawSolution(status, z, y) if np.isfinite(z).all() else None
+        z = self._origin if status == cp.INFEASIBLE else self._origin + z
+        return RawSolution(status, z, y) if np.isfinite(z).all() and np.isfinite(y).all() else None
+
+
+def solve_if_dense(data: ConicData, scaling: Scaling, backend: Backend) -> RawSolution | None:
+    """Solve a large dense QP with the dense solver. Return None for anything else, or a failure."""
+    if data.dims.zero + data.dims.nonneg < len(data.b) or not suits_dense_solver(data.A):
+        return None
+    scaled = _Scaled(data, scaling)
+    backend.solves += 1
+    found = scaled.finite and solve_dense_qp(scaled.P, scaled.q, scaled.A, scaled.b, data.dims.zero)
+    return scaled.restore(cp.OPTIMAL, *found) if found else None
+
+
 def solve_scaled(
     interface: Any, data: ConicData, scaling: Scaling, backend: Backend
 ) -> RawSolution | None:
-    """Run one solver once. Return None if it broke down."""
-    sizes, origin = scaling.sizes, scaling.origin
-    A, b = scale_columns(data.A, sizes), data.b - data.A @ origin
-    largest = largest_entries(A, axis=1)
-    largest = data.by_cone(np.maximum(largest, np.abs(b))) if scaling.with_sides else largest
-    rows = np.ones(len(b))
-    rows[scaling.rows] = 1 / np.where(largest > 0, largest, 1)[scaling.rows]
-    P, q = scale_rows(scale_columns(data.P, sizes), sizes), sizes * (data.q + data.P @ origin)
-    unit = scaling.objective or max(np.abs(q).max(), np.abs(P.data).max(initial=0)) or 1.0
-    scaled = {settings.A: scale_rows(A, rows).tocsc(), settings.B: rows * b, settings.C: q / unit}
-    scaled |= {settings.P: (P / unit).tocsc()} if P.nnz else {}
-    scaled[interface.DIMS] = copy.copy(data.dims)
+    """Run Clarabel or SCS once. Return None if it broke down."""
+    scaled = _Scaled(data, scaling)
+    if not scaled.finite:
+        return None
+    given = {settings.A: scaled.A.tocsc(), settings.B: scaled.b, settings.C: scaled.q}
+    given |= {settings.P: scaled.P.tocsc()} if scaled.P.nnz else {}
+    given[interface.DIMS] = copy.copy(data.dims)
     backend.solves += 1
     options = backend.settings(interface.name())
     try:
-        result = interface.solve_via_data(scaled, False, options.pop("verbose", False), options)
+        result = interface.solve_via_data(given, False, options.pop("verbose", False), options)
         if isinstance(result, dict):
             code, u, y = result["info"]["status_val"], result["x"], result["y"]
         else:
             code, u, y = str(result.status), result.x, result.z
-        u, y = sizes * np.asarray(u, dtype=float), unit * rows * np.asarray(y, dtype=float)
+        if code == _SCS_INTERRUPTED:
+            raise KeyboardInterrupt
+        status = interface.STATUS_MAP.get(code, cp.SOLVER_ERROR).removesuffix("_inaccurate")
+        return scaled.restore(status, u, y)
     except (KeyboardInterrupt, SystemExit):
         raise
     except BaseException:  # a panic in Clarabel's Rust code is not an `Exception`
         return None
-    if code == _SCS_INTERRUPTED:
-        raise KeyboardInterrupt
-    status = interface.STATUS_MAP.get(code, cp.SOLVER_ERROR).removesuffix("_inaccurate")
-    if status == cp.UNBOUNDED:
-        return RawSolution(status, u, y) if np.isfinite(u).all() else None
-    if status == cp.INFEASIBLE:
-        u = np.zeros(len(origin))
-    return (
-        RawSolution(status, origin + u, y) if np.isfinite(u).all() & np.isfinite(y).all() else None
-    )
-
-
-_SCS_INTERRUPTED = -5

@@ -16,6 +16,9 @@ from cvxsubgrad.geometry.polyhedral import LARGEST_DIRECT, PolyhedralProjector
 from cvxsubgrad.geometry.projection import Projection, Projector
 from cvxsubgrad.geometry.simple_set import SimpleSet, Statement
 
+#: A conic solver factors B anew at every step, so beyond this many variables it gets a diagonal.
+LARGEST_CONIC_METRIC = 200
+
 
 class Engines:
     """The direct QP where it applies and `shortcuts` allows it; CVXPY's conic form otherwise."""
@@ -26,15 +29,19 @@ class Engines:
         statement: Callable[[], Statement],
         backend: Backend,
         shortcuts: bool,
+        has_psi: bool = False,
     ) -> None:
         self._set, self._statement, self._backend = simple_set, statement, backend
-        self._small = len(simple_set.lower) <= LARGEST_DIRECT
-        self.direct = shortcuts and self._small and simple_set.independent and not simple_set.curved
+        self._shortcuts = shortcuts
+        polyhedral = simple_set.independent and not (simple_set.curved or has_psi)
+        self.direct = shortcuts and polyhedral and len(simple_set.lower) <= LARGEST_DIRECT
+        #: Whether to afford a full matrix B, which also undoes correlation between columns.
+        self.full_metric = self.direct or len(simple_set.lower) <= LARGEST_CONIC_METRIC
 
     @cached_property
     def program(self) -> ConicProgram:
         """The general subproblem."""
-        return ConicProgram(self._set, self._statement(), self._backend)
+        return ConicProgram(self._set, self._statement(), self._backend, self._shortcuts)
 
     def projector(self, metric: Metric, scale: float) -> Projector:
         """Return a projector in this metric; `scale` is a large change of the objective."""

@@ -12,8 +12,6 @@ from scipy import linalg
 from cvxsubgrad.arrays import Array, Matrix, dense, largest_entries, scale_columns, scale_rows
 from cvxsubgrad.geometry.simple_set import SimpleSet
 
-#: Up to this many variables B is a full matrix, which also undoes correlation between columns.
-LARGEST_FULL_METRIC = 500
 #: The most variables for which a user's dense B is accepted: it and its factor take 1.6 GB.
 LARGEST_DENSE_B = 10_000
 #: Keeps B definite, and bounds how far a step can run along a direction that the sample missed.

@@ -1,28 +1,35 @@
-"""T-hat(lambda) with backtracking and momentum, for a smooth f0 and a weighted l1 term on a box.
+"""Quasi-Newton steps for a smooth f0 and a weighted l1 term on a box. Not from the paper.
 
-The step is the paper's (section 3); the momentum is Nesterov's of 1983, restarted when it points
-uphill. With many variables this needs far fewer passes than it takes cuts to enclose the optimum.
+Around a point, psi is linear on a box whose faces are bounds and kinks. Each step is an L-BFGS
+step cut back to that box. With many variables this needs far fewer passes over the data than it
+takes cuts to enclose the optimum. The bound still comes from tangents alone.
 """
 
 import math
-from collections.abc import Generator
+from collections import deque
+from collections.abc import Generator, Sequence
 
 import numpy as np
 
 from cvxsubgrad.arrays import Array
 from cvxsubgrad.geometry.certificate import Certificate, Multipliers
 from cvxsubgrad.geometry.metric import Metric
-from cvxsubgrad.geometry.separable import WeightedL1
+from cvxsubgrad.geometry.separable import WeightedL1, diagonal_curvature
+from cvxsubgrad.geometry.simple_set import SimpleSet
 from cvxsubgrad.methods.ledger import NOISE, Ledger
 from cvxsubgrad.methods.scaling import estimate_metric, objective_scale
 from cvxsubgrad.model.model import Model
 
-#: Lambda grows by the first factor at every step, and shrinks by the second when it overshoots.
-GROWTH, SHRINKAGE = 1.1, 2.5
-#: So many shrinkages in one step mean that f0 is not finite and smooth here.
-MOST_SHRINKAGES = 80
+#: How many past steps shape the next one.
+MEMORY = 20
+#: A step must gain this share of what its slope promises.
+SUFFICIENT = 1e-4
+#: A step that does not is cut by this factor, up to this many times.
+SHRINKAGE, MOST_SHRINKAGES = 3.0, 40
 #: Below this share of the value, differences of values are rounding, and slopes are used instead.
 RESOLUTION = 1e-11
+#: The metric is estimated afresh at these iterations, as the point nears the optimum.
+REMEASURE_AT = (0, 5, 30)
 _ONE = np.ones(1)
 
 
@@ -34,50 +41,93 @@ def accelerated_steps(
     metric: Metric | None,
     patience: int,
 ) -> Generator[Array, None, None]:
-    """Yield each new point; end when the steps have not halved in `patience` iterations."""
-    box, f0 = model.simple_set, model.objective
-    x = y = box.clip(start)
-    at_y = f0(y)
-    gradient = at_y.gradient(_ONE)
-    scale = objective_scale(at_y, gradient)
-    natural = estimate_metric(model, at_y, None, gradient, scale, full=False)
-    ledger.lengths, ledger.polishing = natural.units * math.sqrt(scale), False
-    inverse = (metric or natural).units ** 2
-    stepsize, momentum, record, since_record = 1.0, 1.0, math.inf, 0
-    while since_record <= patience:
-        value = float(at_y.values[0])
-        for certificate in _certificates(model, psi, y, value, gradient):
+    """Yield each new point; end when the slope has not halved in `patience` iterations."""
+    box, f0, ledger.polishing = model.simple_set, model.objective, False
+    bend = diagonal_curvature([part.oracle for part in model.f0_parts], model.size)
+    pairs: deque[tuple[Array, Array]] = deque(maxlen=MEMORY)
+    at_x = f0(box.clip(start))
+    gradient, record, since_record = at_x.gradient(_ONE), math.inf, 0
+    for iteration in range(2**62):
+        x, value = at_x.x, float(at_x.values[0])
+        if iteration in REMEASURE_AT:
+            scale = objective_scale(at_x, gradient)
+            natural = estimate_metric(model, at_x, None, gradient, scale, full=False)
+            ledger.lengths, record = natural.units * math.sqrt(scale), math.inf
+            inverse = (metric or natural).units ** 2
+        total = value + psi(x)
+        ledger.offer_point(model.assess(x, total, None, 0.0, float(np.abs(gradient) @ np.abs(x))))
+        rounding = NOISE * (psi.weights + bend * np.abs(x) + np.abs(gradient))
+        tangent = _bent(model, psi, bend, x, value, gradient)
+        for certificate in _certificates(model, psi, *tangent, rounding):
             ledger.offer_certificate(certificate, model)
-        for _ in range(MOST_SHRINKAGES):
-            new = box.clip(psi.prox(y - stepsize * inverse * gradient, stepsize * inverse))
-            at_new, move = f0(new), new - y
-            allowed = move @ (move / inverse) / (2 * stepsize)
-            curvature = at_new.values[0] - value - gradient @ move
-            if allowed < RESOLUTION * abs(value):
-                curvature = (at_new.gradient(_ONE) - gradient) @ move / 2
-            if curvature <= allowed:
-                break
-            stepsize /= SHRINKAGE
-        else:
-            return
-        terms = float(np.abs(gradient) @ np.abs(new))
-        ledger.offer_point(model.assess(new, at_new.values[0] + psi(new), None, 0.0, terms))
-        yield new
-        if not move.any():
-            return
-        residual = math.sqrt(allowed / stepsize)
+        yield x
+        lower, upper, of_psi = _linear_piece(box, psi, x, gradient)
+        slope = gradient + of_psi
+        free = ((x > lower) | (slope < 0)) & ((x < upper) | (slope > 0))
+        slope = slope * free
+        residual = math.sqrt(slope @ (inverse * slope))
         record, since_record = (
             (residual, 0) if residual < record / 2 else (record, since_record + 1)
         )
-        momentum = 1.0 if move @ ((new - x) / inverse) < 0 else momentum
-        following = (1 + math.sqrt(1 + 4 * momentum**2 / GROWTH)) / 2
-        x, y = new, box.clip(new + (momentum - 1) / following * (new - x))
-        at_y = at_new if momentum == 1 else f0(y)
-        gradient, momentum, stepsize = at_y.gradient(_ONE), following, stepsize * GROWTH
+        if not 0 < residual < math.inf or since_record > patience:
+            return
+        direction = _quasi_newton(slope, pairs, inverse, free)
+        for _ in range(MOST_SHRINKAGES):
+            at_new = f0(np.clip(x + direction, lower, upper))
+            move, new_gradient = at_new.x - x, at_new.gradient(_ONE)
+            change, promised = at_new.values[0] - value + of_psi @ move, slope @ move
+            if -promised < RESOLUTION * abs(total):
+                change = (promised + (new_gradient + of_psi) @ move) / 2
+            if change <= SUFFICIENT * promised < 0:
+                break
+            direction = direction / SHRINKAGE
+        else:
+            return
+        pairs.append((move, new_gradient - gradient))
+        at_x, gradient = at_new, new_gradient
+
+
+def _linear_piece(box: SimpleSet, psi: WeightedL1, x: Array, gradient: Array) -> tuple[Array, ...]:
+    """Return the box on which psi is linear, on the downhill side of each kink, and its slope."""
+    side = np.where(x == psi.centers, np.where(gradient > 0, -1, 1), np.sign(x - psi.centers))
+    side = side * (psi.weights > 0)
+    lower = np.where(side > 0, np.maximum(box.lower, psi.centers), box.lower)
+    upper = np.where(side < 0, np.minimum(box.upper, psi.centers), box.upper)
+    return lower, upper, side * psi.weights
+
+
+def _quasi_newton(
+    slope: Array, pairs: Sequence[tuple[Array, Array]], inverse: Array, free: Array
+) -> Array:
+    """The two-loop recursion of L-BFGS, on the free coordinates."""
+    masked = ((move * free, change * free) for move, change in pairs)
+    curved = [(move, change, move @ change) for move, change in masked]
+    curved = [(move, change, product) for move, change, product in curved if product > 0]
+    direction, weights = -slope, []
+    for move, change, product in reversed(curved):
+        weights.append(move @ direction / product)
+        direction = direction - weights[-1] * change
+    direction = direction * inverse
+    if curved:
+        _, change, product = curved[-1]
+        direction *= product / (change @ (inverse * change))
+    for move, change, product in curved:
+        direction = direction + (weights.pop() - change @ direction / product) * move
+    return direction
+
+
+def _bent(
+    model: Model, psi: WeightedL1, bend: Array, y: Array, value: float, gradient: Array
+) -> tuple[Array, float, Array]:
+    """Squares in f0 lift its tangent to a parabola. Return that one's tangent at its lowest point."""
+    stepsizes = np.where(bend > 0, 1 / bend, 0)
+    lowest = model.simple_set.clip(psi.prox(y - stepsizes * gradient, stepsizes))
+    move = lowest - y
+    return lowest, float(value + (gradient + bend * move / 2) @ move), gradient + bend * move
 
 
 def _certificates(
-    model: Model, psi: WeightedL1, y: Array, value: float, gradient: Array
+    model: Model, psi: WeightedL1, y: Array, value: float, gradient: Array, rounding: Array
 ) -> list[Certificate]:
     """The tangent of f0, with the tangent of psi that best cancels it.
 
@@ -87,7 +137,9 @@ def _certificates(
     if model.nonnegative:
         endless = np.where(gradient > 0, box.lower == -np.inf, box.upper == np.inf)
         covered = np.min(
-            psi.weights / np.abs(gradient), where=endless & (gradient != 0), initial=1.0
+            psi.weights / np.abs(gradient),
+            where=endless & (np.abs(gradient) > rounding),
+            initial=1.0,
         )
         shares += [float(covered)] if covered < 1 else []
     held = ((y == box.lower) | (y == box.upper)) & (y != psi.centers)
@@ -96,6 +148,6 @@ def _certificates(
         slopes = np.clip(-share * gradient, -psi.weights, psi.weights)
         slopes = np.where(held, psi.weights * np.sign(y - psi.centers), slopes)
         lowest = share * value + psi.offset + slopes @ (y - psi.centers)
-        slope, rounding = share * gradient + slopes, NOISE * psi.weights
+        slope = share * gradient + slopes
         certificates.append(Certificate(box, y, float(lowest), slope, rounding, Multipliers()))
     return certificates

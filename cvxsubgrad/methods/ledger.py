@@ -102,8 +102,8 @@ class Ledger:
     def offer_point(self, point: Point) -> None:
         """Consider a point as the answer."""
         if math.isfinite(point.value):
-            if not self.points and self.tolerances.gap:
-                floor = max(self.tolerances.floor, VANISHED * min(abs(point.value), 1))
+            if point.value and self.tolerances.gap and not self.tolerances.floor:
+                floor = VANISHED * min(abs(point.value), 1)
                 self.tolerances = dataclasses.replace(self.tolerances, floor=floor)
             if self._refutes(point, self.lower):
                 self.on_all_of_q = None

@@ -9,7 +9,6 @@ Step 2 is the projection of Lemma 5 with the level in place of F*. The rest is n
 """
 
 import math
-import os
 from collections.abc import Generator
 from dataclasses import dataclass
 
@@ -31,15 +30,16 @@ P = lambda name, default: float(os.environ.get(name, default))
 #: The level lies this share of the gap below the best value, and deeper while the model is right.
 SHARE, DEEPEST_SHARE = 0.6, 0.999
 #: Steps are graded by the share of its depth that each one gains.
-BAD, USEFUL, GOOD, EXACT = -1.0, 0.1, 0.5, 0.95
+BAD, USEFUL, GOOD, EXACT = -1.0, 0.1, 0.5, 0.7
 #: By how much lambda may grow after a good step, and how much it shrinks after a bad one.
 GROWTH, SHRINKAGE = 4.0, 1.5
 #: A level whose lambda is too large is raised to between these shares of its depth.
 RAISED = (0.1, 0.6)
 #: The metric is estimated afresh at these iterations, as the best point nears the optimum.
 REMEASURE_AT = (3, 10, 30, 100, 300)
-#: The most levels tried between two evaluations.
-MOST_LEVELS = 60
+#: The most levels tried between two evaluations. After the first few empty ones the share eases
+#: off, and after a few more the constraints are tested on their own.
+EAGER_LEVELS, SUSPICIOUS_LEVELS, MOST_LEVELS = 3, 10, 60
 #: The run has stalled after this many steps in a row that taught it nothing.
 IDLE_STEPS = 4
 #: Having come this many natural lengths, and again at each further factor, it suspects a ray.
@@ -141,7 +141,12 @@ class LevelMethod:
         scale = objective_scale(probe.objective, probe.gradient)
         self._scale = scale if self._anchor is None else max(scale, self._depth)
         metric = estimate_metric(
-            self._model, probe.objective, probe.constraints, probe.gradient, self._scale
+            self._model,
+            probe.objective,
+            probe.constraints,
+            probe.gradient,
+            self._scale,
+            self._engines.full_metric,
         )
         self._natural_lengths = metric.units * math.sqrt(self._scale)
         self._ledger.lengths = metric.extents() * math.sqrt(self._scale)
@@ -178,7 +183,7 @@ class LevelMethod:
         for attempt in range(MOST_LEVELS):
             center, upper = self._best()
             gap, aim = upper - ledger.lower, polish.aim()
-            if upper == math.inf or (attempt == 10 and not ledger.standing.solved):
+            if upper == math.inf or (attempt == SUSPICIOUS_LEVELS and not ledger.standing.solved):
                 # No finite value yet, or a bound that keeps rising: see if any point is feasible.
                 found = self._offered(self._projector.project(bundle, center.x, math.inf, 0.0))
                 if upper == math.inf or found.point is None:
@@ -191,7 +196,8 @@ class LevelMethod:
             if ledger.contradiction is not None:
                 return found
             if found.point is None:
-                self._share = max(SHARE, 1 - 4 * (1 - self._share))
+                if attempt >= EAGER_LEVELS:
+                    self._share = max(SHARE, 1 - 4 * (1 - self._share))
                 if ledger.lower <= lower:
                     self._depth /= 4
                     if self._depth < aim / 2:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxsubgrad.arrays import Array, Matrix, scale_rows
-from cvxsubgrad.geometry.metric import LARGEST_FULL_METRIC, Metric, metric_from_data
+from cvxsubgrad.geometry.metric import Metric, metric_from_data
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.oracles.tape import STEEPEST_SLOPE, Evaluation, spread
 
@@ -44,7 +44,9 @@ def estimate_metric(
             for part in model.f0_parts + model.functional.parts
         ]
     )
-    count = int(max(min(SAMPLES_PER_VARIABLE * size, SAMPLE_ENTRIES / longest), 100))
+    count = int(
+        max(min(SAMPLES_PER_VARIABLE * size, SAMPLE_ENTRIES / longest), 100, 4 * size * full)
+    )
 
     def samples() -> Iterator[tuple[float, Matrix]]:
         yield from objective.curvature_samples(np.ones(1), count, scale)
@@ -52,7 +54,6 @@ def estimate_metric(
             yield from _constraint_samples(model, constraints, scale, count)
 
     gradient = np.where(np.abs(gradient) < STEEPEST_SLOPE, gradient, 0)
-    full = full and size <= LARGEST_FULL_METRIC
     return metric_from_data(samples(), gradient, scale, objective.x, model.simple_set, full)
 
 

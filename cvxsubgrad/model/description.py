@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.parts import Part
+from cvxsubgrad.model.splitting import is_bound
 
 #: More parts than this in one place are counted rather than listed.
 MOST_LISTED = 6
@@ -15,10 +16,10 @@ def describe(model: Model) -> dict[str, str]:
     """Return a line each for x, f0, psi, the functional constraints and Q."""
     simple_set = model.simple_set
     bounded = int((np.isfinite(simple_set.lower) | np.isfinite(simple_set.upper)).sum())
-    in_q = [f"bounds on {bounded:,} of {model.size:,} coordinates"] if bounded else []
-    in_q += _listed(model, model.linear_parts + model.curved_parts)
+    in_q = _listed(model, model.linear_parts + model.curved_parts)
+    in_q += [f"in all, bounds on {bounded:,} of {model.size:,} coordinates"] if bounded else []
     lines = {
-        "x": f"{model.size:,} coordinates",
+        "x": f"{model.size:,} coordinate{'s' * (model.size != 1)}",
         "f0": "; ".join(_listed(model, model.f0_parts)) or "none",
         "psi": "; ".join(_listed(model, model.psi_parts)) or "none",
         "functional constraints": "; ".join(_listed(model, model.functional.parts)) or "none",
@@ -45,8 +46,11 @@ def _name(part: Part, numbers: dict[int, int]) -> str:
         rows = f" on {part.extent[0]:,} rows" if nodes else ""
         return (f"{count:,} terms of " if count > 1 else "") + what + rows
     what = what if part.kind == "cone" else f"{what} {part.kind}"
+    what = "bounds" if is_bound(part) and part.kind != "symmetry" else what
     rows = f"{part.output.size:,} row{'s' * (part.output.size != 1)}"
     if part.origin != "model":
         return f"{part.origin} ({what}, {rows})"
     others = f" and {count - 1:,} like it" if count > 1 else ""
-    return f"constraint {numbers[part.members[0].id]}{others} ({what}, {rows})"
+    first = part.members[0]
+    name = repr(first.label) if first.label else numbers[first.id]
+    return f"constraint {name}{others} ({what}, {rows})"

@@ -117,9 +117,16 @@ class Model:
     @cached_property
     def nonnegative(self) -> bool:
         """Whether f0 is known never to fall below 0."""
-        terms = [term for part in self.f0_parts for term in part.members]
+        return self.are_nonnegative(self.f0_parts)
+
+    def are_nonnegative(self, parts: list[Part]) -> bool:
+        """Return whether CVXPY knows that none of these terms falls below 0."""
+        terms = [term for part in parts for term in part.members]
         signed = [t.is_nonneg if self.translation.sign > 0 else t.is_nonpos for t in terms]
-        return len(terms) <= MOST_SIGNED_TERMS and all(known() for known in signed)
+        try:
+            return len(terms) <= MOST_SIGNED_TERMS and all(known() for known in signed)
+        except RecursionError:  # signs take CVXPY more stack than curvature does
+            return False
 
     @property
     def statement(self) -> Statement:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsubgrad.arrays import Array, Matrix, dense, scale_columns, selection, stored_entries
+from cvxsubgrad.arrays import Array, Matrix, dense, scale_columns, stored_entries
 from cvxsubgrad.oracles.affine import SMALL_BLOCK, Affine, Node
 from cvxsubgrad.oracles.rules import Rule, Scaled
 
@@ -164,12 +164,15 @@ class Nonlinear(Node):
         argument = memory[0][0].reshape(self.shapes[0])[group]
         deficits, slopes = self.rule.pieces(self.atom, argument, count)
         own = memory[1][0][group].ravel()
-        used = np.flatnonzero(own != 0)
-        first = selection(used[None], own.size, own[used])
-        slopes = sp.vstack([first, sp.csr_array(slopes)[1:]], "csr")
-        placed = (slopes.data, slopes.indices + group * own.size, slopes.indptr)
-        shape = (slopes.shape[0], self.inputs[0].size)
-        return np.append(0.0, deficits[1:]), sp.csr_array(placed, shape)
+        deficits = np.append(0.0, deficits[1:])
+        if self.size == 1 and not sp.issparse(slopes):
+            return deficits, np.vstack([own, slopes[1:]])
+        used, slopes = np.flatnonzero(own != 0), sp.csr_array(slopes)
+        second = slopes.indptr[1]
+        data = np.append(own[used], slopes.data[second:])
+        columns = np.append(used, slopes.indices[second:]) + group * own.size
+        starts = np.append(0, slopes.indptr[1:] - second + len(used))
+        return deficits, sp.csr_array((data, columns, starts), (len(deficits), self.inputs[0].size))
 
 
 def with_stand_ins(slope: Array) -> Array:
