@@ -3,8 +3,9 @@
 import contextlib
 import itertools
 import threading
+import uuid
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
@@ -39,11 +40,13 @@ class Request:
     #: The entries of the variables, each row-major, and where each starts, by id.
     x: Array
     starts: dict[int, int]
-    parameters: dict[int, Array] = field(default_factory=dict)
+    parameters: dict[int, Array]
+    #: The same throughout a solve, during which nothing but x changes.
+    solve: uuid.UUID
     #: True to evaluate how far x is outside the block's domain, in place of the expression.
-    domain: bool = False
+    domain: bool
     #: How many cuts, or rows of the data, are wanted from each block.
-    count: int = 1
+    count: int
 
 
 class Block:
@@ -112,7 +115,7 @@ class Block:
             return Survey(
                 traits,
                 all(rule is not None and rule.smooth(atom) for rule, atom in rules),
-                any(_may_have_domain(rule, atom) for rule, atom in rules),
+                any(_has_domain(rule, atom) for rule, atom in rules),
                 tuple((leaf.id, leaf.name()) for leaf in forms.variables + forms.parameters),
             )
 
@@ -163,15 +166,14 @@ class Block:
         with self._working():
             if self._tape is None:
                 self._tape = BlockTape(self._built(), request.starts, len(request.x))
-            with self._tape.holding(request.parameters):
+            with self._tape.holding(request.parameters, request.solve):
                 yield self._tape
 
 
-def _may_have_domain(rule: Any, atom: Any) -> bool:
+def _has_domain(rule: Any, atom: Any) -> bool:
     if rule is None:
         return bool(cvxpy_internals.own_domain(atom))
-    unset = any(parameter.value is None for parameter in atom.parameters())
-    return rule.domain is not None and (unset or bool(rule.domain(atom)))
+    return rule.domain is not None and bool(rule.domain(atom))
 
 
 def _lent(array: Any, rows: slice) -> Any:

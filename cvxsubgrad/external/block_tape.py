@@ -35,12 +35,12 @@ class BlockTape:
         # Not a method: with no cycle of references, a dropped tape is freed at once.
         self._compiler = Compiler(self._forms, size, partial(_place, starts, size))
         self._oracles: list[Oracle] = []
-        self._held: list[Array] = []
+        self._solve: object = None
         #: About how many bytes the tape takes, beyond the constants of the expression.
         self.footprint = 0
 
     @contextlib.contextmanager
-    def holding(self, values: dict[int, Array]) -> Iterator[None]:
+    def holding(self, values: dict[int, Array], solve: object) -> Iterator[None]:
         """Give the Parameters these values for a while: on a worker they are only copies."""
         parameters = self._forms.parameters
         variables = {variable.id for variable in self._forms.variables}
@@ -49,23 +49,23 @@ class BlockTape:
                 "build now uses other Variables or Parameters than it did at first. "
                 "It must give the same expression each time that it gets the same rows."
             )
-        wanted = [values[parameter.id] for parameter in parameters]
-        swapped = [
-            (parameter, parameter.value, value)
-            for parameter, value in zip(parameters, wanted, strict=True)
-            if parameter.value is None or not np.array_equal(dense(parameter.value), value)
-        ]
+        swapped = [(p, p.value) for p in parameters if not _holds(p, values[p.id])]
         try:
-            for parameter, _, value in swapped:
-                parameter.save_value(value)
+            for parameter, _ in swapped:
+                parameter.save_value(values[parameter.id])
+                if not _holds(parameter, values[parameter.id]):
+                    raise ValueError(
+                        f"the value of {parameter.name()} cannot be passed to a worker. "
+                        "Use a plain Parameter in place of a CallbackParam."
+                    )
             if not self._oracles:
                 self._compile()
-            elif not all(map(np.array_equal, wanted, self._held)):
+            elif solve != self._solve:
                 self._compiler.refresh()
-            self._held = [value.copy() for value in wanted]
+            self._solve = solve
             yield
         finally:
-            for parameter, value, _ in swapped:
+            for parameter, value in swapped:
                 parameter.save_value(value)
 
     def _compile(self) -> None:
@@ -94,6 +94,10 @@ class BlockTape:
                     "constraint. Use a symmetric variable, or write (M + M.T) / 2."
                 )
         return self._oracles[domain](x)
+
+
+def _holds(parameter: Any, value: Array) -> bool:
+    return parameter.value is not None and np.array_equal(dense(parameter.value), value)
 
 
 def _place(starts: dict[int, int], size: int, variables: Batch) -> Matrix:

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any
+from uuid import uuid4
 
 import cvxpy as cp
 import numpy as np
@@ -114,7 +115,7 @@ class _OverBlocks(External):
         count = len(source.variables)
         x = np.concatenate([dense(value).ravel() for value in values[:count]])
         with np.errstate(all="ignore"):
-            return source.cuts(x, values[count:])
+            return source.cuts([x, *values[count:]], uuid4())
 
 
 class SumBlocks(_OverBlocks):
@@ -142,11 +143,12 @@ class _Passes(Node):
 
     def refresh(self) -> None:
         """The Parameters may have changed since the last solve."""
+        self._solve = uuid4()
         self._last: tuple[Array, Array, Array] | None = None
 
     def forward(self, *inputs: Array) -> tuple[Array, Any]:
         if self._last is None or not np.array_equal(self._last[0], inputs[0]):
-            values, slopes = self._source.cuts(inputs[0], inputs[1:])
+            values, slopes = self._source.cuts(inputs, self._solve)
             self._last = (inputs[0].copy(), values, with_stand_ins(slopes))
         _, values, slopes = self._last
         return values[:1], (inputs, values, slopes)
@@ -160,7 +162,7 @@ class _Passes(Node):
         return values[0] - values[kept], slopes[kept]
 
     def samples(self, count: int, scale: float, memory: Any) -> Matrix:
-        return self._source.samples(memory[0][0], memory[0][1:], count, scale)
+        return self._source.samples(memory[0], self._solve, count, scale)
 
 
 @builder(SumBlocks, MaxBlocks)

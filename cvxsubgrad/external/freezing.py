@@ -19,7 +19,11 @@ def frozen(function: Any) -> Any:
         return functools.partial(frozen(function.func), *function.args, **function.keywords)
     if not isinstance(function, FunctionType):
         return function
-    module, names = function.__globals__, dict(function.__globals__)
+    module = function.__globals__
+    # Only the names in use are kept, or a loop would keep the problems of all its rounds alive.
+    names = {
+        name: value for name, value in module.items() if name.startswith("__") and name.strip("_")
+    }
     copies: dict[FunctionType, FunctionType] = {}
 
     def copied(value: Any) -> Any:

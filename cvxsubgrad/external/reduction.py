@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol
+from uuid import UUID
 
 import cvxpy as cp
 import numpy as np
@@ -56,11 +57,15 @@ class Reduction(Source):
         twin.maximum, twin.smooth, twin.has_domain, twin._of_domain = True, False, False, True
         return twin
 
-    def cuts(self, x: Array, parameters: Sequence[Any]) -> tuple[Array, Array]:
-        """Return the values at x and the slopes of cuts, the tangent first. This is one pass."""
-        most = min(CUTS_PER_VARIABLE * len(x), MOST_CUT_ENTRIES // len(x)) + SPARE_CUTS
+    def cuts(self, inputs: Sequence[Any], solve: UUID) -> tuple[Array, Array]:
+        """Return the values at x and the slopes of cuts, the tangent first. This is one pass.
+
+        The inputs are x, then the value of each Parameter.
+        """
+        size = len(inputs[0])
+        most = min(CUTS_PER_VARIABLE * size, MOST_CUT_ENTRIES // size) + SPARE_CUTS
         each = min(most, math.ceil(OVERSUPPLY * most / self._blocks.count)) if self.maximum else 1
-        answers = self._blocks.map(Block.cuts, self._request(x, parameters, each))
+        answers = self._blocks.map(Block.cuts, self._request(inputs, solve, each))
         values, slopes = next(answers)
         for more_values, more_slopes in answers:
             if self.maximum:
@@ -74,20 +79,20 @@ class Reduction(Source):
                 values, slopes = values + more_values, slopes + more_slopes
         return values, slopes
 
-    def samples(self, x: Array, parameters: Sequence[Any], count: int, scale: float) -> Matrix:
+    def samples(self, inputs: Sequence[Any], solve: UUID, count: int, scale: float) -> Matrix:
         """Return about `count` weighted rows of the data, some from every block."""
-        request = self._request(x, parameters, math.ceil(count / self._blocks.count))
+        request = self._request(inputs, solve, math.ceil(count / self._blocks.count))
         share = scale if self.maximum else scale / self._blocks.count
         rows = stack_rows(list(self._blocks.map(Block.samples, request, share)))
         # The weights of a maximum add up to 1 over all blocks, not in each.
         return rows / math.sqrt(self._blocks.count) if self.maximum else rows
 
-    def _request(self, x: Array, parameters: Sequence[Any], count: int) -> Request:
+    def _request(self, inputs: Sequence[Any], solve: UUID, count: int) -> Request:
         values = {
             parameter.id: dense(value).reshape(parameter.shape)
-            for parameter, value in zip(self.parameters, parameters, strict=True)
+            for parameter, value in zip(self.parameters, inputs[1:], strict=True)
         }
-        return Request(x, self._starts, values, self._of_domain, count)
+        return Request(inputs[0], self._starts, values, solve, self._of_domain, count)
 
 
 def _used_leaves(name: str, surveys: list[Survey], known: list[Any]) -> list[Any]:

@@ -1,5 +1,6 @@
 import copy
 import tracemalloc
+import weakref
 
 import cvxpy as cp
 import numpy as np
@@ -76,6 +77,10 @@ CASES = {
         maximised,
         *(sum_blocks, lambda x, A: cp.sum(cp.log(A @ x - 1)), np.abs(A)),
     ),
+    "no domain after all": (
+        constrained,
+        *(sum_blocks, lambda x, A: cp.sum(cp.power(cp.abs(A @ x) + A @ x + 1, 3)), A),
+    ),
     "hidden domain": (
         lambda f, x: cp.Problem(cp.Minimize(f + 2e5 * cp.sum(x))),
         *(sum_blocks, lambda x, A: cp.sum(cp.power(A @ x + 1, 3)), A),
@@ -149,6 +154,14 @@ def test_a_deep_copy_has_parameters_of_its_own():
     twin.solve(method=METHOD)
     assert_optimal(twin, 12)
     assert centre.value == 1
+
+
+def test_an_expression_keeps_only_the_globals_that_build_names():
+    names = {"cp": cp, "x": cp.Variable(6), "other": np.zeros(3)}
+    other = weakref.ref(names["other"])
+    loss = sum_blocks(eval("lambda A: cp.norm1(A @ x)", names), A)
+    names.clear()
+    assert other() is None and loss.is_convex()
 
 
 def test_rebuilt_blocks_keep_the_meaning_that_a_loop_gave_them(monkeypatch):

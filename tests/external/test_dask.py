@@ -102,6 +102,12 @@ def test_faults_on_a_worker_name_the_block(client):
         sum_blocks(lambda A: A @ x, da.from_array(A))
     with pytest.raises(ValueError, match="of its own"):
         sum_blocks(lambda A: cp.sum(A @ cp.Variable(6)), da.from_array(A))
+    level = [1.0]
+    shift = cp.CallbackParam(lambda: level[0])
+    loss = sum_blocks(lambda A: cp.norm1(A @ x - shift), da.from_array(A))
+    level[0] = 2.0
+    with pytest.raises(ValueError, match="CallbackParam"):
+        constrained(loss, x).solve(method=METHOD)
     with pytest.raises(TypeError, match="cannot be sent"):
         rows = (row for row in A)
         sum_blocks(lambda A: next(rows) @ x, da.from_array(A))

@@ -80,6 +80,29 @@ def test_forms_nest_inside_blocks():
     assert_optimal(problem, 12)
 
 
+def test_a_black_box_inside_blocks_may_change_between_solves():
+    x, floor = cp.Variable(), [5.0]
+
+    def distance(v):
+        return np.abs(v) + floor[0], np.sign(v)
+
+    loss = sum_blocks(lambda c: black_box(distance, x - c[0]), [0, 1], block_rows=1)
+    problem = cp.Problem(cp.Minimize(loss))
+    for floor[0] in (5.0, 1.0):
+        problem.solve(method=METHOD)
+        assert_optimal(problem, 1 + 2 * floor[0])
+
+
+@each_form
+@pytest.mark.parametrize("algorithm", ["projection_switching", "composite"])
+def test_works_with_the_methods_of_the_paper(form, algorithm):
+    x = cp.Variable(3, bounds=[-1, 1])
+    problem = cp.Problem(cp.Minimize(NORMS[form](x - 2)))
+    known = {"optimal_value": 3} if algorithm == "composite" else {}
+    problem.solve(method=METHOD, algorithm=algorithm, **known)
+    assert problem.status == cp.OPTIMAL and problem.value == pytest.approx(3, rel=1e-3)
+
+
 def test_dask_is_not_imported_without_a_dask_array():
     program = (
         "import sys, cvxpy, cvxsubgrad; x = cvxpy.Variable();"

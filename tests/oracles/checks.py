@@ -39,15 +39,25 @@ class Compiled:
         for variable in self.layout.variables:
             variable.save_value(values[variable.id])
         with np.errstate(all="ignore"):
-            return np.concatenate([dense(e.value).ravel() for e in self.expressions])
+            return np.concatenate([cvxpy_value(e, {}).ravel() for e in self.expressions])
 
     def each_entry(self, question):
         return np.concatenate([np.full(e.size, question(e)) for e in self.expressions])
 
 
+def cvxpy_value(expression, known):
+    """`.value`, but reshaped at each atom: CVXPY's norms lose the axes that `keepdims` keeps."""
+    if id(expression) not in known:
+        arguments = [cvxpy_value(argument, known) for argument in expression.args]
+        value = expression.numeric(arguments) if arguments else expression.value
+        known[id(expression)] = dense(value).reshape(expression.shape)
+    return known[id(expression)]
+
+
 def assert_close(actual, expected):
     scale = np.abs(expected).max(initial=1)
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=ROUNDING * scale)
+    assert np.shape(actual) == np.shape(expected)
+    assert np.abs(actual - expected).max() <= ROUNDING * scale, f"{actual} is not {expected}"
 
 
 def jacobian(evaluation):
@@ -55,12 +65,13 @@ def jacobian(evaluation):
     size = len(evaluation.values)
     rng = np.random.default_rng(0)
     with np.errstate(all="ignore"):
-        rows = np.array([evaluation.row(index) for index in range(size)])
         weights, chosen = rng.random(size), rng.integers(size, size=size + 1)
+        with mock.patch.object(tape, "DENSE_SEED_LIMIT", np.inf):
+            rows = dense(evaluation.rows(np.arange(size)))
+        with mock.patch.object(tape, "DENSE_SEED_LIMIT", 0):
+            assert_close(dense(evaluation.rows(chosen)), rows[chosen])
         assert_close(evaluation.gradient(weights), weights @ rows)
-        for limit in (0, np.inf):  # sparse seeds, then dense ones
-            with mock.patch.object(tape, "DENSE_SEED_LIMIT", limit):
-                assert_close(dense(evaluation.rows(chosen)), rows[chosen])
+        assert_close(evaluation.row(chosen[0]), rows[chosen[0]])
     return rows
 
 

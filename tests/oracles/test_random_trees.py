@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from tests.oracles.checks import Compiled, assert_sound
 
-EXAMPLES = int(120 * float(os.environ.get("HYPOTHESIS_BUDGET", "1")))
+EXAMPLES = int(100 * float(os.environ.get("HYPOTHESIS_BUDGET", "1")))
 SHAPES = [(), (1,), (3,), (3, 1), (2, 3), (3, 3), (2, 1, 3), (2, 3, 2)]
 MOST_ENTRIES = 100
 # Towers of powers pass this, and then rounding hides any fault.

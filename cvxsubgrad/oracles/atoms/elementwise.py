@@ -4,6 +4,7 @@ Outside its domain a rule gives the value at the edge, with a slope that is infi
 belongs to a convex extension. The domain itself enters the model as constraints.
 """
 
+import math
 from functools import reduce
 from typing import Any
 
@@ -88,14 +89,22 @@ def _xexp(atom: Any, x: Array) -> tuple[Array, ...]:
     return x * growth, (1 + inside) * growth
 
 
-@rule(cp.rel_entr, layout=elementwise, smooth=always, steep=always, domain=nonnegative(0, 1))
+def _needs_no_broadcast(atom: Any) -> bool:
+    """CVXPY's conic form of a divergence fails on arguments of different shapes."""
+    return all(argument.shape in ((), atom.shape) for argument in atom.args)
+
+
+_DIVERGENCE: dict[str, Any] = {"domain": nonnegative(0, 1), "conic": _needs_no_broadcast}
+
+
+@rule(cp.rel_entr, layout=elementwise, smooth=always, steep=always, **_DIVERGENCE)
 def _rel_entr(atom: Any, x: Array, y: Array) -> tuple[Array, ...]:
     x, y = np.maximum(x, 0), np.maximum(y, 0)
     ratio = np.where(x > 0, x / y, 0)
     return special.rel_entr(x, y), np.log(ratio) + 1, -ratio
 
 
-@rule(cp.kl_div, layout=elementwise, smooth=always, steep=always, domain=nonnegative(0, 1))
+@rule(cp.kl_div, layout=elementwise, smooth=always, steep=always, **_DIVERGENCE)
 def _kl_div(atom: Any, x: Array, y: Array) -> tuple[Array, ...]:
     value, by_x, by_y = _rel_entr(atom, x, y)
     return value - np.maximum(x, 0) + y, by_x - 1, by_y + 1
@@ -107,9 +116,15 @@ def exact_exponent(atom: Any) -> bool:
 
 
 def is_total_power(atom: Any) -> bool:
-    """CVXPY defines x**p for negative x only when p is 0, 1, 2, 4, 8, ..."""
+    """CVXPY defines x**p for negative x only when p is 0, 1, 2, 4, 8, ...
+
+    With `approx=False` its conic form allows that for any even p. It still calls the power
+    increasing, so under a convex argument the negative part counts as 0.
+    """
     p = float(atom.p.value)
-    return p == 0 or (p >= 1 and np.log2(p).is_integer())
+    if p > 0 and p % 2 == 0 and type(atom) is Power and atom.args[0].is_affine():
+        return True
+    return p == 0 or (p >= 1 and math.log2(p).is_integer())
 
 
 @rule(
