@@ -1,6 +1,7 @@
 """The search for the composite method. The user's F* steers the steps, and proves nothing."""
 
 import math
+import warnings
 from collections.abc import Iterator
 
 from cvxsubgrad.arrays import Array
@@ -38,6 +39,7 @@ class CompositeSearch(PaperSearch):
         assert given is not None
         self._optimum = translation.sign * (math.log(given) if task.options.gp else given)
         self._count, self._m, self._best_value = 0, 0.0, math.inf
+        self._refuted = False
 
     @property
     def oracle_calls(self) -> int:
@@ -102,13 +104,13 @@ class CompositeSearch(PaperSearch):
         standing, tolerances = found.standing, self.ledger.tolerances
         bound = standing.bound if standing.solved else found.lower
         allowed = 0.0 if standing.point is None else tolerances.allowed_gap(standing.point)
-        refuted = bound > self._optimum + max(allowed, INEXACT * self._size)
-        if refuted:
+        self._refuted = bound > self._optimum + max(allowed, INEXACT * self._size)
+        if self._refuted:
             self.remark = (
                 f"{self._given} is unreachable: a certified bound on the optimum is "
                 f"{self._shown(bound)}. Correct it, or use algorithm='level', which needs none."
             )
-        return refuted
+        return self._refuted
 
     @property
     def _given(self) -> str:
@@ -124,6 +126,10 @@ class CompositeSearch(PaperSearch):
             slope = self.model.whole_objective(point.x).row(0)
             lowest = self._subproblems.region.lowest(point.x, point.value, slope)
             self.ledger.offer_certificate(lowest, self.model)
+            self._check_reach()
+        if self._refuted and self.ledger.standing.solved:
+            # The answer is right by luck, and its status would hide the mistake.
+            warnings.warn(self.remark, stacklevel=5)
 
     @property
     def guarantees(self) -> dict[str, Guarantee]:

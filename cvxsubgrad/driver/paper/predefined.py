@@ -15,8 +15,9 @@ from cvxsubgrad.arrays import Array
 from cvxsubgrad.driver.paper.candidates import Candidates
 from cvxsubgrad.driver.paper.distance import Distance, distance_for
 from cvxsubgrad.driver.paper.search import PaperSearch, Task
-from cvxsubgrad.geometry.certificate import Certificate, Multipliers
+from cvxsubgrad.geometry.certificate import RADIUS_FACTOR, Certificate
 from cvxsubgrad.geometry.paper.engine import EmptySet, Psi
+from cvxsubgrad.geometry.paper.prox_functions import Quadratic
 from cvxsubgrad.methods.ledger import Proof
 from cvxsubgrad.methods.paper.schedule import Schedule
 from cvxsubgrad.methods.paper.step import OBJECTIVE, Cut, Step
@@ -81,7 +82,10 @@ class PredefinedSearch(PaperSearch):
         self.ledger.offer_point(first)
         self._x0, self._sums = x0, CutSums(x0)
         self._distance = distance_for(self.model, self._subproblems, x0, options.distance_bound)
-        self.distance_bound = self._distance.value
+        self.distance_bound, prox = self._distance.value, self._subproblems.prox
+        if isinstance(prox, Quadratic):
+            # A restricted bound should reach as far as the solution is thought to be.
+            self.ledger.lengths = np.sqrt(2 * self.distance_bound / prox.diagonal) / RADIUS_FACTOR
         self._schedule = Schedule(options.step_rule, self._distance.value, options.max_iters)
 
     def _record(self, k: int, step: Step) -> None:
@@ -121,6 +125,7 @@ class PredefinedSearch(PaperSearch):
         self.ledger.replace_evidence(point, proof)
         if proof is None:
             self._consult(bounds=True)
+        self._check_reach()
         return True
 
     def _ask_referee(self) -> None:
@@ -156,6 +161,7 @@ class PredefinedSearch(PaperSearch):
         if math.isfinite(point.value):
             ledger.replace_evidence(point, None)
             self._try_zero(point)
+        self._check_reach()
         self._judged = self._count
 
     def _submit(self, minorant: Minorant, first: int) -> Proof:
@@ -166,8 +172,7 @@ class PredefinedSearch(PaperSearch):
 
     def _try_zero(self, point: Point) -> None:
         """An f0 that is never negative has the bound 0, which is of use only if it settles all."""
-        model, flat = self.model, np.zeros(self.model.size)
-        zero = Certificate(model.simple_set, flat, 0.0, flat, 0.0, Multipliers())
+        model, zero = self.model, Certificate.constant(self.model.simple_set, 0.0)
         if self.ledger.judge(point, Proof(zero, model)).solved and model.nonnegative:
             self.ledger.offer_certificate(zero, model)
 

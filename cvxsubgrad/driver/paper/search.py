@@ -11,19 +11,24 @@ import numpy as np
 from cvxsubgrad.arrays import Array
 from cvxsubgrad.driver.paper.referee import Referee
 from cvxsubgrad.driver.search import Search
+from cvxsubgrad.driver.verdict import INACCURATE
 from cvxsubgrad.errors import SubproblemError
+from cvxsubgrad.geometry.certificate import RADIUS_FACTOR
 from cvxsubgrad.geometry.conic_solvers import Backend
+from cvxsubgrad.geometry.engines import Engines
 from cvxsubgrad.geometry.metric import checked_b
 from cvxsubgrad.geometry.paper.engine import EmptySet, Psi
 from cvxsubgrad.geometry.paper.prox_functions import Entropy, ProxFunction, Quadratic
 from cvxsubgrad.geometry.paper.region import Region
 from cvxsubgrad.geometry.paper.subproblems import Subproblems
+from cvxsubgrad.methods.interior import interior_point
 from cvxsubgrad.methods.ledger import Ledger
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.paper.balls import as_ball
 from cvxsubgrad.model.translation import Translation
 from cvxsubgrad.model.violation import Point
 from cvxsubgrad.options import Options
+from cvxsubgrad.oracles.tape import STEEPEST_SLOPE, Evaluation
 
 #: A conic subproblem costs as much as 50 steps by formula. With no limit from the user, a run ends
 #: after this many of them, which take about as long as the default `max_iters` does by formula.
@@ -72,7 +77,7 @@ class PaperSearch(Search):
             return
         backend, unlimited = self._task.backend, not self._task.options.limited
         try:
-            self._x = self._subproblems.nearest(self.start)
+            self._x = self._first_point()
             self._subproblems.note(self._x)
             for x in self._iterates(self._x):
                 self._x = x
@@ -86,6 +91,17 @@ class PaperSearch(Search):
         except EmptySet:
             self._consult(bounds=False)
             raise SubproblemError("a subproblem had no feasible point") from None
+
+    def _first_point(self) -> Array:
+        """Project the start on Q. If it has no subgradient there, try from inside the domains."""
+        model, x = self.model, self._subproblems.nearest(self.start)
+        if not model.domain.size or all(
+            map(_is_regular, (model.whole_objective(x), model.constraints(x)))
+        ):
+            return x
+        engines = Engines(model.simple_set, lambda: model.statement, self._task.backend, True)
+        inside = interior_point(model.domain, x, np.maximum(np.abs(x), 1), engines.in_whole_space)
+        return x if inside is None else self._subproblems.nearest(inside)
 
     @abstractmethod
     def _iterates(self, x0: Array) -> Iterator[Array]:
@@ -110,6 +126,29 @@ class PaperSearch(Search):
             if proof is not None:
                 ledger.offer_certificate(proof.certificate, proof.model)
         return found
+
+    def _check_reach(self) -> None:
+        """Before a restricted bound decides the status, make it reach the referee's solution.
+
+        The loose tolerances of these methods could otherwise be met within any small radius.
+        """
+        ledger, options = self.ledger, self._task.options
+        point = ledger.standing.point
+        near = ledger.best_restricted(point)
+        if point is None or near is None or ledger.judge(point, ledger.on_all_of_q).solved:
+            return
+        almost = near.error <= INACCURATE * abs(point.value) and not options.limited
+        if near.solved or almost:
+            found = self._consult(bounds=False)
+            best = None if self._task.backend.expired else found.standing.point
+            reach = math.inf if best is None else np.abs(best.x - point.x)
+            ledger.lengths = reach / RADIUS_FACTOR
+            ledger.replace_evidence(None, None)
+
+
+def _is_regular(f: Evaluation) -> bool:
+    steepest = np.abs(f.gradient(np.ones(len(f.values)))).max()
+    return bool((f.values < math.inf).all() and steepest < STEEPEST_SLOPE)
 
 
 def _region(model: Model, task: Task) -> Region:

@@ -59,6 +59,8 @@ class Subproblems:
         self.accuracy = self._stepper.accuracy
         #: How many subproblems take as long as one call of `trial_points`.
         self.cost_of_trial_points = {ClosedForms: 1, DirectQP: 5}.get(type(self._stepper), 0)
+        #: By how much Q lengthened the last lambda beyond h / |g|: a guess for the next.
+        self._stretch = 1.0
 
     def _fastest(self, general: Engine, psi: Psi | None) -> Engine:
         q, prox, formula = self.region.simple_set, self.prox, self._formula
@@ -98,8 +100,10 @@ class Subproblems:
         if norm == 0:
             return SizedStep(math.inf, x, norm)
         noise = engine.accuracy * (float(np.abs(g) @ np.abs(x)) + norm * h)
-        allowed = EQUATION_ACCURACY * engine.accuracy * target + prox.noise
-        stepsize, low, high, falls = engine.stepsize(x, g, h) or h / norm, 0.0, math.inf, False
+        accuracy = EQUATION_ACCURACY * engine.accuracy
+        allowed = accuracy * target + prox.noise
+        stepsize = engine.stepsize(x, g, h) or self._stretch * h / norm
+        low, high, falls = 0.0, math.inf, False
         for _ in range(NEWTON_STEPS):
             point = engine.prox_step(x, stepsize * g)
             rate, distance = float(g @ (x - point)), float(prox.distance(x, point))
@@ -108,10 +112,9 @@ class Subproblems:
                     return SizedStep(math.inf, x, norm)
                 falls = True
             phi = stepsize * rate - distance
-            if abs(phi - target) <= allowed + stepsize * noise:
-                return SizedStep(stepsize, point, norm)
             low, high = (stepsize, high) if phi < target else (low, stepsize)
-            if high - low <= EQUATION_ACCURACY * engine.accuracy * low:
+            if abs(phi - target) <= allowed + stepsize * noise or high - low <= accuracy * low:
+                self._stretch = min(stepsize * norm / h, LARGEST_GROWTH)
                 return SizedStep(stepsize, point, norm)
             newton = math.inf
             if phi > 0 and rate > 0:

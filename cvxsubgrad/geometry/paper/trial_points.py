@@ -12,6 +12,9 @@ from cvxsubgrad.geometry.polyhedral import LARGEST_DIRECT
 
 #: A row that x misses, or that a step along it misses, by this share of its terms still holds.
 ROUNDING = 1e-12
+#: A point beyond a wall is mirrored in it, this many times. A projection would leave it on the
+#: wall, and the next one would push it out again.
+REFLECTIONS = 6
 
 
 class TrialPoints:
@@ -28,28 +31,45 @@ class TrialPoints:
 
     def __call__(self, x: Array, shifts: Array) -> Iterator[Array]:
         """Yield matrices that have a point of Q for each row of `shifts`."""
-        prox, q = self._prox, self._region.simple_set
+        equalities = self._region.simple_set.equalities
         anchors = [x, self._mean] if self._count else [x]
         if self._count:
             yield np.broadcast_to(self._mean, shifts.shape)
-        if not isinstance(prox, Quadratic) or len(x) > LARGEST_DIRECT:
+        for points in self._rough_steps(x, shifts):
+            drift, sizes = equalities @ (points - x).T, abs(equalities) @ (abs(points) + abs(x)).T
+            if (np.abs(drift) <= ROUNDING * sizes).all():
+                excesses = self._excesses(points)
+                for anchor in anchors:
+                    yield self._pulled_back(points, excesses, anchor)
+
+    def _rough_steps(self, x: Array, shifts: Array) -> Iterator[Array]:
+        """Bounce off the walls of Q; or slide along the near ones; or keep its equalities."""
+        prox, q, simplices = self._prox, self._region.simple_set, self._region.simplices
+        if not isinstance(prox, Quadratic):
+            yield prox.normalised(x * np.exp(shifts.min(axis=1, keepdims=True) - shifts))
             return
-        steps, equalities = -prox.solve(shifts), dense(q.equalities)
-        normals = np.vstack([np.eye(len(x)), -np.eye(len(x)), dense(q.inequalities)])
+        steps = -prox.solve(shifts)
+        points = simplices.project(x + steps, q.clip)
+        if len(x) > LARGEST_DIRECT:
+            yield points
+            return
+        rows = dense(q.inequalities)
+        lengths = np.linalg.norm(rows, axis=1)
+        for _ in range(REFLECTIONS if len(rows) else 0):
+            beyond = np.maximum(points @ rows.T - q.limits, 0) / lengths
+            worst = beyond.argmax(axis=1)
+            back = (2 * beyond.max(axis=1) / lengths[worst])[:, None] * rows[worst]
+            points = simplices.project(points - back, q.clip)
+        yield points
+        equalities = dense(q.equalities)
+        normals = np.vstack([np.eye(len(x)), -np.eye(len(x)), rows])
         slacks = np.concatenate([q.upper - x, x - q.lower, q.limits - q.inequalities @ x])
-        reach = np.median(prox.dual_norm(shifts)) * prox.dual_norm(normals)
-        # Slide along the walls that a typical step could hit, then along none.
-        for held in (np.vstack([equalities, normals[slacks < reach / len(x) ** 0.5]]), equalities):
-            moves = steps
+        # A typical step has about this much of its length along any one normal.
+        reach = np.median(prox.dual_norm(shifts)) * prox.dual_norm(normals) / len(x) ** 0.5
+        for held in (np.vstack([equalities, normals[slacks < reach]]), equalities):
             if len(held):
                 across = prox.solve(held)
-                moves = steps - (steps @ held.T) @ linalg.pinvh(held @ across.T) @ across
-            if (
-                np.abs(moves @ equalities.T) <= ROUNDING * (np.abs(steps) @ abs(equalities.T))
-            ).all():
-                excesses = self._excesses(x + moves)
-                for anchor in anchors:
-                    yield self._pulled_back(x + moves, excesses, anchor)
+                yield x + steps - (steps @ held.T) @ linalg.pinvh(held @ across.T) @ across
 
     def _pulled_back(self, points: Array, excesses: Array, anchor: Array) -> Array:
         """A convex row lies below its chord, so it holds wherever the chord is negative."""

@@ -19,6 +19,8 @@ from cvxsubgrad.oracles.tape import Evaluation, Oracle
 BATCH_ENTRIES = 100_000
 #: Quantities that differ by this share are equal up to rounding, and the earlier row stands.
 TIE = 1e-12
+#: Exact tests reveal more of a Q that has no formula, so after this many it is screened again.
+RESCREEN_EVERY = 32
 
 
 class Outcome(NamedTuple):
@@ -54,8 +56,6 @@ class Screen:
         self._slopes = Slopes(constraints)
         #: The paper's M_i: each row's largest dual norm at the iterates that violated it.
         self.norms = np.zeros(constraints.size)
-        #: How many subproblems were solved.
-        self.exact_tests = 0
 
     def largest(self, f: Evaluation, test: Test) -> tuple[Array, Cut] | None:
         """Return the step of the row with the largest quantity, if that reaches the threshold."""
@@ -65,7 +65,7 @@ class Screen:
         if not worst < math.inf:
             raise no_subgradient()
         violated, batch = (f.values > 0).nonzero()[0], max(BATCH_ENTRIES // len(f.x), 1)
-        chosen, record = None, test.threshold
+        chosen, record, tested = None, test.threshold, 0
         for first in range(0, len(violated), batch):
             rows = violated[first : first + batch]
             values, slopes = f.values[rows], self._slopes.of(f, rows)
@@ -82,7 +82,8 @@ class Screen:
                     continue
                 at, waiting = waiting[0], waiting[1:]
                 quantity, stepsize, point = test.exact(float(values[at]), slopes[at])
-                self.exact_tests += 1
+                tested += 1
+                screened &= tested % RESCREEN_EVERY > 0
                 self._subproblems.note(point)
                 if quantity > record * (1 + TIE) if chosen else quantity >= record:
                     cut = Cut(int(rows[at]), stepsize, f.x, values[at], slopes[at], norms[at])
