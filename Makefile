@@ -7,6 +7,8 @@ BIN := $(VENV)/bin
 # The tests run in two processes, so more BLAS threads would only compete for the same cores.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 VECLIB_MAXIMUM_THREADS=1
 OLDEST_CVXPY := $(shell sed -n 's/^ *"cvxpy>=\([0-9.]*\)".*/\1/p' pyproject.toml)
+# Compiling every module ahead of time would take longer than the rest of the install.
+INSTALL := -m pip install --quiet --no-compile --editable
 
 .PHONY: help demo test test-oldest lint benchmark scaling notebooks check-notebooks store-notebooks
 .PHONY: check-install clean
@@ -14,7 +16,7 @@ OLDEST_CVXPY := $(shell sed -n 's/^ *"cvxpy>=\([0-9.]*\)".*/\1/p' pyproject.toml
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/\1:\2/p' Makefile | awk -F: '{printf "%-16s %s\n", $$1, $$2}'
 
-demo: $(VENV)/.dev ## Solve two models here and with Clarabel, side by side
+demo: $(VENV)/.demo ## Solve two models here and with Clarabel, side by side
 	$(BIN)/python -m benchmarks.demo
 
 test: $(VENV)/.dev ## Run the tests (ARGS goes to pytest)
@@ -49,16 +51,15 @@ check-install: $(VENV)/.dev ## Install from a wheel and from git, and run the RE
 clean: ## Remove environments, builds and caches
 	rm -rf .venv .venv-oldest build dist *.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache
 
-$(VENV)/.dev: pyproject.toml
-	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+$(VENV)/.created $(OLDEST_VENV)/.created:
+	$(PYTHON) -m venv $(@D)
 	touch $@
 
-$(VENV)/.notebooks: $(VENV)/.dev
-	$(BIN)/python -m pip install --quiet --editable ".[notebooks]"
+# Each is named after an extra of pyproject.toml, so that a target installs only what it needs.
+$(VENV)/.demo $(VENV)/.dev $(VENV)/.notebooks: $(VENV)/.%: pyproject.toml | $(VENV)/.created
+	$(BIN)/python $(INSTALL) ".[$*]"
 	touch $@
 
-$(OLDEST_VENV)/.dev: pyproject.toml
-	$(PYTHON) -m venv $(OLDEST_VENV)
-	$(OLDEST_VENV)/bin/python -m pip install --quiet --editable ".[dev]" "cvxpy==$(OLDEST_CVXPY)"
+$(OLDEST_VENV)/.dev: pyproject.toml | $(OLDEST_VENV)/.created
+	$(OLDEST_VENV)/bin/python $(INSTALL) ".[dev]" "cvxpy==$(OLDEST_CVXPY)"
 	touch $@
