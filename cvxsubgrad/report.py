@@ -29,7 +29,7 @@ class Report:
     iterations: int
     #: The points at which the objective and the functional constraints were evaluated.
     oracle_calls: int
-    #: The subproblems that went to Clarabel or SCS.
+    #: The subproblems that went to Clarabel, SCS or PIQP.
     conic_solves: int
     #: Seconds for the whole call, compilation included.
     time: float
