@@ -62,7 +62,7 @@ def test_derivative_of_phi(name):
         sample(name, 3),
     )
     difference = (geometry.phi(x, g, 0.2 + 1e-6) - geometry.phi(x, g, 0.2 - 1e-6)) / 2e-6
-    assert g @ (x - subproblems.prox_step(x, 0.2 * g)) == pytest.approx(difference, rel=1e-6)
+    assert g @ (x - subproblems.prox_step(x, 0.2 * g, 0.2)) == pytest.approx(difference, rel=1e-6)
 
 
 @pytest.mark.parametrize("count", [1, 3, 40])
@@ -135,17 +135,17 @@ def test_diameter(name, diameter):
 def test_failed_solve_is_retried_rescaled_and_then_on_the_other_solver(monkeypatch, failures):
     solvers, attempt = [], CachedProblems._attempt
 
-    def failing(engine, problem, solver):
+    def failing(engine, problem, solver, aim):
         solvers.append(solver)
-        return attempt(engine, problem, solver) if len(solvers) > failures else None
+        return attempt(engine, problem, solver, aim) if len(solvers) > failures else None
 
     monkeypatch.setattr(CachedProblems, "_attempt", failing)
     subproblems, (x, _, g) = subproblems_for("box", "cvxpy"), sample("box", 6)
     if failures == 3:
         with pytest.raises(SubproblemError):
-            subproblems.prox_step(x, g)
+            subproblems.prox_step(x, g, 1.0)
     else:
         np.testing.assert_allclose(
-            subproblems.prox_step(x, g), np.clip(x - g, -0.1, 0.4), atol=1e-6
+            subproblems.prox_step(x, g, 1.0), np.clip(x - g, -0.1, 0.4), atol=1e-6
         )
     assert solvers == ["CLARABEL", "CLARABEL", "SCS"][: failures + 1]

@@ -1,4 +1,4 @@
-"""Small problems, stated both for CVXPY and for the reference, and a way to run a method on them."""
+"""Small problems, stated for CVXPY and for the reference, and a way to run a method on them."""
 
 import warnings
 from dataclasses import dataclass
@@ -121,7 +121,7 @@ def planted(x, seed=0):
 
 
 def max_of_quadratics(x, seed=0):
-    """Three pieces with Hessians between I and 4 I, whose maximum is least, and 1, at `solution`."""
+    """Three pieces with Hessians between I and 4 I. Their maximum has the least value 1."""
     rng = np.random.default_rng(seed)
     solution = CENTER + 0.1 * np.array([1, -1, 1, -1, 0.5, -0.5])
     slopes, diagonals = rng.normal(size=(3, N)), rng.uniform(1, 4, (3, N))

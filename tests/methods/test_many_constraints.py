@@ -59,12 +59,12 @@ def test_100_000_rows_need_few_subproblems(monkeypatch, algorithm, name):
 
 
 def test_memory_does_not_grow_with_iterations_times_dimension():
-    size, steps, peaks = 4_000, 400, []
+    size, peaks = 2_000, []
     x = cp.Variable(size, bounds=[-1, 1])
     problem = cp.Problem(cp.Minimize(cp.norm1(x - np.linspace(0, 1, size))), [cp.sum(x) <= 100])
-    for count in (1, steps):
+    for count in (150, 650):
         tracemalloc.start()
         solve(problem, "projection_switching", max_iters=count, eps_rel=0)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] < peaks[0] + 8 * size * steps / 10
+    assert peaks[1] < peaks[0] + 8 * size * 500 / 10

@@ -232,3 +232,19 @@ def test_refusal_names_a_remedy_and_touches_nothing(options, error, words):
         cvxsubgrad.solve(problem, **options)
     assert x.value is None
     assert problem.status is None
+
+
+def test_iterate_at_a_solvers_zero_does_not_set_the_scale_of_the_next_step():
+    matrix = cp.Variable((3, 3), PSD=True)
+    objective = cp.Minimize(cp.sum(cp.abs(matrix - np.diag([1, -1, 2]))))
+    problem = cp.Problem(objective, [cp.trace(matrix) <= 1])
+    assert solve(problem, "fixed_step_switching", max_iters=6, distance_bound=32).iterations == 6
+
+
+@pytest.mark.parametrize("algorithm", ["basic", "projection_switching"])
+def test_distant_optimum_is_not_hidden_by_a_restricted_bound(algorithm):
+    # Within a radius of 10 the value cannot change by 0.1 percent.
+    problem = cp.Problem(cp.Minimize(cp.norm(cp.Variable(2) - 1e6) + 1e5))
+    report = solve(problem, algorithm, max_iters=20, distance_bound=1)
+    assert report.status == cp.USER_LIMIT
+    assert report.bound <= 1e5

@@ -32,7 +32,7 @@ def beta(x, y):
 
 
 def traced(monkeypatch, algorithm, steps=STEPS, slater=False, **options):
-    """Run on the planted problem. For "basic" its objective is the Lagrangian, which is least there."""
+    """Run on the planted problem; "basic" minimises its Lagrangian, with the same solution."""
     taken, record = [], PredefinedSearch._record
 
     def recording(search, k, step):
@@ -173,7 +173,7 @@ def stretch_steps(monkeypatch, factor):
 
     def wrong(subproblems, x, g, bound):
         stepsize, _, norm = right(subproblems, x, g, bound)
-        return SizedStep(stepsize, subproblems.prox_step(x, factor * stepsize * g), norm)
+        return SizedStep(stepsize, subproblems.prox_step(x, factor * stepsize * g, bound), norm)
 
     monkeypatch.setattr(Subproblems, "sized_step", wrong)
 

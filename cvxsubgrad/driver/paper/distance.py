@@ -1,5 +1,6 @@
 """The paper's D: given, derived from Q, or estimated from the functions near x_0."""
 
+import bisect
 import math
 from dataclasses import dataclass
 
@@ -14,7 +15,7 @@ from cvxsubgrad.model.model import Model
 #: costs little, since the sum of the steps diverges; too large a one coarsens every step.
 BEYOND = 2.0
 #: The lengths at which to look for that obstacle, and how many violated rows to measure.
-LENGTHS, MEASURED_ROWS = 4.0 ** np.arange(-15, 16), 16
+LENGTHS, MEASURED_ROWS = [2 ** (k / 2) for k in range(-60, 61)], 16
 #: A user's D that is this close to the derived one is the same number.
 SAME = 1e-9
 
@@ -45,7 +46,8 @@ def distance_for(
         # If Q is a single point, any D bounds it.
         return Distance(derived if derived > 0 else 1.0, True)
     length = max(_to_feasibility(model, subproblems, x0), _downhill(model, subproblems, x0))
-    return Distance((BEYOND * length or 1.0) ** 2 / 2, False)
+    # A start may happen to lie next to an obstacle, so its own size counts too.
+    return Distance(max((BEYOND * length) ** 2 / 2, float(prox.distance(0 * x0, x0))) or 0.5, False)
 
 
 def _to_feasibility(model: Model, subproblems: Subproblems, x0: Array) -> float:
@@ -63,16 +65,17 @@ def _downhill(model: Model, subproblems: Subproblems, x0: Array) -> float:
     prox, first = subproblems.prox, model.objective(x0)
     assert not isinstance(prox, Entropy)
     direction = -prox.solve(first.row(0)) / prox.dual_norm(first.row(0))
-    violation = np.maximum(model.constraints(x0).values, 0)
-    reached = 0.0
-    for length in LENGTHS if np.isfinite(direction).all() else ():
+    holds = model.constraints(x0).values <= 0
+
+    def is_blocked(length: float) -> bool:
         x = model.simple_set.clip(x0 + length * direction)
         falling = model.objective(x).row(0) @ (x - x0) < 0
-        moved = math.sqrt(2 * prox.distance(x0, x))
-        if not falling or ((model.constraints(x).values > 0) & (violation == 0)).any():
-            # An obstacle right at x_0 says nothing about the problem's scale.
-            return moved if length > LENGTHS[0] else 0.0
-        if moved == reached:
-            return moved
-        reached = moved
-    return 0.0
+        return not falling or bool((model.constraints(x).values[holds] > 0).any())
+
+    if not np.isfinite(direction).all():
+        return 0.0
+    at = bisect.bisect_left(LENGTHS, True, key=is_blocked)
+    # An obstacle right at x_0, or none at all, says nothing about the problem's scale.
+    if not 0 < at < len(LENGTHS):
+        return 0.0
+    return math.sqrt(2 * prox.distance(x0, model.simple_set.clip(x0 + LENGTHS[at] * direction)))

@@ -107,10 +107,13 @@ class PredefinedSearch(PaperSearch):
         cut = step.cuts[-1]
         if cut.row != OBJECTIVE:
             raise EmptySet
+        if self._stationary is not None and self._stationary.point is cut.point:
+            return False
         self._stationary = cut
         tolerances, point = self.ledger.tolerances, self._measured(cut.point, cut.value)
         exact = EXACT * self._subproblems.accuracy
         if point.excess > max(tolerances.violation, exact):
+            # The point stays, until h_k is short enough for a constraint to move it.
             return False
         floor = exact * float(np.abs(cut.slope) @ np.maximum(np.abs(cut.point), 1))
         self.ledger.tolerances = dataclasses.replace(

@@ -22,12 +22,16 @@ from cvxsubgrad.geometry.paper.region import Region
 ALMOST = dict.fromkeys(("reduced_tol_gap_abs", "reduced_tol_gap_rel", "reduced_tol_feas"), 1e-8)
 #: The error of a point is up to the square root of the gap, so it aims lower than a bound needs.
 AIM = dict.fromkeys(("tol_gap_abs", "tol_gap_rel"), 1e-13)
+#: Aiming that low can itself make Clarabel break down, so a retry asks for less.
+ALMOST_AIM = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-9)
 #: A retry expects a step this many times longer.
-RESCALING = 100.0
+RESCALING = 10.0
 #: A solver cannot tell a smaller entry of an entropy step from 0, whose logarithm is infinite.
 SMALLEST_SOLVED_ENTRY = 1e-14
 #: No step is expected to be shorter than this share of x: the solver could not resolve it.
 SHORTEST_STEP = 1e-6
+#: Nor is a projection expected to be more than this many times longer than it is without Q.
+LARGEST_STRETCH = 1e4
 
 
 class CachedProblems(Engine):
@@ -41,9 +45,12 @@ class CachedProblems(Engine):
         self._center, self._length = cp.Parameter(size), cp.Parameter(nonneg=True)
         self._costs, self._weight = cp.Parameter(size), cp.Parameter(nonneg=True)
         self._u = cp.Variable(size)
+        self._psi_at_x, self._psi_unit = cp.Parameter(), cp.Parameter(nonneg=True)
+        #: By how much Q and psi lengthened the last projection: a guess for the next.
+        self._stretch = 1.0
         self._twins: dict[int, Any] = {}
 
-    def prox_step(self, x: Array, shift: Array) -> Array:
+    def prox_step(self, x: Array, shift: Array, length: float) -> Array:
         norm = float(self._prox.dual_norm(shift))
 
         def assign(stretch: float) -> None:
@@ -52,9 +59,7 @@ class CachedProblems(Engine):
                 costs = shift - np.log(x)
                 costs, weight = costs - simplices.spread(simplices.reduce(np.minimum, costs)), 1.0
             else:
-                # A long shift is mostly absorbed by the walls of Q, and says little about the step.
-                length = self._place(x, stretch * min(norm or np.inf, self._extent(x)))
-                costs, weight = shift, length
+                costs, weight = shift, self._place(x, stretch * length)
             unit = stretch if isinstance(self._prox, Entropy) else max(norm, weight)
             self._costs.value, self._weight.value = costs / unit, weight / unit
 
@@ -71,34 +76,39 @@ class CachedProblems(Engine):
             return None
         norm = float(self._prox.dual_norm(g))
         self._center.value, self._length.value, self._costs.value = x, h, g / norm
-        solution = self._attempt(self._equation_problem, self._region.backend.solver)
+        solution = self._attempt(self._equation_problem, self._region.backend.solver, ALMOST_AIM)
         # The search that checks this root can also find it, so a failure needs no retry.
         solved = solution is not None and solution.status == cp.OPTIMAL
         return max(float(solution.opt_val), 1.0) * h / norm if solved else None
 
     def project(self, x: Array, values: Array, slopes: Array) -> Projected:
         problem, cut, (sides, rows, shares) = self._projection_problem
-        excess = values + (self._psi.value(x) if self._psi else 0.0)
+        self._psi_at_x.value = psi_at_x = self._psi.value(x) if self._psi else 0.0
+        excess = values + psi_at_x
         norms = self._prox.dual_norm(slopes)
         norms = np.where(norms > 0, norms, norms.max() or 1.0)
+        nearest = float(np.max(excess / norms))
         padding, factors = (0, self._pieces - len(values)), np.ones(len(values))
 
         def assign(stretch: float) -> None:
             if isinstance(self._prox, Entropy):
-                self._costs.value, length, offsets = -np.log(x), 1.0, values - slopes @ x
+                self._costs.value, length, offsets = -np.log(x), 1.0, excess - slopes @ x
                 sizes = norms * stretch
             else:
-                expected = max(float(np.max(excess / norms)), SHORTEST_STEP * self._extent(x))
-                length, offsets = self._place(x, stretch * expected), values
+                expected = max(self._stretch * nearest, SHORTEST_STEP * self._extent(x))
+                length, offsets = self._place(x, stretch * expected), excess
                 sizes = norms * length
             factors[:] = length**2 / sizes
             sides.value = np.pad(offsets / sizes, padding, constant_values=-1.0)
             rows.value = np.pad(slopes * (length / sizes)[:, None], (padding, (0, 0)))
-            shares.value = np.pad(1 / sizes, padding)
+            self._psi_unit.value, shares.value = sizes.max(), np.pad(sizes.max() / sizes, padding)
 
         solution = self._solve(problem, assign)
         duals = np.ravel(solution.dual_vars[cut.id])[: len(values)]
-        return Projected(self._point(x, solution), np.maximum(duals, 0) * factors)
+        point = self._point(x, solution)
+        travelled = abs(2 * float(self._prox.distance(x, point))) ** 0.5
+        self._stretch = float(np.clip(travelled / nearest, 1, LARGEST_STRETCH))
+        return Projected(point, np.maximum(duals, 0) * factors)
 
     @cached_property
     def _prox_problem(self) -> Any:
@@ -121,8 +131,9 @@ class CachedProblems(Engine):
         rows = cp.Parameter((self._pieces, self._u.size))
         (constraints, psi), model = self._stated, sides + rows @ self._u
         if psi is not None:
-            height = cp.Variable()
-            constraints, model = [*constraints, psi <= height], model + shares * height
+            rise = cp.Variable()
+            constraints = [*constraints, psi <= self._psi_at_x + self._psi_unit * rise]
+            model = model + shares * rise
         objective, cut = self._distance, model <= 0
         if isinstance(self._prox, Entropy):
             objective = objective + self._costs @ self._u
@@ -155,7 +166,7 @@ class CachedProblems(Engine):
         return constraints + stated.constraints, stated.objective.expr if self._psi else None
 
     def _extent(self, x: Array) -> float:
-        return float(np.sqrt(2 * self._prox.distance(0 * x, x))) or 1.0
+        return float(np.sqrt(2 * self._prox.distance(0 * x, x)))
 
     def _place(self, x: Array, length: float) -> float:
         self._center.value, self._length.value = x, length
@@ -172,10 +183,13 @@ class CachedProblems(Engine):
     def _solve(self, problem: Any, assign: Callable[[float], None]) -> Any:
         """Solve, then retry rescaled, then on the other solver."""
         backend, refusals = self._region.backend, 0
-        tries = (1.0, backend.solver), (RESCALING, backend.solver), (1.0, backend.other)
-        for stretch, solver in tries:
+        for stretch, solver, aim in (
+            (1.0, backend.solver, AIM),
+            (RESCALING, backend.solver, ALMOST_AIM),
+            (1.0, backend.other, ALMOST_AIM),
+        ):
             assign(stretch)
-            solution = self._attempt(problem, solver)
+            solution = self._attempt(problem, solver, aim)
             status = None if solution is None else solution.status
             if status == cp.OPTIMAL:
                 return solution
@@ -186,12 +200,12 @@ class CachedProblems(Engine):
             raise EmptySet
         raise SubproblemError("neither Clarabel nor SCS solved the subproblem")
 
-    def _attempt(self, problem: Any, solver: str) -> Any:
+    def _attempt(self, problem: Any, solver: str, aim: dict[str, float]) -> Any:
         """Return CVXPY's `Solution`, or None if the solver broke down."""
         backend = self._region.backend
         options = backend.settings(solver)
         if solver == "CLARABEL":
-            options |= ALMOST | AIM | dict(backend.options if solver == backend.solver else {})
+            options |= ALMOST | aim | dict(backend.options if solver == backend.solver else {})
         if solver != backend.solver:
             # A problem keeps its compiled form for one solver only.
             twin = cp.Problem(problem.objective, problem.constraints)

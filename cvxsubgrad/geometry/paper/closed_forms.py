@@ -57,7 +57,7 @@ class ClosedForms(Engine):
     ) -> None:
         self._formula, self._prox, self._general, self._newton = formula, prox, general, newton
 
-    def prox_step(self, x: Array, shift: Array) -> Array:
+    def prox_step(self, x: Array, shift: Array, length: float) -> Array:
         return self._formula(x, shift)
 
     def project(self, x: Array, values: Array, slopes: Array) -> Projected:

@@ -31,12 +31,9 @@ class DirectQP(Engine):
         self._rows = rows / lengths[:, None]
         self._sides = np.append(simple_set.targets, simple_set.limits) / lengths
 
-    def prox_step(self, x: Array, shift: Array) -> Array:
-        # A long shift is mostly absorbed by the walls of Q, and says little about the step.
-        extent = float(np.linalg.norm(x / self._units)) or np.inf
-        length = min(float(self._prox.dual_norm(shift)) or 1.0, extent, np.finfo(float).max)
+    def prox_step(self, x: Array, shift: Array, length: float) -> Array:
         found = self._solve(x, shift, np.zeros(0), np.zeros((0, len(x))), length)
-        return self._general.prox_step(x, shift) if found is None else found.point
+        return self._general.prox_step(x, shift, length) if found is None else found.point
 
     def project(self, x: Array, values: Array, slopes: Array) -> Projected:
         norms = np.linalg.norm(slopes * self._units, axis=1)

@@ -38,8 +38,11 @@ class Engine(ABC):
     accuracy: float
 
     @abstractmethod
-    def prox_step(self, x: Array, shift: Array) -> Array:
-        """Minimise `shift @ T + beta(x, T)` over Q. With `shift` = lambda g this is T(lambda)."""
+    def prox_step(self, x: Array, shift: Array, length: float) -> Array:
+        """Minimise `shift @ T + beta(x, T)` over Q. With `shift` = lambda g this is T(lambda).
+
+        `length` is about how long the step will be. It only sets the scale for a solver.
+        """
 
     @abstractmethod
     def project(self, x: Array, values: Array, slopes: Array) -> Projected:

@@ -83,11 +83,17 @@ class Subproblems:
             if not (x > 0).all():
                 x = np.maximum(x, 0) + INWARDS * inside
             x = self.prox.normalised(x)
-        return x if self.region.contains(x) else self.prox_step(x, np.zeros(len(x)))
+        if self.region.contains(x):
+            return x
+        # The distance to Q is the right scale for a solver, and a first solve tells it.
+        still = np.zeros(len(x))
+        rough = self.prox_step(x, still, max(float(np.linalg.norm(x)), 1.0))
+        length = math.sqrt(2 * abs(self.prox.distance(x, rough)))
+        return self.prox_step(x, still, length) if length > self.accuracy**0.5 else rough
 
-    def prox_step(self, x: Array, shift: Array) -> Array:
-        """Return T(lambda), for `shift` = lambda g."""
-        return self._stepper.prox_step(x, shift)
+    def prox_step(self, x: Array, shift: Array, length: float) -> Array:
+        """Return T(lambda), for `shift` = lambda g. The step is expected to be about this long."""
+        return self._stepper.prox_step(x, shift, length)
 
     def sized_step(self, x: Array, g: Array, h: float) -> SizedStep:
         """Solve phi(lambda) = h^2 / 2, where phi(lambda) = lambda <g, x - T> - beta(x, T).
@@ -105,7 +111,7 @@ class Subproblems:
         stepsize = engine.stepsize(x, g, h) or self._stretch * h / norm
         low, high, falls = 0.0, math.inf, False
         for _ in range(NEWTON_STEPS):
-            point = engine.prox_step(x, stepsize * g)
+            point = engine.prox_step(x, stepsize * g, h)
             rate, distance = float(g @ (x - point)), float(prox.distance(x, point))
             if rate <= STATIONARY * noise and not falls:
                 if -self.region.lowest(x, 0.0, g).bound <= STATIONARY * noise:

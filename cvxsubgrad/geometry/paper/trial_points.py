@@ -12,9 +12,8 @@ from cvxsubgrad.geometry.polyhedral import LARGEST_DIRECT
 
 #: A row that x misses, or that a step along it misses, by this share of its terms still holds.
 ROUNDING = 1e-12
-#: A point beyond a wall is mirrored in it, this many times. A projection would leave it on the
-#: wall, and the next one would push it out again.
-REFLECTIONS = 6
+#: Each round moves a point to its worst wall. The last ones overshoot, so that it ends inside.
+PUSHES = (1,) * 8 + (2, 4, 8, 16)
 
 
 class TrialPoints:
@@ -43,24 +42,18 @@ class TrialPoints:
                     yield self._pulled_back(points, excesses, anchor)
 
     def _rough_steps(self, x: Array, shifts: Array) -> Iterator[Array]:
-        """Bounce off the walls of Q; or slide along the near ones; or keep its equalities."""
+        """Keep to the bounds and simplices; and to the walls; slide on near ones; or on none."""
         prox, q, simplices = self._prox, self._region.simple_set, self._region.simplices
         if not isinstance(prox, Quadratic):
             yield prox.normalised(x * np.exp(shifts.min(axis=1, keepdims=True) - shifts))
             return
         steps = -prox.solve(shifts)
-        points = simplices.project(x + steps, q.clip)
+        yield simplices.project(x + steps, q.clip)
         if len(x) > LARGEST_DIRECT:
-            yield points
             return
         rows = dense(q.inequalities)
-        lengths = np.linalg.norm(rows, axis=1)
-        for _ in range(REFLECTIONS if len(rows) else 0):
-            beyond = np.maximum(points @ rows.T - q.limits, 0) / lengths
-            worst = beyond.argmax(axis=1)
-            back = (2 * beyond.max(axis=1) / lengths[worst])[:, None] * rows[worst]
-            points = simplices.project(points - back, q.clip)
-        yield points
+        if len(rows):
+            yield self._within_walls(x + steps, rows)
         equalities = dense(q.equalities)
         normals = np.vstack([np.eye(len(x)), -np.eye(len(x)), rows])
         slacks = np.concatenate([q.upper - x, x - q.lower, q.limits - q.inequalities @ x])
@@ -70,6 +63,23 @@ class TrialPoints:
             if len(held):
                 across = prox.solve(held)
                 yield x + steps - (steps @ held.T) @ linalg.pinvh(held @ across.T) @ across
+
+    def _within_walls(self, targets: Array, rows: Array) -> Array:
+        """Hildreth's projection method on all points at once, cut short and ending inside."""
+        q, simplices, each = (
+            self._region.simple_set,
+            self._region.simplices,
+            np.arange(len(targets)),
+        )
+        lengths = np.linalg.norm(rows, axis=1)
+        normals, limits = rows / lengths[:, None], q.limits / lengths
+        weights, points = np.zeros((len(targets), len(rows))), simplices.project(targets, q.clip)
+        for push in PUSHES:
+            changes = np.maximum(points @ normals.T - limits, -weights * (push == 1))
+            wall = np.abs(changes).argmax(axis=1)
+            weights[each, wall] += push * changes[each, wall]
+            points = simplices.project(targets - weights @ normals, q.clip)
+        return points
 
     def _pulled_back(self, points: Array, excesses: Array, anchor: Array) -> Array:
         """A convex row lies below its chord, so it holds wherever the chord is negative."""
