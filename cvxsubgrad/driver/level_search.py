@@ -53,6 +53,11 @@ class LevelSearch(Search):
         self._models = [Model(translation, self._stages[0].split)]
         self.model = self._models[0]
         self._feasibility: Ledger | None = None
+        self._last: tuple[Split, LevelMethod] | None = None
+
+    def finish(self) -> None:
+        if self._last and self._translation.reduced.parameters and self.ledger.standing.solved:
+            self._translation.carried[self._last[0]] = self._last[1].carryover()
 
     @property
     def oracle_calls(self) -> int:
@@ -114,7 +119,10 @@ class LevelSearch(Search):
         patience *= LAST_PATIENCE if stage is self._stages[-1] else 1
         try:
             if budget:
-                method = LevelMethod(model, ledger, engines, self._metric, patience)
+                carried = self._translation.carried.pop(model.split, None)
+                carried = carried if self._options.warm_start else None
+                method = LevelMethod(model, ledger, engines, self._metric, patience, carried)
+                self._last = (model.split, method)
                 for count, step in enumerate(method.steps(start), 1):
                     yield step
                     if count >= budget:

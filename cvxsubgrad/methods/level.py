@@ -31,11 +31,14 @@ P = lambda name, default: float(os.environ.get(name, default))
 SHARE, DEEPEST_SHARE = 0.6, 0.999
 #: Steps are graded by the share of its depth that each one gains.
 BAD, USEFUL, GOOD, EXACT = -1.0, 0.1, 0.5, 0.7
+#: In a metric that matched the curvature, lambda = 1 would be Newton's step.
+FIRST_STEPSIZE = 2.0
 #: By how much lambda may grow after a good step, and how much it shrinks after a bad one.
 GROWTH, SHRINKAGE = 4.0, 1.5
 #: A level whose lambda is too large is raised to between these shares of its depth.
 RAISED = (0.1, 0.6)
 #: The metric is estimated afresh at these iterations, as the best point nears the optimum.
+#: A re-solve starts with the last metric, and skips the first two.
 REMEASURE_AT = (3, 10, 30, 100, 300)
 #: The most levels tried between two evaluations. After the first few empty ones the share eases
 #: off, and after a few more the constraints are tested on their own.
@@ -56,6 +59,14 @@ class Ray:
 
 
 @dataclass(frozen=True)
+class Carryover:
+    """What one solve teaches the next. It only steers the steps, so it cannot spoil a bound."""
+
+    metric: Metric
+    stepsize: float
+
+
+@dataclass(frozen=True)
 class _Trial:
     x: Array
     value: float
@@ -67,14 +78,25 @@ class LevelMethod:
     """`steps` ends when the run stalls, or when the gap has not halved in `patience` steps."""
 
     def __init__(
-        self, model: Model, ledger: Ledger, engines: Engines, metric: Metric | None, patience: int
+        self,
+        model: Model,
+        ledger: Ledger,
+        engines: Engines,
+        metric: Metric | None,
+        patience: int,
+        carried: Carryover | None = None,
     ) -> None:
         self._model, self._ledger, self._engines = model, ledger, engines
         self._given_metric, self._patience = metric, patience
         self._probe = Prober(model, ledger)
         self._trials: list[_Trial] = []
         self._anchor: tuple[Probe, float] | None = None
-        self._share, self._stepsize = SHARE, 2.0
+        self._share, self._stepsize = SHARE, carried.stepsize if carried else FIRST_STEPSIZE
+        self._carried, self._metric = carried, carried.metric if carried else None
+
+    def carryover(self) -> Carryover | None:
+        """Return what the next solve of this problem may start from."""
+        return None if self._metric is None else Carryover(self._metric, self._stepsize)
 
     def steps(self, start: Array) -> Generator[Array | Ray, None, None]:
         """Yield each new point."""
@@ -85,7 +107,7 @@ class LevelMethod:
         for iteration in range(1, 2**62):
             if ledger.contradiction is not None:
                 return
-            if iteration in REMEASURE_AT and self._anchor is not None:
+            if iteration in REMEASURE_AT[2 if self._carried else 0 :] and self._anchor is not None:
                 self._measure(self._anchor[0])
             upper = self._best()[1]
             projection = self._project(polish)
@@ -120,7 +142,7 @@ class LevelMethod:
                     probe = self._evaluate_anywhere(candidate)
         if not probe.regular:
             raise SubproblemError("no point was found at which every atom has a subgradient")
-        self._measure(probe)
+        self._measure(probe, self._metric)
         self._lengths = self._natural_lengths
         steepness = float(np.linalg.norm(probe.gradient * self._lengths))
         self._penalty = steepness or self._scale
@@ -137,10 +159,10 @@ class LevelMethod:
         inside = (self._model.simple_set.clip(x) == x).all()
         return self._probe(x, candidate=bool(inside))
 
-    def _measure(self, probe: Probe) -> None:
+    def _measure(self, probe: Probe, known: Metric | None = None) -> None:
         scale = objective_scale(probe.objective, probe.gradient)
         self._scale = scale if self._anchor is None else max(scale, self._depth)
-        metric = estimate_metric(
+        metric = self._metric = known or estimate_metric(
             self._model,
             probe.objective,
             probe.constraints,

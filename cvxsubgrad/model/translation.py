@@ -76,6 +76,8 @@ class Translation:
         for part in self.constraints:
             part.start = self.row_count
             self.row_count += part.output.size
+        #: Whatever a method keeps for the next solve, by split.
+        self.carried: dict[Any, Any] = {}
         self._statements: dict[Any, Statement] = {}
 
     def start(self, warm: bool) -> Array:
