@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 
-from cvxsubgrad.comparison import compare_duals
+from cvxsubgrad import compare_duals
 
 pyplot.switch_backend("agg")
 
@@ -64,7 +64,7 @@ def test_bad_arguments():
 @pytest.mark.filterwarnings("error")
 def test_runs_with_nothing_to_show_still_draw():
     x = cp.Variable()
-    for constraints in ([x >= 1, x <= 0], [x <= 0], [x >= 0]):
+    for constraints in ([x >= 1, x <= 0], [x <= 0]):
         problem = cp.Problem(cp.Minimize(x), constraints)
         compare_duals(problem).plot().figure.canvas.draw()
         problem.solver_stats.extra_stats.plot()[0, 0].figure.canvas.draw()

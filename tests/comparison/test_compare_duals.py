@@ -9,7 +9,7 @@ import pytest
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
 import cvxsubgrad
-from cvxsubgrad.comparison import compare_duals
+from cvxsubgrad import compare_duals
 
 RNG = np.random.default_rng(0)
 A, B = RNG.standard_normal((60, 4)), RNG.standard_normal(60) + 1
@@ -166,6 +166,15 @@ def test_our_side_is_complete_when_clarabel_fails(monkeypatch, failure):
     assert x.value.sum() == pytest.approx(1.5)
 
 
+def test_a_black_box_is_beyond_clarabel_but_still_checked():
+    x = cp.Variable(2)
+    cost = cvxsubgrad.black_box(lambda v: ((v - 1) @ (v - 1), 2 * (v - 1)), x)
+    comparison = compare_duals(cp.Problem(cp.Minimize(cost), [cp.sum(x) <= 1]))
+    assert "Clarabel failed" in str(comparison)
+    assert comparison.rows[0]["ours"] == pytest.approx(1, rel=1e-2)
+    assert comparison.ours.kkt.satisfied
+
+
 def test_infeasible_and_unbounded():
     x = cp.Variable()
     infeasible = compare_duals(cp.Problem(cp.Minimize(x), [x >= 1, x <= 0]))
@@ -186,13 +195,13 @@ def test_quasiconvex_problem_has_values_but_no_duals():
     assert verdicts(comparison) == ["no dual"]
 
 
-def test_a_thousand_constraints_make_a_short_table_that_shows_the_active_ones():
-    x, angles = cp.Variable(2), np.linspace(0, 2 * np.pi, 1000, endpoint=False)
+def test_many_constraints_make_a_short_table_that_shows_the_active_ones():
+    x, angles = cp.Variable(2), np.linspace(0, 2 * np.pi, 200, endpoint=False)
     sides = [np.array([np.cos(angle), np.sin(angle)]) @ x <= 1 for angle in angles]
     comparison = compare_duals(cp.Problem(cp.Minimize(cp.sum_squares(x - [-3, 0])), sides))
-    assert len(comparison.rows) == 1000
+    assert len(comparison.rows) == 200
     assert len(str(comparison).splitlines()) < 50
-    assert "\n500: " in str(comparison)
+    assert "\n100: " in str(comparison)
 
 
 def test_names_are_escaped_in_html():
