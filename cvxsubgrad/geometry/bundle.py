@@ -13,6 +13,8 @@ from cvxsubgrad.oracles.tape import STEEPEST_SLOPE
 OBJECTIVE = -1
 #: Each cut is lowered by this share of its terms, so that rounding cannot make it invalid.
 ROUNDING = 4 * np.finfo(float).eps
+#: Two slopes whose marks agree this closely are one slope, computed twice.
+SAME_SLOPE = 1e-14
 #: Longer cuts are stored sparse.
 LONGEST_DENSE_CUT = 2_000
 
@@ -32,28 +34,39 @@ class Bundle:
         self.version = 0
         self._last_used = np.zeros(0, dtype=int)
         self._points = np.zeros(0, dtype=object)
+        # A slope is recognised by its product with these weights.
+        self._weights, self._marks = np.random.default_rng(0).uniform(1, 2, size), np.zeros(0)
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def add(self, x: Array, values: Array, slopes: Matrix, rows: Array | int) -> Array:
         """Add cuts with these values at x. Return which were finite enough to be of use."""
+        if not len(values):
+            return np.zeros(0, dtype=bool)
         slopes = sp.csr_array(slopes) if self._sparse else dense(slopes)
         usable = np.isfinite(values) & (largest_entries(slopes, axis=1) < STEEPEST_SLOPE)
-        rows = np.broadcast_to(rows, len(values))
-        if not usable.all():
-            values, slopes, rows = values[usable], slopes[np.flatnonzero(usable)], rows[usable]
-        if len(values):
+        slack = ROUNDING * (np.abs(values) + abs(slopes) @ np.abs(x))
+        constants, rows = values - slopes @ x - slack, np.broadcast_to(rows, len(values))
+        marks = slopes @ self._weights
+        # The pieces of a maximum, and affine rows, come up again and again.
+        same = np.abs(marks[:, None] - self._marks) <= SAME_SLOPE * np.abs(marks)[:, None]
+        again, held = np.nonzero(same)
+        repeated = (rows[again] == self.rows[held]) & usable[again]
+        repeated &= constants[again] <= self.constants[held] + slack[again]
+        self._last_used[held[repeated]] = self.version
+        new = np.setdiff1d(np.flatnonzero(usable), again[repeated])
+        if len(new):
             self.version += 1
-            slack = ROUNDING * (np.abs(values) + abs(slopes) @ np.abs(x))
-            points = np.empty(len(values), dtype=object)
+            points = np.empty(len(new), dtype=object)
             points.fill(x)
-            self.slopes = stack_rows([self.slopes, slopes])
-            self.constants = np.append(self.constants, values - slopes @ x - slack)
-            self.rows = np.append(self.rows, rows)
-            self.active = np.append(self.active, np.zeros(len(values), dtype=bool))
-            self._last_used = np.append(self._last_used, np.full(len(values), self.version))
+            self.slopes = stack_rows([self.slopes, slopes[new]])
+            self.constants = np.append(self.constants, constants[new])
+            self.rows = np.append(self.rows, rows[new])
+            self.active = np.append(self.active, np.zeros(len(new), dtype=bool))
+            self._last_used = np.append(self._last_used, np.full(len(new), self.version))
             self._points = np.append(self._points, points)
+            self._marks = np.append(self._marks, marks[new])
         return usable
 
     def values(self, x: Array) -> Array:
@@ -87,11 +100,14 @@ class Bundle:
         if len(self) <= self.capacity:
             return
         recency = np.where(self.active, self.version + 1, self._last_used)
-        count = max(self.capacity, int(self.active.sum()))
+        # An affine objective gives its one cut only once.
+        recency[np.flatnonzero(self.rows == OBJECTIVE)[-1:]] = self.version + 1
+        count = max(self.capacity, int(self.active.sum()) + 1)
         kept = np.sort(np.argsort(recency, kind="stable")[-count:])
         self.slopes, self.constants = self.slopes[kept], self.constants[kept]
         self.rows, self.active = self.rows[kept], self.active[kept]
         self._last_used, self._points = self._last_used[kept], self._points[kept]
+        self._marks = self._marks[kept]
 
     def multipliers(self, weights: Array, **of_the_set: Any) -> Multipliers:
         """Turn weights on cuts into multipliers of the constraints that they came from."""

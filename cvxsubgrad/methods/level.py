@@ -109,11 +109,10 @@ class LevelMethod:
                 return
             if iteration in REMEASURE_AT[2 if self._carried else 0 :] and self._anchor is not None:
                 self._measure(self._anchor[0])
-            upper = self._best()[1]
             projection = self._project(polish)
             if projection.point is None:
                 return
-            learned = self._step_to(projection, upper)
+            learned = self._step_to(projection)
             polish.review(iteration)
             yield projection.point
             center, upper = self._best()
@@ -137,7 +136,11 @@ class LevelMethod:
         if not probe.regular:
             lengths = np.maximum(np.abs(x), min(np.abs(x).max(), 1) or 1)
             inside = interior_point(self._model.domain, x, lengths, self._engines.in_whole_space)
-            for candidate in ([] if inside is None else [inside]) + [x * 1e-3, x * 0]:
+            box = self._model.simple_set
+            # The domain of a black box is unknown, but is likely to hold the inside of the bounds.
+            inward = np.minimum(lengths, (box.upper - box.lower) / 2)
+            within = np.clip(x, box.lower + inward, box.upper - inward)
+            for candidate in ([] if inside is None else [inside]) + [within, x * 1e-3, x * 0]:
                 if not probe.regular:
                     probe = self._evaluate_anywhere(candidate)
         if not probe.regular:
@@ -240,14 +243,13 @@ class LevelMethod:
                 self._penalty = max(2 * price, self._penalty / 2) if price else self._penalty
         return projection
 
-    def _step_to(self, projection: Projection, upper: float) -> bool:
+    def _step_to(self, projection: Projection) -> bool:
         """Evaluate, and adapt the depth. Return whether anything was learned."""
         x, bundle = projection.point, self._probe.bundle
         assert x is not None
-        upper, before = self._best()[1], len(bundle)
-        level = upper - projection.depth if upper < math.inf else -math.inf
+        upper = self._best()[1]
         previous = bundle.highest(x)
-        probe = self._probe(x, level)
+        probe = self._probe(x)
         merit = self._note(probe, 0.0)
         if not probe.regular:
             merit = min(merit, self._retreat(x, previous, advance=merit <= upper))

@@ -56,11 +56,8 @@ class Prober:
         self._sizes = np.zeros(model.size)
         self._has_objective = False
 
-    def __call__(self, x: Array, level: float = -np.inf, candidate: bool = True) -> Probe:
-        """Evaluate at x, which must lie within Q's bounds to be a `candidate` for the answer.
-
-        Pieces of a maximum that are below `level` at x are not worth keeping.
-        """
+    def __call__(self, x: Array, candidate: bool = True) -> Probe:
+        """Evaluate at x, which must lie within Q's bounds to be a `candidate` for the answer."""
         model, bundle = self.model, self.bundle
         objective, constraints = model.objective(x), model.constraints(x)
         psi = float(model.psi(x).values[0]) if model.psi_parts else 0.0
@@ -68,14 +65,15 @@ class Prober:
         gradient = slopes[0]
         regular = bool(np.isfinite(values[0]) and np.abs(gradient).max() < STEEPEST_SLOPE)
         if regular and not (self._has_objective and model.objective.linear):
-            wanted = np.append(True, values[1:] > level - psi)
-            bundle.add(x, values[wanted], slopes[wanted], OBJECTIVE)
+            bundle.add(x, values, slopes, OBJECTIVE)
             if not self._has_objective and not model.objective.linear and model.nonnegative:
                 bundle.add(x, np.zeros(1), np.zeros((1, model.size)), OBJECTIVE)
             self._has_objective = True
-        excesses, normals, rows = violated_cuts(constraints, self._count)
+        # Among very many rows, those nearly violated now are the next to be violated.
+        many = constraints.oracle.size > 2 * self._count
+        excesses, normals, rows = violated_cuts(constraints, self._count, np.inf if many else 0.0)
         usable = bundle.add(x, excesses, normals, rows)
-        measured = bool(usable.all() and not np.isnan(constraints.values).any())
+        measured = bool(usable[excesses > 0].all() and not np.isnan(constraints.values).any())
         # Near an optimum at the origin, rounding is judged by the sizes that x has had.
         self._sizes = np.maximum(self._sizes, np.minimum(np.abs(x), 1))
         terms = np.abs(gradient) @ np.maximum(np.abs(x), self._sizes) if regular else 0.0
@@ -83,7 +81,7 @@ class Prober:
         point = model.assess(x, value, constraints, enough, float(terms))
         if candidate:
             self.ledger.offer_point(point)
-        kept = np.flatnonzero(usable)
+        kept = np.flatnonzero(usable & (excesses > 0))
         return Probe(
             point,
             objective,
@@ -97,7 +95,10 @@ class Prober:
 
 
 def violated_cuts(rows: Evaluation, count: int, margin: float = 0.0) -> tuple[Array, Matrix, Array]:
-    """Return values, slopes and row numbers of up to about `count` cuts that x violates."""
+    """Return values, slopes and row numbers of up to about `count` cuts of the highest rows.
+
+    A row counts if it is violated, or within `margin` of that.
+    """
     violated = np.flatnonzero(rows.values > -margin)
     violated = violated[top(rows.values[violated], count)]
     if not len(violated):
@@ -108,5 +109,4 @@ def violated_cuts(rows: Evaluation, count: int, margin: float = 0.0) -> tuple[Ar
     values = np.concatenate([values for values, _ in found])
     slopes = np.vstack([dense(slopes) for _, slopes in found])
     owners = np.repeat(violated, [len(values) for values, _ in found])
-    wanted = values > -margin
-    return values[wanted], slopes[wanted], owners[wanted]
+    return values, slopes, owners

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 from cvxpy.transforms.partial_optimize import partial_optimize
 
-from tests.support.compare import METHOD, assert_optimal
+from benchmarks.families import robust_lp
+from cvxsubgrad import black_box
+from tests.support.compare import METHOD, assert_agrees_with_clarabel, assert_optimal
 
 RNG = np.random.default_rng(0)
 TALL, NOISE = RNG.standard_normal((400, 3)), RNG.standard_normal(400)
@@ -178,3 +180,17 @@ def test_nesting_that_cvxpy_can_walk_is_solved():
     for depth in range(200):
         nested = cp.maximum(nested, -depth) if depth else nested + 2
     assert cp.Problem(low(nested)).solve(method=METHOD) == pytest.approx(2, rel=1e-5)
+
+
+def test_affine_objective_outlives_many_rounds_of_constraint_cuts():
+    assert_agrees_with_clarabel(lambda: robust_lp(seed=0, scale=0.3))
+
+
+def test_black_box_with_no_subgradient_on_the_bounds():
+    x = cp.Variable(3)
+    barrier = black_box(
+        lambda v: (-np.log(np.maximum(v, 1e-300)).sum(), -1 / np.maximum(v, 1e-300)), x
+    )
+    problem = cp.Problem(low(barrier + cp.sum(x)), [x >= 0])
+    assert problem.solve(method=METHOD) == pytest.approx(3, rel=1e-5)
+    assert problem.status == cp.OPTIMAL
