@@ -81,7 +81,7 @@ def measure(
     satisfied = bool(
         np.all(np.array(violations) <= TOLERANCE * sizes)
         and np.max(strays, initial=0) <= TOLERANCE * width
-        and np.all(outside * sizes <= allowed)
+        and np.all(np.array(outside) * sizes <= allowed)
         and complementarity <= allowed
         and stationarity <= allowed
     )
