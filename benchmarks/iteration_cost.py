@@ -1,9 +1,9 @@
 """The cost of one iteration of a named method, against a NumPy loop written for the one problem.
 
 The problem is an l1 regression on 5000 x 50 data, over a box or a simplex, with 20 linear
-constraints for the methods that take them. The loops solve the same equations to the same accuracy,
-and their iterates are checked against the package's. The package's time is that of the whole solve,
-with compilation, certificates and duals.
+constraints for the switching methods and one for the double-step method. The loops solve the same
+equations to the same accuracy, and their iterates are checked against the package's. The package's
+time is that of the whole solve, with compilation, certificates and duals.
 
     python -m benchmarks.iteration_cost
 """
@@ -13,6 +13,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import count, islice
 from typing import Any
 
@@ -21,6 +22,7 @@ import numpy as np
 
 import cvxsubgrad
 from benchmarks import cli
+from cvxsubgrad.options import PAPER_METHODS
 
 ROWS, COLUMNS, CONSTRAINTS = 5000, 50, 20
 #: Both sides solve their scalar equations to this relative error.
@@ -78,6 +80,12 @@ class Loops:
         self.C = rng.normal(size=(CONSTRAINTS, COLUMNS))
         self.d = self.C @ self.start + 0.1
 
+    @cached_property
+    def optimum(self) -> float:
+        x = cp.Variable(COLUMNS)
+        objective = cp.Minimize(cp.norm1(self.A @ x - self.b))
+        return cvxsubgrad.solve(cp.Problem(objective, self.geometry.constraints(x)), eps_rel=1e-9)
+
     def subgradient(self, x: Any) -> Any:
         return np.sign(self.A @ x - self.b) @ self.A
 
@@ -110,6 +118,21 @@ class Loops:
         x = self.start
         for h in self.bounds():
             x = self.sized(x, self.subgradient(x), h)[1]
+            yield x
+
+    def composite(self) -> Iterator[Any]:
+        x = self.start
+        while True:
+            residual = self.A @ x - self.b
+            x = self.projected(x, np.abs(residual).sum() - self.optimum, np.sign(residual) @ self.A)
+            yield x
+
+    def double_step(self) -> Iterator[Any]:
+        x, c, d = self.start, self.C[0], self.d[0]
+        for h in self.bounds():
+            y = self.projected(x, c @ x - d, c) if c @ x > d else x
+            far = self.geometry.beta(x, y) >= h * h / 2
+            x = y if far else self.sized(y, self.subgradient(y), h)[1]
             yield x
 
     def projection_switching(self) -> Iterator[Any]:
@@ -151,10 +174,14 @@ def by_package(loops: Loops, method: str, steps: int, **options: Any) -> float:
     """Return the processor seconds of one solve."""
     x = cp.Variable(COLUMNS, value=loops.start)
     simple = loops.geometry.constraints(x)
-    functional = [] if method == "basic" else [loops.C @ x <= loops.d]
+    rows = {"basic": 0, "composite": 0, "double_step": 1}.get(method, CONSTRAINTS)
+    functional = [loops.C[:rows] @ x <= loops.d[:rows]] if rows else []
     problem = cp.Problem(cp.Minimize(cp.norm1(loops.A @ x - loops.b)), simple + functional)
     options |= {"feasibility_tolerance": EPSILON} if method == "unbounded_switching" else {}
-    options |= {"algorithm": method, "prox": loops.geometry.prox, "distance_bound": DISTANCE}
+    options |= {"algorithm": method, "prox": loops.geometry.prox}
+    options |= (
+        {"optimal_value": loops.optimum} if method == "composite" else {"distance_bound": DISTANCE}
+    )
     began = time.process_time()
     cvxsubgrad.solve(problem, simple_set=simple, eps_rel=0, eps_abs=0, max_iters=steps, **options)
     assert problem.solver_stats.num_iters == steps
@@ -189,10 +216,9 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0, help="seed of the data (default 0)")
     given = parser.parse_args()
     warnings.simplefilter("ignore", cvxsubgrad.ConvergenceWarning)
-    methods = ("basic", "projection_switching", "fixed_step_switching", "unbounded_switching")
     rows = [
         [method, name, *measure(Loops(given.seed, geometry), method, given.steps, given.repeats)]
-        for method in methods
+        for method in PAPER_METHODS
         for name, geometry in GEOMETRIES.items()
     ]
     print(cli.machine(), end="\n\n")

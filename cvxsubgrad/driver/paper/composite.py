@@ -1,5 +1,6 @@
 """The search for the composite method. The user's F* steers the steps, and proves nothing."""
 
+import dataclasses
 import math
 import warnings
 from collections.abc import Iterator
@@ -9,14 +10,19 @@ from cvxsubgrad.driver.paper import guarantees
 from cvxsubgrad.driver.paper.classes import model_without_constraints, require_convex
 from cvxsubgrad.driver.paper.search import PaperSearch, Task
 from cvxsubgrad.errors import SubproblemError
+from cvxsubgrad.geometry.bundle import ROUNDING
 from cvxsubgrad.geometry.paper.engine import EmptySet
 from cvxsubgrad.guarantee import Guarantee
 from cvxsubgrad.methods.ledger import Ledger
 from cvxsubgrad.methods.paper.composite import composite
 from cvxsubgrad.model.paper.pieces import as_psi, pieces_of, psi_terms
+from cvxsubgrad.oracles.tape import Evaluation
 
-#: A run that has not reached F* by this step asks the referee whether it can.
-REFEREE_AFTER = 200
+#: A run that has not reached F* by this step asks the referee whether it can. With tolerances of 0
+#: the user wants a number of steps rather than a proof, so it waits longer.
+REFEREE_AFTER, EXACT_REFEREE_AFTER = 200, 10_000
+#: Measuring the best point costs as much as a step, so it is done this seldom if nobody looks.
+REPORT_EVERY = 20
 #: An F* from another solver may be off by this share of the objective's size, and still be right.
 INEXACT = 1e-7
 #: At the optimum itself the set that T-hat projects on has no interior, and rounding can empty it.
@@ -35,19 +41,22 @@ class CompositeSearch(PaperSearch):
         psi = psi_terms(translation.terms)
         model = model_without_constraints(task, frozenset(psi))
         self._pieces = pieces_of(model.objective).oracle
-        super().__init__(task, model, as_psi(psi, translation.sign), self._pieces.size)
+        self._psi = as_psi(psi, translation.sign)
+        super().__init__(task, model, self._psi, self._pieces.size)
         assert given is not None
         self._optimum = translation.sign * (math.log(given) if task.options.gp else given)
         self._count, self._m, self._best_value = 0, 0.0, math.inf
         self._refuted = False
+        self._unreported: Array | None = None
 
     @property
     def oracle_calls(self) -> int:
-        return self.model.whole_objective.calls + self._referee.oracle_calls
+        return self._pieces.calls + self._referee.oracle_calls
 
     def _iterates(self, x0: Array) -> Iterator[Array]:
         self._x0, self._size = x0, abs(self._optimum)
-        first = self._offer(x0)
+        first = self._value(self._pieces(x0))
+        self._report_best()
         if not self._optimum:
             self._allow_for_zero(first)
             self._size = abs(first) if math.isfinite(first) else 1.0
@@ -57,6 +66,7 @@ class CompositeSearch(PaperSearch):
                 yield from self._towards(level)
                 break
             except (EmptySet, SubproblemError):
+                self._report_best()
                 found = self._consult(bounds=True)
                 if self._is_refuted(found) or self.ledger.decided:
                     return
@@ -74,30 +84,38 @@ class CompositeSearch(PaperSearch):
 
     def _towards(self, level: float) -> Iterator[Array]:
         """Take steps until the level is reached, or is proved to be out of reach."""
-        ledger, value = self.ledger, self._offer(self._x)
+        options, value = self._task.options, self._value(self._pieces(self._x))
         steps = composite(self._pieces, self._subproblems, self._x, level)
+        patience = REFEREE_AFTER if options.eps_rel or options.eps_abs else EXACT_REFEREE_AFTER
+        # The tolerance at any point that is near the level.
+        at_level = dataclasses.replace(self._measured(self._x, level), terms=0.0)
+        allowed = self.ledger.tolerances.allowed_gap(at_level)
         while value > level:
             step = next(steps)
-            if (step.x == self._x).all():
+            if not step.cuts:
                 return
-            self._x, self._count, value = step.x, self._count + 1, self._offer(step.x)
-            self._m = max([self._m, *(cut.norm for cut in step.cuts)])
-            best = ledger.standing.point
-            allowed = 0.0 if best is None else ledger.tolerances.allowed_gap(best)
-            near = value - level <= allowed
-            refuted = (near or self._count == REFEREE_AFTER) and self._is_refuted(
-                self._consult(bounds=True)
-            )
+            assert step.f is not None
+            self._x, self._count, value = step.x, self._count + 1, self._value(step.f)
+            self._m = max(self._m, *(cut.norm for cut in step.cuts))
+            due = value - level <= allowed or self._count == patience
+            if due or options.callback or self._count % REPORT_EVERY == 0:
+                self._report_best()
+            refuted = due and self._is_refuted(self._consult(bounds=True))
             yield step.x
-            if refuted or value - level <= CLOSE_ENOUGH * allowed:
+            if refuted or value - level <= max(CLOSE_ENOUGH * allowed, ROUNDING * abs(level)):
                 return
 
-    def _offer(self, x: Array) -> float:
-        value = float(self.model.whole_objective(x).values[0])
+    def _value(self, f: Evaluation) -> float:
+        """Return F where the pieces were evaluated, and remember the point if it is the best."""
+        value = float(f.values.max()) + (self._psi.value(f.x) if self._psi else 0.0)
         if value < self._best_value:
-            self._best_value = value
-            self.ledger.replace_evidence(self._measured(x, value), None)
+            self._best_value, self._unreported = value, f.x
         return value
+
+    def _report_best(self) -> None:
+        if self._unreported is not None:
+            self.ledger.replace_evidence(self._measured(self._unreported, self._best_value), None)
+            self._unreported = None
 
     def _is_refuted(self, found: Ledger) -> bool:
         """Return whether the referee's bound puts F* out of reach, and if so, say that."""
@@ -121,6 +139,7 @@ class CompositeSearch(PaperSearch):
 
     def finish(self) -> None:
         """A run that was stopped before it asked the referee still has a tangent for a bound."""
+        self._report_best()
         point = self.ledger.standing.point
         if point is not None and self.ledger.standing.proof is None:
             slope = self.model.whole_objective(point.x).row(0)

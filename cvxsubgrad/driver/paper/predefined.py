@@ -96,7 +96,7 @@ class PredefinedSearch(PaperSearch):
                 self._m = max(self._m, cut.norm)
                 continue
             self._m0, self._last_objective = max(self._m0, cut.norm), k
-            improved = self._candidates.consider(k, cut, step.constraints)
+            improved = self._candidates.consider(k, cut, step.f)
             if improved and self._task.options.callback and not self.model.constraints.size:
                 self.ledger.replace_evidence(self._candidates.best(0, None, self.ledger), None)
 

@@ -110,8 +110,8 @@ class BoundedSwitchingSearch(_SwitchingSearch):
     def _record(self, k: int, step: Step) -> None:
         """Keep the deepest Slater point. One is always followed by a step on the objective."""
         super()._record(k, step)
-        assert step.constraints is not None
-        values, cut = step.constraints.values, step.cuts[0]
+        assert step.f is not None
+        values, cut = step.f.values, step.cuts[0]
         if cut.row == OBJECTIVE and len(values) and (depth := -values.max()) > self._depth:
             self._slater, self._depth = guarantees.SlaterPoint(cut.value, values), depth
 

@@ -55,9 +55,8 @@ class CachedProblems(Engine):
 
         def assign(stretch: float) -> None:
             if isinstance(self._prox, Entropy):
-                simplices = self._prox.simplices
                 costs = shift - np.log(x)
-                costs, weight = costs - simplices.spread(simplices.reduce(np.minimum, costs)), 1.0
+                costs, weight = costs - self._prox.simplices.least(costs), 1.0
             else:
                 costs, weight = shift, self._place(x, stretch * length)
             unit = stretch if isinstance(self._prox, Entropy) else max(norm, weight)

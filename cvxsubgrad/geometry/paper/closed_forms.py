@@ -21,21 +21,17 @@ Formula: TypeAlias = Callable[[Array, Array], Array]
 SECANT_STEPS, GROWTH, GROWTHS = 3, 4.0, 60
 #: A secant through a nearly flat stretch may not lead further than this factor.
 LONGEST_SECANT = 1e3
+#: The projection leaves at most this share of the piece's violation, apart from rounding.
+ROOT_ACCURACY = 1e-12
 
 
 def formula_for(region: Region, prox: ProxFunction) -> Formula | None:
     """Return the formula for this Q and prox-function, if there is one."""
     q, simplices, ball = region.simple_set, region.simplices, region.ball
 
-    def levelled(shift: Array) -> Array:
-        """A constant on a simplex changes no step, and a large one would swamp x."""
-        least = simplices.spread(simplices.reduce(np.minimum, shift))
-        return shift - (least if simplices.cover_everything else least * in_a_simplex)
-
-    in_a_simplex = np.isin(np.arange(len(q.lower)), simplices.members)
     if isinstance(prox, Entropy):
         if simplices.are_all_of_q:
-            return lambda x, shift: prox.normalised(x * np.exp(-levelled(shift)))
+            return lambda x, shift: prox.normalised(x * np.exp(simplices.least(shift) - shift))
     elif q.is_box and np.isinf(q.lower).all() and np.isinf(q.upper).all():
         return lambda x, shift: x - prox.solve(shift)
     elif q.is_box and prox.is_diagonal:
@@ -43,7 +39,9 @@ def formula_for(region: Region, prox: ProxFunction) -> Formula | None:
     elif ball is not None and prox.is_round:
         return lambda x, shift: ball.project(q.clip(x - prox.solve(shift)))
     elif simplices.are_all_of_q and prox.is_round:
-        return lambda x, shift: simplices.project(x - prox.solve(levelled(shift)), q.clip)
+        return lambda x, shift: simplices.project(
+            x - prox.solve(shift - simplices.least(shift)), q.clip
+        )
     return None
 
 
@@ -67,16 +65,19 @@ class ClosedForms(Engine):
                 found = project_by_newton(self._along, self._psi, self._prox, x, values, slopes)
             return found or self._general.project(x, values, slopes)
         value, g = float(values[0]), slopes[0]
-        noise, points = self.accuracy * (abs(value) + float(np.abs(g) @ np.abs(x))), {}
+        start = float(value + self._psi(x))
+        noise = ROOT_ACCURACY * start + self.accuracy * (abs(value) + float(np.abs(g) @ np.abs(x)))
+        tried = {0.0: (x, start)}
 
         def excess(stepsize: float) -> float:
-            points[stepsize] = point = self._along(x, stepsize * g, stepsize)
-            found = float(value + g @ (point - x) + self._psi(point))
-            return found if abs(found) > noise else 0.0
+            if stepsize not in tried:
+                point = self._along(x, stepsize * g, stepsize)
+                found = value + float(g @ (point - x)) + float(self._psi(point))
+                tried[stepsize] = point, found if abs(found) > noise else 0.0
+            return tried[stepsize][1]
 
-        start = float(value + self._psi(x))
         stepsize = _root(excess, start, start / (float(self._prox.dual_norm(g)) ** 2 or 1.0))
-        return Projected(points[stepsize], np.array([stepsize]))
+        return Projected(tried[stepsize][0], np.array([stepsize]))
 
     def _along(self, x: Array, shift: Array, weight: Any) -> Array:
         """Minimise `shift @ T + weight * psi(T) + beta(x, T)`. By Lemma 5, T-hat is such a T."""

@@ -94,9 +94,7 @@ class Entropy:
 
     def normalised(self, weights: Array) -> Array:
         """Return the Bregman projection of nonnegative weights on the simplices."""
-        simplices = self.simplices
-        factors = simplices.spread(simplices.totals / simplices.reduce(np.add, weights))
-        return np.asarray(np.maximum(weights * factors, SMALLEST_ENTRY))
+        return np.asarray(np.maximum(self.simplices.rescaled(weights), SMALLEST_ENTRY))
 
 
 ProxFunction: TypeAlias = Quadratic | Entropy

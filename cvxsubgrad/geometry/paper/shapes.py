@@ -32,7 +32,7 @@ class Simplices:
         self.sizes = np.array([len(block) for block in blocks], dtype=int)
         #: The coordinates that lie in a simplex, block after block.
         self.members = np.concatenate([np.zeros(0, dtype=int), *blocks])
-        self.cover_everything = bool(taken.all())
+        self.cover_everything, self._taken = bool(taken.all()), taken
         self._single = self.cover_everything and len(blocks) == 1
         self._starts = np.cumsum(self.sizes) - self.sizes
         self._labels = np.zeros(size, dtype=int)
@@ -62,6 +62,21 @@ class Simplices:
         """Give each coordinate the number of its simplex, in a form that broadcasts."""
         return by_simplex if self._single else by_simplex[..., self._labels]
 
+    def least(self, shift: Array) -> Any:
+        """Return each simplex's least entry, spread over it; 0 on other coordinates.
+
+        Subtracting it from a shift changes no step, and keeps a large one from swamping x.
+        """
+        if self._single:
+            return np.minimum.reduce(shift, -1, keepdims=True)
+        return self.spread(self.reduce(np.minimum, shift)) * self._taken
+
+    def rescaled(self, weights: Array) -> Any:
+        """Multiply each block by the number that gives it its sum."""
+        if self._single:
+            return weights * (self.totals / np.add.reduce(weights, -1, keepdims=True))
+        return weights * self.spread(self.totals / self.reduce(np.add, weights))
+
     def project(self, points: Array, others: Callable[[Array], Array]) -> Array:
         """Return the Euclidean projection; `others` projects the remaining coordinates."""
         if self._single:
@@ -75,7 +90,7 @@ class Simplices:
 def _on_simplex(points: Array, totals: Array) -> Array:
     """The threshold is the largest of (sum of the j largest entries - total) / j."""
     sums = np.sort(points)[..., ::-1].cumsum(axis=-1) - totals
-    threshold = (sums / np.arange(1, points.shape[-1] + 1)).max(axis=-1, keepdims=True)
+    threshold = np.maximum.reduce(sums / np.arange(1.0, points.shape[-1] + 1), -1, keepdims=True)
     return np.asarray(np.maximum(points - threshold, 0))
 
 

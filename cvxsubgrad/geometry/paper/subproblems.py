@@ -18,7 +18,7 @@ from cvxsubgrad.geometry.paper.trial_points import TrialPoints
 from cvxsubgrad.geometry.polyhedral import LARGEST_DIRECT
 
 #: The step equation is solved to this many times the engine's accuracy.
-EQUATION_ACCURACY = 100.0
+EQUATION_ACCURACY = 500.0
 #: A linearisation that falls over Q by no more than this many times its error does not fall.
 STATIONARY = 10.0
 #: Newton's method may lengthen lambda by this factor at once, and takes at most so many steps.

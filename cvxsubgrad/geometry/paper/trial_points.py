@@ -45,7 +45,7 @@ class TrialPoints:
         """Keep to the bounds and simplices; and to the walls; slide on near ones; or on none."""
         prox, q, simplices = self._prox, self._region.simple_set, self._region.simplices
         if not isinstance(prox, Quadratic):
-            yield prox.normalised(x * np.exp(shifts.min(axis=1, keepdims=True) - shifts))
+            yield prox.normalised(x * np.exp(simplices.least(shifts) - shifts))
             return
         steps = -prox.solve(shifts)
         yield simplices.project(x + steps, q.clip)

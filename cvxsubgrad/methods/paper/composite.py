@@ -18,8 +18,8 @@ def composite(
     pieces: Oracle, subproblems: Subproblems, x: Array, optimal_value: float
 ) -> Iterator[Step]:
     """The rows of `pieces` are the f_i; `subproblems` holds psi."""
-    slopes = Slopes(pieces)
+    slopes, f = Slopes(pieces), pieces(x)
     while True:
-        f = pieces(x)
         x, cuts = projection(subproblems, x, f.values, slopes.of_all(f), optimal_value)
-        yield Step(x, cuts)
+        f = pieces(x)
+        yield Step(x, cuts, f)

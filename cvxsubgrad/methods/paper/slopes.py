@@ -21,7 +21,7 @@ class Slopes:
 
     def of_all(self, evaluation: Evaluation) -> Matrix:
         """Return the slopes of every row, dense or sparse."""
-        if not self._linear and self._small:
+        if not self._linear and self._small and len(self._varies) > 1:
             return self.of(evaluation, np.arange(len(self._varies)))
         if not self._linear or self._kept is None:
             slopes = _computed(evaluation, np.arange(len(self._varies)))

@@ -32,8 +32,8 @@ class Step(NamedTuple):
 
     x: Array
     cuts: tuple[Cut, ...]
-    #: The constraints at the point of the objective's cut, if the method evaluated them there.
-    constraints: Evaluation | None = None
+    #: The f_i at the point of the objective's cut, if known; for the composite method, at x_{k+1}.
+    f: Evaluation | None = None
 
 
 def sized_step(
