@@ -56,7 +56,7 @@ def write_answer(
         distance_bound=search.distance_bound,
         guarantees=search.guarantees,
         ray=ray,
-        **shown,  # type: ignore[arg-type]
+        **shown,
     )
     statistics = {
         settings.SETUP_TIME: setup_time,

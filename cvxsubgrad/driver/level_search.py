@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Generator, Iterator
+from itertools import chain, repeat
 
 import numpy as np
 
@@ -57,7 +58,7 @@ class LevelSearch(Search):
 
     def finish(self) -> None:
         if self._last and self._translation.reduced.parameters and self.ledger.standing.solved:
-            self._translation.carried[self._last[0]] = self._last[1].carryover()
+            self._translation.carried[self._last[0]] = self._last[1].carryover
 
     @property
     def oracle_calls(self) -> int:
@@ -72,7 +73,9 @@ class LevelSearch(Search):
                 Certificate.constant(self.model.simple_set, 0.0), self.model
             )
         yield from self._accelerated()
-        for stage in self._stages:
+        # With no tolerance at all, only a limit or an exact optimum ends the run.
+        endless = self._options.eps_rel == 0 and self._options.eps_abs == 0
+        for stage in chain(self._stages, repeat(self._stages[-1]) if endless else ()):
             self.algorithm, self.model = "level", self._model_for(stage.split)
             for step in self._run(stage, self.model, self.ledger, self._resume()):
                 if isinstance(step, Ray):
@@ -87,6 +90,8 @@ class LevelSearch(Search):
                 yield from self._seek_feasible()
             if self.ledger.decided:
                 return
+            if endless:
+                yield self._resume()
 
     def _model_for(self, split: Split) -> Model:
         if all(model.split != split for model in self._models):
@@ -121,9 +126,9 @@ class LevelSearch(Search):
             if budget:
                 carried = self._translation.carried.pop(model.split, None)
                 carried = carried if self._options.warm_start else None
-                method = LevelMethod(model, ledger, engines, self._metric, patience, carried)
+                method = LevelMethod(model, ledger, engines, start, self._metric, carried)
                 self._last = (model.split, method)
-                for count, step in enumerate(method.steps(start), 1):
+                for count, step in enumerate(method.steps(patience), 1):
                     yield step
                     if count >= budget:
                         break
@@ -135,7 +140,7 @@ class LevelSearch(Search):
             yield from exact_steps(model, ledger, engines.program, start)
 
     def _accelerated(self) -> Iterator[Array]:
-        """Try quasi-Newton steps first, if f0 is smooth on a box but for an l1 term, and holds data."""
+        """Try quasi-Newton steps first, on smooth data terms plus an l1 term over a box."""
         translation, size = self._translation, self.model.size
         if self._options.algorithm != "auto" or self._options.subproblems != "auto":
             return
@@ -170,7 +175,7 @@ class LevelSearch(Search):
             self.ledger.ray = None if ray is None else (point.x, ray)
 
     def _seek_feasible(self) -> Generator[Array, None, Ledger]:
-        """Solve without the objective, once, and from the origin: far out, violations look small."""
+        """Solve without the objective, once. Far out violations look small, so start at 0."""
         if self._feasibility is None:
             self._feasibility = found = Ledger(self.ledger.tolerances, wants_duals=False)
             for stage in self._stages:
@@ -194,7 +199,7 @@ def _given_metric(translation: Translation, options: Options) -> Metric | None:
     if prox == "entropy":
         raise ValueError(
             "The level method projects in a Euclidean or B-norm, and cannot honour "
-            "prox='entropy'. Choose one of the paper's methods, such as algorithm='basic' or "
-            "algorithm='projection_switching'."
+            "prox='entropy'. On a simplex, choose one of the paper's methods, such as "
+            "algorithm='basic' or algorithm='projection_switching'."
         )
     return Metric(np.ones(translation.layout.size)) if prox == "euclidean" else None

@@ -42,7 +42,7 @@ class LevelTester:
 
     def __init__(self, model: Model, options: Options, backend: Backend, ledger: Ledger) -> None:
         self._model, self._backend, self._ledger = model, backend, ledger
-        self._options = dataclasses.replace(options, algorithm="auto")
+        self._options = dataclasses.replace(options, algorithm="auto", eps_rel=INNER_GAP)
         self.oracle_calls = 0
         #: The search for the last level.
         self.inner: LevelSearch | None = None
@@ -76,7 +76,7 @@ class LevelTester:
         if found.contradiction is not None:
             ledger.contradiction = (found.contradiction[0], None)
         elif found.ray is not None:
-            self._follow(*map(outside, found.ray), level)
+            self._follow(outside(found.ray[0]), outside(found.ray[1]), level)
         elif found.lower > 0 or (level < math.inf and self._touches_zero(found)):
             self.certify(level)
         elif standing.solved and standing.bound > 0 and standing.point is not None:
@@ -99,7 +99,7 @@ class LevelTester:
         return value
 
     def certify(self, level: float, radius: float = math.inf, center: Array | None = None) -> None:
-        """Record that no feasible point, or none within `radius` of `center`, is below the level."""
+        """Record that no feasible point within `radius` of `center` is below the level."""
         model, flat = self._model, np.zeros(self._model.size)
         center = flat if center is None else center
         certificate = Certificate(

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsubgrad.arrays import Array, Matrix, dense, largest_entries, scale_columns, stack_rows
+from cvxsubgrad.arrays import Array, Matrix, dense, largest_entries, stack_rows
 from cvxsubgrad.geometry.certificate import Multipliers
 from cvxsubgrad.oracles.tape import STEEPEST_SLOPE
 
@@ -82,13 +82,6 @@ class Bundle:
         """Return whether cuts added since `highest` gave `before` tell something new about x."""
         model, violated = self.highest(x)
         return bool(model - before[0] > 100 * ROUNDING * abs(model) or violated > before[1])
-
-    def price_of_distance(self, multipliers: Multipliers, lengths: Array) -> float:
-        """Return how much the objective can gain per natural length of infeasibility."""
-        if not len(multipliers.rows):
-            return 0.0
-        scaled = scale_columns(multipliers.slopes, lengths)
-        return float(multipliers.weights @ np.sqrt(dense((scaled * scaled).sum(axis=1))))
 
     def use(self, active: Array) -> None:
         """Note which cuts a subproblem rested on."""

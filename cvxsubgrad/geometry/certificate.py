@@ -1,4 +1,4 @@
-"""A lower bound with its proof: multipliers, and the affine minorant of the Lagrangian they give."""
+"""A lower bound with its proof: multipliers, and the minorant of the Lagrangian that they give."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field

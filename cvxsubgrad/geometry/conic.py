@@ -193,7 +193,7 @@ class Assembled:
         return Solution(self._set.clip(x), value, certificate, None, raw.status == cp.OPTIMAL)
 
     def _certify(self, raw: RawSolution, weights: Array, objective: bool) -> Certificate | None:
-        """Linearise the Lagrangian at z. Bounds on x are left to the certificate, which is exact."""
+        """Linearise the Lagrangian at z. Bounds on x are left to the certificate."""
         base, data, z, y = self.base, self.data, raw.z, raw.y.copy()
         zero, linear = data.dims.zero, data.dims.zero + data.dims.nonneg
         y[zero:linear] = np.maximum(y[zero:linear], 0)

@@ -81,7 +81,7 @@ class ConicData:
         sizes = [*dims.soc, *(side * (side + 1) // 2 for side in dims.psd)]
         sizes += [3] * (dims.exp + len(dims.p3d)) + [len(alpha) + 1 for alpha in dims.pnd]
         all_sizes = np.append(np.ones(dims.zero + dims.nonneg, dtype=int), sizes).astype(int)
-        return np.cumsum(all_sizes) - all_sizes
+        return np.asarray(np.cumsum(all_sizes) - all_sizes)
 
     def by_cone(self, values: Array) -> Array:
         """Give every row the largest value in its cone, which keeps a scaled cone the same cone."""

@@ -85,7 +85,7 @@ class PolyhedralProjector:
         slacks = np.where(of_level, level, self._leeway * sizes) - values
         if (slacks >= 0).all():
             return Projection(self._set.clip(center), depth=depth)
-        nearest = np.max(-slacks / lengths, where=lengths > 0, initial=0.0)
+        nearest = float(np.max(-slacks / lengths, where=lengths > 0, initial=0.0))
         guess = min(max(self._distance, nearest), 1e3 * nearest) or 1.0
         for solve in (self._by_daqp, self._by_daqp, _by_least_squares, _by_least_squares):
             cone = np.column_stack([rows, np.maximum(-slacks / guess, -1e150)])
@@ -140,7 +140,7 @@ class PolyhedralProjector:
 
     @staticmethod
     def _by_daqp(cone: Array, active: Array) -> Array:
-        """Return the multipliers of the rows; all zero on a failure, which the checks then catch."""
+        """Return the multipliers of the rows; all zero on a failure, which the checks catch."""
         count, size = cone.shape
         # In the variable s - 1 the objective is a plain sum of squares.
         limits, no_limits = -cone[:, -1], np.full(count, _NO_LIMIT)

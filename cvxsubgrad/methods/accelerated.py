@@ -119,7 +119,7 @@ def _quasi_newton(
 def _bent(
     model: Model, psi: WeightedL1, bend: Array, y: Array, value: float, gradient: Array
 ) -> tuple[Array, float, Array]:
-    """Squares in f0 lift its tangent to a parabola. Return that one's tangent at its lowest point."""
+    """Squares in f0 lift its tangent to a parabola. Return the tangent at its lowest point."""
     stepsizes = np.where(bend > 0, 1 / bend, 0)
     lowest = model.simple_set.clip(psi.prox(y - stepsizes * gradient, stepsizes))
     move = lowest - y

@@ -152,7 +152,9 @@ class Ledger:
             self._standing = self.judge(point, self.on_all_of_q)
             if not self._standing.solved:
                 near = self.best_restricted(point)
-                if near is not None and (near.solved or self.on_all_of_q is None):
+                # A bound of 0 from the objective's sign holds everywhere, but says next to nothing.
+                trivial = self.lower == -math.inf or (self.lower == 0 and near and near.bound > 0)
+                if near is not None and (near.solved or trivial):
                     self._standing = near
         return self._standing
 

@@ -10,7 +10,8 @@ from cvxsubgrad.methods.ledger import NOISE, Ledger, Proof
 DEEPEST = 1e-4
 #: It also ends when the multipliers hold still over a fall of the gap by this factor.
 FALL = 10.0
-#: It takes at most as many steps as the solve did, or this many if that is more.
+#: It spends up to this many steps on turning a restricted bound into one on all of Q. In all it
+#: takes at most as many steps as the solve did, or twice this many if that is more.
 FEWEST_STEPS = 30
 
 
@@ -47,7 +48,8 @@ class Polish:
         floor = max(DEEPEST * ledger.tolerances.allowed_gap(point), NOISE * point.terms)
         # Cuts close off every direction only once they outnumber the variables.
         within_reach = len(point.x) <= self._solved_at + FEWEST_STEPS / 2
-        self._closing = standing.radius < math.inf and within_reach and iteration < self._solved_at + FEWEST_STEPS
+        within_reach &= iteration < self._solved_at + FEWEST_STEPS
+        self._closing = standing.radius < math.inf and within_reach
         if self._closing:
             return
         settled = standing.error <= floor or not proof.model.has_duals

@@ -56,8 +56,8 @@ class Prober:
         self._sizes = np.zeros(model.size)
         self._has_objective = False
 
-    def __call__(self, x: Array, candidate: bool = True) -> Probe:
-        """Evaluate at x, which must lie within Q's bounds to be a `candidate` for the answer."""
+    def __call__(self, x: Array) -> Probe:
+        """Evaluate at x. Only a point within Q's bounds can be the answer."""
         model, bundle = self.model, self.bundle
         objective, constraints = model.objective(x), model.constraints(x)
         psi = float(model.psi(x).values[0]) if model.psi_parts else 0.0
@@ -79,7 +79,7 @@ class Prober:
         terms = np.abs(gradient) @ np.maximum(np.abs(x), self._sizes) if regular else 0.0
         value, enough = float(values[0]) + psi, self.ledger.tolerances.violation
         point = model.assess(x, value, constraints, enough, float(terms))
-        if candidate:
+        if (model.simple_set.clip(x) == x).all():
             self.ledger.offer_point(point)
         kept = np.flatnonzero(usable & (excesses > 0))
         return Probe(
@@ -105,7 +105,7 @@ def violated_cuts(rows: Evaluation, count: int, margin: float = 0.0) -> tuple[Ar
         return np.zeros(0), np.zeros((0, len(rows.x))), violated
     if len(violated) > FEW_ROWS or rows.oracle.linear:
         return rows.values[violated], rows.rows(violated), violated
-    found = [rows.cuts(row, count) for row in violated]
+    found = [rows.cuts(int(row), count) for row in violated]
     values = np.concatenate([values for values, _ in found])
     slopes = np.vstack([dense(slopes) for _, slopes in found])
     owners = np.repeat(violated, [len(values) for values, _ in found])

@@ -31,7 +31,9 @@ def describe(model: Model) -> dict[str, str]:
 
 
 def _listed(model: Model, parts: list[Part]) -> list[str]:
-    numbers = {c.id: place for place, c in enumerate(model.translation.reduced.constraints)}
+    reduced = model.translation.reduced
+    numbers = {c.id: place for place, c in enumerate(reduced.user_constraints)}
+    numbers |= {new: numbers[old] for new, old in reduced.origins.items() if old in numbers}
     names = [_name(part, numbers) for part in parts[:MOST_LISTED]]
     return names + ([f"{len(parts) - MOST_LISTED:,} more"] if len(parts) > MOST_LISTED else [])
 
@@ -52,5 +54,7 @@ def _name(part: Part, numbers: dict[int, int]) -> str:
         return f"{part.origin} ({what}, {rows})"
     others = f" and {count - 1:,} like it" if count > 1 else ""
     first = part.members[0]
+    if first.id not in numbers:
+        return f"implied by the model ({what}, {rows})"
     name = repr(first.label) if first.label else numbers[first.id]
     return f"constraint {name}{others} ({what}, {rows})"

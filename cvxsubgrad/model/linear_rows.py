@@ -27,7 +27,7 @@ NO_OWNER = -1
 
 @dataclass(frozen=True)
 class Rows:
-    """`matrix @ x <= sides`, or `==` where `equal`; `owners` are rows of the model's constraints."""
+    """`matrix @ x <= sides`, or `==` where `equal`; `owners` are the model's own rows."""
 
     matrix: Matrix
     sides: Array
@@ -152,7 +152,7 @@ class _Bounds:
 
 
 def _needed_equalities(rows: Rows, lower: Array, upper: Array) -> tuple[Array, bool]:
-    """Leave out equalities that the others imply up to rounding; say if the rest are independent."""
+    """Drop equalities that others imply up to rounding, and say if the rest are independent."""
     count, fixed = len(rows.sides), lower == upper
     needed = np.ones(count, dtype=bool)
     used = np.flatnonzero((largest_entries(rows.matrix, axis=0) > 0) & ~fixed)

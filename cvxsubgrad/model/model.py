@@ -203,7 +203,7 @@ class Model:
         owners = self.functional.owners(multipliers.rows)[0]
         for part in cones:
             inside = (owners >= part.start) & (owners < part.start + part.output.size)
-            for cut in np.flatnonzero(inside):
+            for cut in np.flatnonzero(inside).tolist():
                 by_point[part, id(multipliers.points[cut])].append(cut)
         for (part, _), cuts in by_point.items():
             slopes = part.oracle(multipliers.points[cuts[0]]).slopes_of(nodes[part])[0]

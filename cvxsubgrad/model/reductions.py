@@ -54,7 +54,9 @@ class Reduced:
         if any(isinstance(atom, cvxpy_internals.DEFINED_BY_A_PROBLEM) for atom in forms.atoms):
             problem, self.reusable = _unfolded(problem), False
             forms = survey(problem)
-        self.objective, self.constraints, self.forms = problem.objective, problem.constraints, forms
+        self.objective, self.forms = problem.objective, forms
+        # A constraint that is listed twice still has one dual.
+        self.constraints = list({c.id: c for c in problem.constraints}.values())
 
     @property
     def unchanged(self) -> bool:

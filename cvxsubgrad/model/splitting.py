@@ -93,7 +93,8 @@ class Stage:
 def level_stages(translation: Translation) -> list[Stage]:
     """Return the splits to try in turn, each holding more than the last."""
     size, simple = translation.layout.size, always_simple(translation)
-    simple -= {p for p in simple if p.origin == "domain" and p.kind == "inequality" and not is_bound(p)}
+    domains = [part for part in simple if part.origin == "domain" and part.kind == "inequality"]
+    simple -= {part for part in domains if not is_bound(part)}
     simple |= few_linear_rows(translation, simple)
     if translation.chosen is None and size <= FEW_VARIABLES:
         # A second-order cone is a norm like any other, and cuts keep the subproblem polyhedral.

@@ -114,7 +114,7 @@ class Translation:
 
     def by_constraint(self, rows: Array) -> dict[int, Any]:
         """Cut one number per row into the shapes of the equalities and inequalities, by id."""
-        duals = {}
+        duals: dict[int, Any] = {}
         for part in self.constraints:
             if part.origin == "model" and part.kind != "cone":
                 own = rows[part.start : part.start + part.output.size]

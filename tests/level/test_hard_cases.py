@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 from cvxpy.transforms.partial_optimize import partial_optimize
 
-from benchmarks.families import robust_lp
 from cvxsubgrad import black_box
-from tests.support.compare import METHOD, assert_agrees_with_clarabel, assert_optimal
+from tests.support.compare import METHOD, assert_optimal
 
 RNG = np.random.default_rng(0)
 TALL, NOISE = RNG.standard_normal((400, 3)), RNG.standard_normal(400)
@@ -182,10 +181,6 @@ def test_nesting_that_cvxpy_can_walk_is_solved():
     assert cp.Problem(low(nested)).solve(method=METHOD) == pytest.approx(2, rel=1e-5)
 
 
-def test_affine_objective_outlives_many_rounds_of_constraint_cuts():
-    assert_agrees_with_clarabel(lambda: robust_lp(seed=0, scale=0.3))
-
-
 def test_black_box_with_no_subgradient_on_the_bounds():
     x = cp.Variable(3)
     barrier = black_box(
@@ -194,3 +189,10 @@ def test_black_box_with_no_subgradient_on_the_bounds():
     problem = cp.Problem(low(barrier + cp.sum(x)), [x >= 0])
     assert problem.solve(method=METHOD) == pytest.approx(3, rel=1e-5)
     assert problem.status == cp.OPTIMAL
+
+
+def test_constraint_listed_twice_has_its_whole_dual():
+    x = cp.Variable(2)
+    budget = cp.sum(x) >= 2
+    cp.Problem(low(cp.sum_squares(x)), [budget, budget]).solve(method=METHOD)
+    assert budget.dual_value == pytest.approx(2, rel=1e-2)

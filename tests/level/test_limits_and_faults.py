@@ -155,3 +155,10 @@ def test_fault_in_the_direct_qp_is_caught(monkeypatch, flag):
     monkeypatch.setattr(daqp, "solve", faulty)
     problem.solve(method=METHOD)
     assert_same_answer(problem, fit())
+
+
+def test_with_no_tolerance_only_a_limit_stops_the_run():
+    problem = nearest_semidefinite()
+    with pytest.warns(ConvergenceWarning, match="max_iters"):
+        problem.solve(method=METHOD, eps_rel=0, eps_abs=0, max_iters=60)
+    assert (problem.status, problem.solver_stats.num_iters) == (cp.USER_LIMIT, 60)

@@ -1,0 +1,56 @@
+"""How far below the best value the level method sets its level.
+
+The classical rule, a fixed share of the gap, wastes steps while the bound is still poor. So the
+depth is also held to what keeps lambda, the multiplier of the level, below a limit that adapts.
+"""
+
+import math
+
+import numpy as np
+
+#: The depth is at most this share of the gap, which grows while the model keeps its promises.
+SHARE, DEEPEST_SHARE = 0.6, 0.999
+#: Steps are graded by the share of its depth that each one gains.
+BAD, USEFUL, GOOD, TRUSTED = -1.0, 0.1, 0.5, 0.7
+#: In a metric that matched the curvature, lambda = 1 would be Newton's step.
+FIRST_STEPSIZE = 2.0
+#: By how much the depth may grow after a good step, and the limit shrinks after a bad one.
+GROWTH, SHRINKAGE = 4.0, 1.5
+#: A level whose lambda is too large is raised to between these shares of its depth.
+RAISED = (0.1, 0.6)
+
+
+class Pace:
+    """The depth of the level, and the limit on lambda."""
+
+    def __init__(self, depth: float, stepsize: float = FIRST_STEPSIZE) -> None:
+        self.depth, self.stepsize, self._share = depth, stepsize, SHARE
+
+    def choose(self, gap: float, least: float) -> float:
+        """Return the depth to try. Levels shallower than `least` could not close the gap."""
+        self.depth = min(max(self.depth, least), self._share * gap)
+        return self.depth
+
+    def accepts(self, stepsize: float, least: float) -> bool:
+        """Return whether a step with this lambda will do; if not, raise the level."""
+        if stepsize <= self.stepsize or self.depth <= least:
+            return True
+        self.depth *= float(np.clip(math.sqrt(self.stepsize / stepsize), *RAISED))
+        return False
+
+    def ease(self) -> None:
+        """Levels keep coming up empty, so take a smaller share."""
+        self._share = max(SHARE, 1 - GROWTH * (1 - self._share))
+
+    def adapt(self, gain: float, stepsize: float) -> None:
+        """`gain` is the fall in merit over the fall that the model promised."""
+        if gain >= GOOD and stepsize < math.inf:
+            self.stepsize = max(self.stepsize, GROWTH * 2 * stepsize)
+        elif gain > USEFUL and self.stepsize < stepsize < math.inf:
+            self.stepsize = 2 * stepsize
+        elif gain < BAD:
+            self.stepsize = max(min(self.stepsize, 2 * stepsize), self.stepsize / SHRINKAGE)
+        deeper = min(1 - (1 - self._share) / (2 * GROWTH), DEEPEST_SHARE)
+        self._share = deeper if gain >= TRUSTED else SHARE
+        if stepsize < self.stepsize / GROWTH:
+            self.depth *= min(GROWTH, self.stepsize / SHRINKAGE / stepsize if stepsize else GROWTH)
