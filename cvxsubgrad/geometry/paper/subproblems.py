@@ -17,8 +17,9 @@ from cvxsubgrad.geometry.paper.region import Region
 from cvxsubgrad.geometry.paper.trial_points import TrialPoints
 from cvxsubgrad.geometry.polyhedral import LARGEST_DIRECT
 
-#: The step equation is solved to this many times the engine's accuracy.
-EQUATION_ACCURACY = 500.0
+#: The step equation is solved to this many times the engine's accuracy, but no more finely than
+#: the second number: further digits would cost another prox step, and change no iterate.
+EQUATION_ACCURACY, FINEST_EQUATION = 100.0, 1e-12
 #: A linearisation that falls over Q by no more than this many times its error does not fall.
 STATIONARY = 10.0
 #: Newton's method may lengthen lambda by this factor at once, and takes at most so many steps.
@@ -106,7 +107,7 @@ class Subproblems:
         if norm == 0:
             return SizedStep(math.inf, x, norm)
         noise = engine.accuracy * (float(np.abs(g) @ np.abs(x)) + norm * h)
-        accuracy = EQUATION_ACCURACY * engine.accuracy
+        accuracy = max(EQUATION_ACCURACY * engine.accuracy, FINEST_EQUATION)
         allowed = accuracy * target + prox.noise
         stepsize = engine.stepsize(x, g, h) or self._stretch * h / norm
         low, high, falls = 0.0, math.inf, False
