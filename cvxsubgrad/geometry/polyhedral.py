@@ -106,7 +106,7 @@ class PolyhedralProjector:
                 return Projection(None, certificate)
             step, s = point[:-1], point[-1]
             if s >= SMALLEST_S and (cone @ point).max() <= 100 * FEASIBILITY:
-                self._distance = guess * float(np.linalg.norm(step)) / s
+                self._distance = float(guess * np.linalg.norm(step) / s)
                 x = self._set.clip(center + self._basis @ step * (guess / s))
                 return Projection(x, certificate if total else None, total / s, depth)
             if not total and certificate.bound > 0 and self._leeway < CONTRADICTION:

@@ -34,7 +34,7 @@ def first_regular_probe(probe: Prober, x: Array, engines: Engines) -> Probe:
 def _candidates(probe: Prober, x: Array, engines: Engines) -> Iterator[Array]:
     yield x
     box, lengths = probe.model.simple_set, np.maximum(np.abs(x), min(np.abs(x).max(), 1) or 1)
-    inside = _interior_point(probe.model.domain, x, lengths, engines.in_whole_space)
+    inside = interior_point(probe.model.domain, x, lengths, engines.in_whole_space)
     if inside is not None:
         yield inside
     # The domain of a black box is unknown, but is likely to hold the inside of the bounds.
@@ -57,7 +57,7 @@ def retreat(probe: Prober, regular: Array, irregular: Array) -> Iterator[tuple[P
             return
 
 
-def _interior_point(
+def interior_point(
     domain: Oracle, x: Array, lengths: Array, projector_for: Callable[[Metric], Projector]
 ) -> Array | None:
     """Project on the domain's cuts, moved inwards. Q plays no part: a cut holds anywhere."""

@@ -39,7 +39,9 @@ CONSTRAINTS = {
     "ball": lambda x, rng: [cp.norm(x) <= 0.5],
     "diamond": lambda x, rng: [cp.norm1(x) <= 0.7],
     "few_rows": lambda x, rng: [rng.standard_normal((4, x.size)) @ x <= 0.3],
-    "many_rows": lambda x, rng: [rng.standard_normal((900, x.size)) @ x <= rng.uniform(0.5, 1, 900)],
+    "many_rows": lambda x, rng: [
+        rng.standard_normal((900, x.size)) @ x <= rng.uniform(0.5, 1, 900)
+    ],
     "balance": lambda x, rng: [x[0] == x[-1]],
     "risk": lambda x, rng: [cp.sum_squares(rng.standard_normal((200, x.size)) @ x) <= 50],
     "cone": lambda x, rng: [cp.SOC(0.8 + x[0], rng.standard_normal((3, x.size)) @ x)],
@@ -64,7 +66,8 @@ class Recipe:
         rng = np.random.default_rng(self.seed)
         A = rng.standard_normal((self.rows, self.size))
         A += rng.uniform(0, 1) * rng.standard_normal((self.rows, 1))
-        b = A @ rng.standard_normal(self.size) / np.sqrt(self.size) + rng.laplace(size=self.rows) / 2
+        b = A @ rng.standard_normal(self.size) / np.sqrt(self.size)
+        b += rng.laplace(size=self.rows) / 2
         units = 10.0 ** (rng.uniform(-0.5, 0.5, self.size) * (0 if plain else self.unit_spread))
         variable = cp.Variable(self.size)
         x = cp.multiply(units, variable)
