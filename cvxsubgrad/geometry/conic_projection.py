@@ -34,7 +34,9 @@ class ConicProjector:
         self._stepsize = 1.0
         self._minimum: tuple[int, Solution] = (-1, Solution())
 
-    def project(self, bundle: Bundle, center: Array, upper: float, depth: float) -> Projection:
+    def project(
+        self, bundle: Bundle, center: Array, upper: float, depth: float, longest: float = np.inf
+    ) -> Projection:
         """Project `center` for the level `upper - depth`, which may be infinite."""
         around = (center, self.metric.units * np.sqrt(self._scale), self._scale)
         for growth in range(GROWTHS):

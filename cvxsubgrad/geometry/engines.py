@@ -72,8 +72,10 @@ class _WithRetry:
     def _second(self) -> Projector:
         return self._make_second()
 
-    def project(self, bundle: Bundle, center: Array, upper: float, depth: float) -> Projection:
+    def project(
+        self, bundle: Bundle, center: Array, upper: float, depth: float, longest: float = np.inf
+    ) -> Projection:
         try:
-            return self._first.project(bundle, center, upper, depth)
+            return self._first.project(bundle, center, upper, depth, longest)
         except SubproblemError:
-            return self._second.project(bundle, center, upper, depth)
+            return self._second.project(bundle, center, upper, depth, longest)

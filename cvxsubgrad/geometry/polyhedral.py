@@ -68,7 +68,9 @@ class PolyhedralProjector:
         self._leeway = ROUNDING
         self._cuts: tuple[object, Array] = (None, self._reduced)
 
-    def project(self, bundle: Bundle, center: Array, upper: float, depth: float) -> Projection:
+    def project(
+        self, bundle: Bundle, center: Array, upper: float, depth: float, longest: float = np.inf
+    ) -> Projection:
         """Project `center` for the level `upper - depth`, which may be infinite."""
         center = np.where(self._set.lower == self._set.upper, self._set.lower, center)
         center = center + self._correction @ (self._set.targets - self._equalities @ center)
@@ -86,7 +88,7 @@ class PolyhedralProjector:
         if (slacks >= 0).all():
             return Projection(self._set.clip(center), depth=depth)
         nearest = float(np.max(-slacks / lengths, where=lengths > 0, initial=0.0))
-        guess = min(max(self._distance, nearest), 1e3 * nearest) or 1.0
+        guess: float = min(max(self._distance, nearest), 1e3 * nearest) or 1.0
         for solve in (self._by_daqp, self._by_daqp, _by_least_squares, _by_least_squares):
             cone = np.column_stack([rows, np.maximum(-slacks / guess, -1e150)])
             norms = np.hypot(lengths, cone[:, -1])
@@ -99,19 +101,23 @@ class PolyhedralProjector:
             point[-1] += 1
             weights = weights * guess / norms
             total = float(weights[of_level].sum())
+            step, s = point[:-1], float(point[-1])
+            found = s >= SMALLEST_S and (cone @ point).max() <= 100 * FEASIBILITY
+            if found:
+                self._distance = guess * float(np.linalg.norm(step)) / s
+                x = self._set.clip(center + self._basis @ step * (guess / s))
+                if not total or total / s > longest:
+                    return Projection(x, None, total / s, depth)
             certificate = self._certify(bundle, center, values, weights, total)
+            if found:
+                return Projection(x, certificate, total / s, depth)
             if not total and certificate.bound > CONTRADICTION * (weights @ sizes):
                 return Projection(None, certificate)
             if total and certificate.bound > level:
                 return Projection(None, certificate)
-            step, s = point[:-1], point[-1]
-            if s >= SMALLEST_S and (cone @ point).max() <= 100 * FEASIBILITY:
-                self._distance = float(guess * np.linalg.norm(step) / s)
-                x = self._set.clip(center + self._basis @ step * (guess / s))
-                return Projection(x, certificate if total else None, total / s, depth)
             if not total and certificate.bound > 0 and self._leeway < CONTRADICTION:
                 self._leeway = min(1e3 * self._leeway, 2 * CONTRADICTION)
-                return self.project(bundle, center, upper, depth)
+                return self.project(bundle, center, upper, depth, longest)
             if s < SMALLEST_S and weights.any():
                 guess *= min(1 / max(float(np.linalg.norm(step)), 1e-300), 1e4)
         if total and certificate.value > level and step.any():

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from cvxsubgrad.arrays import Array
 from cvxsubgrad.geometry.bundle import Bundle
 from cvxsubgrad.geometry.certificate import Certificate
@@ -26,5 +28,10 @@ class Projector(Protocol):
 
     metric: Metric
 
-    def project(self, bundle: Bundle, center: Array, upper: float, depth: float) -> Projection:
-        """Project `center` for the level `upper - depth`, which may be infinite."""
+    def project(
+        self, bundle: Bundle, center: Array, upper: float, depth: float, longest: float = np.inf
+    ) -> Projection:
+        """Project `center` for the level `upper - depth`, which may be infinite.
+
+        A step whose lambda exceeds `longest` will be turned down, and needs no certificate.
+        """

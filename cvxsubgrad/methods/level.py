@@ -116,8 +116,9 @@ class LevelMethod:
     def _project(self) -> Projection:
         """Steps 1 to 3: find a level whose set is neither empty nor too far away."""
         ledger, best, pace, found = self._ledger, self._best, self._pace, Projection(None)
+        aim = self._polish.aim()
         for attempt in range(MOST_LEVELS):
-            upper, lower, aim = best.merit, ledger.lower, self._polish.aim()
+            upper, lower = best.merit, ledger.lower
             if upper == math.inf or (attempt == SUSPICIOUS_LEVELS and not ledger.standing.solved):
                 # No finite value yet, or a bound that keeps rising: see if any point is feasible.
                 found = self._projection(best.x, math.inf, 0.0)
@@ -126,12 +127,16 @@ class LevelMethod:
             closed = not ledger.polishing or upper - lower <= aim
             if attempt and closed and ledger.standing.solved:
                 break
-            found = self._projection(best.x, upper, pace.choose(upper - lower, aim / 2))
+            depth = pace.choose(upper - lower, aim / 2)
+            longest = pace.stepsize if depth > aim / 2 else math.inf
+            found = self._projection(best.x, upper, depth, longest)
             if ledger.contradiction is not None:
                 return found
-            if found.point is not None and pace.accepts(found.stepsize, aim / 2):
+            if found.point is not None and found.stepsize <= longest:
                 return found
-            if found.point is None and attempt >= EAGER_LEVELS:
+            if found.point is not None:
+                pace.shorten(found.stepsize)
+            elif attempt >= EAGER_LEVELS:
                 pace.ease()
             if found.point is None and ledger.lower <= lower:
                 pace.depth /= GROWTH
@@ -139,9 +144,11 @@ class LevelMethod:
                     break
         return found if found.point is not None else Projection(best.x)
 
-    def _projection(self, center: Array, upper: float, depth: float) -> Projection:
+    def _projection(
+        self, center: Array, upper: float, depth: float, longest: float = math.inf
+    ) -> Projection:
         """Solve one subproblem, and pass its certificate on."""
-        projection = self._projector.project(self._probe.bundle, center, upper, depth)
+        projection = self._projector.project(self._probe.bundle, center, upper, depth, longest)
         if projection.certificate is not None:
             lower = self._ledger.lower
             self._ledger.offer_certificate(projection.certificate, self._model)

@@ -31,12 +31,9 @@ class Pace:
         self.depth = min(max(self.depth, least), self._share * gap)
         return self.depth
 
-    def accepts(self, stepsize: float, least: float) -> bool:
-        """Return whether a step with this lambda will do; if not, raise the level."""
-        if stepsize <= self.stepsize or self.depth <= least:
-            return True
+    def shorten(self, stepsize: float) -> None:
+        """A step came with this lambda, which is over the limit, so raise the level."""
         self.depth *= float(np.clip(math.sqrt(self.stepsize / stepsize), *RAISED))
-        return False
 
     def ease(self) -> None:
         """Levels keep coming up empty, so take a smaller share."""

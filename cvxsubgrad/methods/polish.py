@@ -52,7 +52,8 @@ class Polish:
         self._closing = standing.radius < math.inf and within_reach
         if self._closing:
             return
-        settled = standing.error <= floor or not proof.model.has_duals
+        unconstrained = not (proof.model.curved_parts or proof.row_duals.any())
+        settled = standing.error <= floor or unconstrained
         if self._checkpoint is None or standing.error <= self._checkpoint[0] / FALL:
             if self._checkpoint is not None and not proof.model.curved_parts:
                 settled |= self._agree(self._checkpoint[1], proof)

@@ -15,8 +15,8 @@ from cvxsubgrad.oracles.rules import positions
 
 #: A difference this small beside the entries that it came from is rounding.
 CANCELLED = 1e-13
-#: The two halves of a matrix count as equal up to this share: single precision, with room.
-SAME_ENTRY = 1e-6
+#: The two halves of a matrix count as equal up to this share of its largest entry.
+SAME_ENTRY = 1e-10
 #: Dependent equalities may disagree by this share, as data rounded to single precision does.
 DISAGREEMENT = 2e-7
 #: Dependent equalities are sought while the dense QR costs fewer operations than this.
@@ -37,6 +37,15 @@ class Rows:
     def __getitem__(self, chosen: Array) -> "Rows":
         at = np.flatnonzero(chosen)
         return Rows(self.matrix[at], self.sides[at], self.equal[at], self.owners[at])
+
+
+def _always_symmetric(part: Part) -> bool:
+    """An affine matrix that is exactly symmetric at a random point is so everywhere."""
+    if part.kind != "symmetry":
+        return False
+    x = np.random.default_rng(0).uniform(1, 2, part.compiler.variable.size)
+    matrices = part.oracle(x).values.reshape(len(part.members), *part.members[0].shape)
+    return bool((matrices == matrices.mT).all())
 
 
 def _rows_of(part: Part) -> Rows:
@@ -68,7 +77,7 @@ class LinearRows:
         size = len(lower)
         # The user's own rows come last, so that they win ties with an implied bound.
         ordered = sorted((p for p in parts if p.output.size), key=lambda p: p.origin == "model")
-        found = [_rows_of(part) for part in ordered]
+        found = [_rows_of(part) for part in ordered if not _always_symmetric(part)]
         rows = Rows(
             sp.vstack([sp.csr_array((0, size)), *(r.matrix for r in found)], format="csr"),
             np.concatenate([np.zeros(0), *(r.sides for r in found)]),

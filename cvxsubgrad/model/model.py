@@ -100,11 +100,6 @@ class Model:
         """Whether a subproblem holds the whole problem, f0 being affine and Q all there is."""
         return self.objective.linear and not self.constraints.size
 
-    @property
-    def has_duals(self) -> bool:
-        """Whether the user wrote any constraint."""
-        return any(part.origin == "model" for part in self.translation.constraints)
-
     @cached_property
     def domain(self) -> Oracle:
         """Rows that are negative inside the domains of the atoms."""

@@ -1,7 +1,7 @@
 """Functions of the eigenvalues or singular values of a matrix."""
 
 from collections.abc import Callable
-from functools import wraps
+from functools import lru_cache, wraps
 from typing import Any
 
 import cvxpy as cp
@@ -49,8 +49,14 @@ def _trace_of(x: Array, function: Callable[[Array], tuple[Array, Array]]) -> tup
     return values.sum(axis=1), compose(vectors, slopes)
 
 
-def _leading(x: Array, count: int) -> tuple[Array, Array]:
-    size = len(x)
+def _leading(x: Array) -> tuple[Array, Array]:
+    """The top eigenpairs. The value and the further pieces ask for the same ones in turn."""
+    return _leading_of(x.tobytes(), len(x))
+
+
+@lru_cache(maxsize=1)
+def _leading_of(entries: bytes, size: int) -> tuple[Array, Array]:
+    x, count = np.frombuffer(entries).reshape(size, size), LEADING_EIGENVECTORS
     leading = (max(size - count, 0), size - 1)
     values, vectors = linalg.eigh((x + x.T) / 2, subset_by_index=leading, check_finite=False)
     # The driver for a few eigenvalues can lose some of a tight cluster.
@@ -59,7 +65,7 @@ def _leading(x: Array, count: int) -> tuple[Array, Array]:
 
 def _rayleigh_pieces(atom: Any, x: Array, count: int) -> tuple[Array, Matrix]:
     """Every unit vector v gives the piece v'Xv; mixed pairs see the off-diagonal terms."""
-    values, vectors = _leading(x, LEADING_EIGENVECTORS)
+    values, vectors = _leading(x)
     first, second = np.triu_indices(len(values), 1)
     mixes = [(vectors[:, first] + sign * vectors[:, second]) / np.sqrt(2) for sign in (1, -1)]
     means = (values[first] + values[second]) / 2
@@ -72,7 +78,7 @@ def _rayleigh_pieces(atom: Any, x: Array, count: int) -> tuple[Array, Matrix]:
 @rule(cp.lambda_max, layout=matrices, symmetric=(0,), pieces=_rayleigh_pieces)
 @finite_only
 def _lambda_max(atom: Any, x: Array) -> tuple[Array, ...]:
-    values, vectors = (part[None] for part in _leading(x[0], 1)) if len(x) == 1 else spectrum(x)
+    values, vectors = (part[None] for part in _leading(x[0])) if len(x) == 1 else spectrum(x)
     return values[:, -1], vectors[:, :, -1, None] * vectors[:, None, :, -1]
 
 
