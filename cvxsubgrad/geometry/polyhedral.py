@@ -65,7 +65,7 @@ class PolyhedralProjector:
         self._reduced = self._reduce(self._rows)
         self._active = np.zeros(len(self._rows), dtype=bool)
         self._distance = 0.0
-        self._leeway = ROUNDING
+        self._leeway = float(ROUNDING)
         self._cuts: tuple[object, Array] = (None, self._reduced)
 
     def project(

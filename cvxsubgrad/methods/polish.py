@@ -10,9 +10,11 @@ from cvxsubgrad.methods.ledger import NOISE, Ledger, Proof
 DEEPEST = 1e-4
 #: It also ends when the multipliers hold still over a fall of the gap by this factor.
 FALL = 10.0
-#: It spends up to this many steps on turning a restricted bound into one on all of Q. In all it
-#: takes at most as many steps as the solve did, or twice this many if that is more.
+#: It takes at most as many steps as the solve did, or twice this many if that is more.
 FEWEST_STEPS = 30
+#: Up to this many variables it first spends a step on each, and a few more, on turning a
+#: restricted bound into one on all of Q.
+MOST_ENCLOSED = 300
 
 
 class Polish:
@@ -47,8 +49,8 @@ class Polish:
         point, proof = standing.point, standing.proof
         floor = max(DEEPEST * ledger.tolerances.allowed_gap(point), NOISE * point.terms)
         # Cuts close off every direction only once they outnumber the variables.
-        within_reach = len(point.x) <= self._solved_at + FEWEST_STEPS / 2
-        within_reach &= iteration < self._solved_at + FEWEST_STEPS
+        size = len(point.x)
+        within_reach = size <= MOST_ENCLOSED and iteration < self._solved_at + size + FEWEST_STEPS
         self._closing = standing.radius < math.inf and within_reach
         if self._closing:
             return
