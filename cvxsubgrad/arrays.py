@@ -11,6 +11,9 @@ Array: TypeAlias = NDArray[Any]
 #: A dense array or a SciPy sparse array.
 Matrix: TypeAlias = Any
 
+#: `top` samples every this many entries of a long vector.
+_STRIDE = 32
+
 
 def dense(matrix: Matrix) -> Array:
     """Return a float array with the same entries, without a copy where there is one already."""
@@ -68,5 +71,13 @@ def top(values: Array, count: int) -> Array:
     """Return the positions of the `count` largest values, largest first."""
     if count >= len(values):
         return np.argsort(-values, kind="stable")
-    chosen = np.argpartition(values, -count)[-count:]
+    pool = None
+    if len(values) > _STRIDE * (count + _STRIDE):
+        # A sample gives a threshold that few entries pass, and only those need partitioning.
+        rank = 2 * count // _STRIDE + _STRIDE // 4
+        pool = np.flatnonzero(~(values < np.partition(values[::_STRIDE], -rank)[-rank]))
+    if pool is not None and len(pool) >= count:
+        chosen = pool[np.argpartition(values[pool], -count)[-count:]]
+    else:
+        chosen = np.argpartition(values, -count)[-count:]
     return chosen[np.argsort(-values[chosen], kind="stable")]

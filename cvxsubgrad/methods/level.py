@@ -28,8 +28,8 @@ from cvxsubgrad.methods.scaling import estimate_metric, objective_scale
 from cvxsubgrad.model.model import Model
 
 #: The metric is estimated afresh at these iterations, as the best point nears the optimum.
-#: A re-solve starts with the last metric, and skips the first two.
-REMEASURE_AT = (3, 10, 30, 100, 300)
+#: The first two are skipped in a re-solve, which has the last metric, and for a linear program.
+REMEASURE_AT = (3, 15, 40, 100, 300)
 #: The most levels tried between two evaluations. After the first few empty ones the share eases
 #: off, and after a few more the constraints are tested on their own.
 EAGER_LEVELS, SUSPICIOUS_LEVELS, MOST_LEVELS = 3, 10, 60
@@ -69,7 +69,8 @@ class LevelMethod:
         carried: Carryover | None,
     ) -> None:
         self._model, self._ledger, self._engines = model, ledger, engines
-        self._given_metric, self._warm = metric, carried is not None
+        self._given_metric = metric
+        self._settled = carried is not None or (model.objective.linear and model.constraints.linear)
         self._probe, self._polish = Prober(model, ledger), Polish(ledger)
         first = first_regular_probe(self._probe, model.simple_set.clip(start), engines)
         scale = objective_scale(first.objective, first.gradient)
@@ -94,7 +95,7 @@ class LevelMethod:
         ledger, best = self._ledger, self._best
         origin, far, record, since_record, idle = best.x, FAR, math.inf, 0, 0
         for iteration in range(1, 2**62):
-            if iteration in REMEASURE_AT[2 if self._warm else 0 :]:
+            if iteration in REMEASURE_AT[2 if self._settled else 0 :]:
                 scale = objective_scale(best.anchor.objective, best.anchor.gradient)
                 self._measure(best.anchor, max(scale, self._pace.depth))
             projection = self._project() if ledger.contradiction is None else Projection(None)

@@ -12,7 +12,7 @@ from cvxsubgrad.model.violation import Point
 from cvxsubgrad.oracles.tape import STEEPEST_SLOPE, Evaluation
 
 #: One pass over the data gives up to this many cuts per variable, and this many coefficients.
-CUTS_PER_VARIABLE, SPARE_CUTS, ENTRIES_PER_PASS = 2, 10, 300_000
+CUTS_PER_VARIABLE, SPARE_CUTS, ENTRIES_PER_PASS = 3, 10, 300_000
 #: The bundle holds this many passes' worth of cuts.
 PASSES_KEPT = 2
 #: While so few rows are violated, each is also searched for further pieces of a maximum.
@@ -99,8 +99,8 @@ def violated_cuts(rows: Evaluation, count: int, margin: float = 0.0) -> tuple[Ar
 
     A row counts if it is violated, or within `margin` of that.
     """
-    violated = np.flatnonzero(rows.values > -margin)
-    violated = violated[top(rows.values[violated], count)]
+    violated = top(rows.values, count)
+    violated = violated[rows.values[violated] > -margin]
     if not len(violated):
         return np.zeros(0), np.zeros((0, len(rows.x))), violated
     if len(violated) > FEW_ROWS or rows.oracle.linear:

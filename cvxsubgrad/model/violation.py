@@ -37,13 +37,14 @@ def relative_excess(
     """Return the largest violation over scale; only whether it passes `enough` is exact."""
     ratios = np.where(np.isfinite(amounts), amounts / sizes, np.inf)
     doubtful = np.flatnonzero(ratios > enough)
-    doubtful, count = doubtful[top(amounts[doubtful], len(doubtful))], ROWS_AT_ONCE
+    count = ROWS_AT_ONCE
     while len(doubtful):
-        rows, doubtful = doubtful[:count], doubtful[count:]
+        worst = top(amounts[doubtful], count)
+        rows = doubtful[worst]
         linear = np.asarray(abs(slopes(rows)) @ x_sizes)
         linear = LINEAR_SHARE * np.where(linear < STEEPEST_SLOPE, linear, 0)
         ratios[rows] = np.fmin(ratios[rows], amounts[rows] / linear)
         if ratios[rows].max() > enough:
             return float(ratios[rows].max())
-        count = min(4 * count, 64 * ROWS_AT_ONCE)
+        doubtful, count = np.delete(doubtful, worst), min(4 * count, 64 * ROWS_AT_ONCE)
     return float(ratios.max(initial=0))
