@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cvxsubgrad.driver.verdict import INACCURATE
 from cvxsubgrad.methods.ledger import Proof, Standing
 from cvxsubgrad.model.translation import Translation
 
@@ -16,7 +17,9 @@ def figures(standing: Standing, translation: Translation) -> dict[str, float]:
     point = standing.point
     value = np.inf if point is None else point.value
     # A point just outside the feasible set can beat the bound. Any lower bound is still one.
-    shown, bound = translation.user_value(value), translation.user_value(min(standing.bound, value))
+    nearly_feasible = standing.solved or (point is not None and point.excess <= INACCURATE)
+    lowest = min(standing.bound, value) if nearly_feasible else standing.bound
+    shown, bound = translation.user_value(value), translation.user_value(lowest)
     return {
         "value": shown,
         "bound": bound,
