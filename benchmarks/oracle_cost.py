@@ -176,9 +176,10 @@ class Cost:
 
 
 def seconds_per_call(function: Function, x: np.ndarray) -> float:
-    began, calls = time.process_time(), 0
+    # Two points in turn, so that nothing remembered from the last call can be reused.
+    points, began, calls = (x, x * 1.01), time.process_time(), 0
     while (spent := time.process_time() - began) < SECONDS_PER_ROUND:
-        function(x)
+        function(points[calls % 2])
         calls += 1
     return spent / calls
 
