@@ -61,7 +61,7 @@ def test_duals_that_are_not_unique(multipliers, optimal):
     ],
 )
 def test_complex_semidefinite_dual(change, optimal):
-    """The dual is the cost matrix. It is given in closed form because CVXPY 1.9.0 halves it."""
+    """The dual is the cost matrix."""
     cost = np.array([[2, 1j], [-1j, 3]])
     X = cp.Variable((2, 2), hermitian=True)
     problem = cp.Problem(cp.Minimize(cp.real(cp.trace(cost @ X))), [X >> np.eye(2)])
