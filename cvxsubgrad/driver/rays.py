@@ -14,8 +14,9 @@ FLAT = 1e-8
 FALLING_OVER = 10.0 ** np.arange(4, 31, 2)
 #: and up to this one by more than rounding in the direction could explain.
 PLAINLY_FALLING = 1e10
-#: No constraint may rise at these distances, the last beyond any limit that a model states.
-NOT_RISING_AT = (1e3, 1e12, 1e30)
+#: No constraint may rise at these distances. The third is beyond any limit that a model states,
+#: and the last shows the curve in a coordinate that the ray hardly moves.
+NOT_RISING_AT = (1e3, 1e12, 1e30, 1e90)
 #: A logarithm falls by equal amounts, so the comparison allows for rounding.
 STEADY = 0.99
 

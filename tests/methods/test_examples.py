@@ -58,7 +58,7 @@ def test_example_4_has_no_optimal_multiplier():
         multipliers.append(float(wall.dual_value))
         dual_function = multipliers[-1] - np.hypot(1, multipliers[-1])
         report = problem.solver_stats.extra_stats
-        assert report.bound == pytest.approx(min(dual_function, report.value), abs=1e-9)
+        assert report.bound == pytest.approx(dual_function, abs=1e-9)
         assert "dual gap" not in report.guarantees
     assert multipliers[1] > 1.5 * multipliers[0]
 
