@@ -13,7 +13,6 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsubgrad import cvxpy_internals
 from cvxsubgrad.arrays import Array, Matrix, dense, selection
 
 
@@ -88,10 +87,6 @@ class Layout:
         return np.asarray(
             self.expansion.T @ np.nan_to_num(np.concatenate(entries), posinf=0, neginf=0)
         )
-
-    def current_values(self) -> dict[int, Any]:
-        """Return the values that the variables hold now."""
-        return {v.id: cvxpy_internals.stored_value(v) for v in self.variables}
 
     def bounds(self) -> tuple[Array, Array]:
         """Return the box that the variables' signs and `bounds` put on x."""
