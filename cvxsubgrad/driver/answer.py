@@ -15,7 +15,6 @@ from cvxsubgrad.driver.loop import Run
 from cvxsubgrad.driver.search import Search
 from cvxsubgrad.errors import ConvergenceWarning
 from cvxsubgrad.geometry.certificate import Certificate
-from cvxsubgrad.model.description import describe
 from cvxsubgrad.report import Report
 
 
@@ -48,7 +47,7 @@ def write_answer(
         oracle_calls=search.oracle_calls,
         conic_solves=conic_solves,
         time=seconds,
-        split=describe(search.described),
+        split=search.split,
         history=run.history,
         message=" ".join(
             filter(None, [run.verdict.message, search.remark * (status != cp.OPTIMAL)])

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Generator, Iterator
 from itertools import chain, repeat
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from cvxsubgrad.geometry.conic_solvers import Backend
 from cvxsubgrad.geometry.engines import Engines
 from cvxsubgrad.geometry.metric import Metric, checked_b
 from cvxsubgrad.geometry.separable import WeightedL1
-from cvxsubgrad.methods.accelerated import accelerated_steps
+from cvxsubgrad.methods.accelerated import AcceleratedMethod
 from cvxsubgrad.methods.exact import exact_steps
 from cvxsubgrad.methods.ledger import Ledger
 from cvxsubgrad.methods.level import LevelMethod, Ray
@@ -54,15 +55,29 @@ class LevelSearch(Search):
         self._models = [Model(translation, self._stages[0].split)]
         self.model = self._models[0]
         self._feasibility: Ledger | None = None
-        self._last: tuple[Split, LevelMethod] | None = None
+        self._ran: list[tuple[Split, LevelMethod | AcceleratedMethod]] = []
+        self._guess = translation.path.guess(start) if options.warm_start else None
 
     def finish(self) -> None:
-        if self._last and self._translation.reduced.parameters and self.ledger.standing.solved:
-            self._translation.carried[self._last[0]] = self._last[1].carryover
+        translation, standing = self._translation, self.ledger.standing
+        if translation.reduced.parameters and standing.solved and standing.point is not None:
+            translation.path.record(standing.point.x)
+            translation.carried.update({split: method.carryover for split, method in self._ran})
+
+    def _carried(self, split: Split) -> Any:
+        """What the last solve learned on this split."""
+        carried = self._translation.carried.pop(split, None)
+        return carried if self._options.warm_start else None
 
     @property
     def oracle_calls(self) -> int:
         return sum(model.oracle_calls for model in self._models)
+
+    @property
+    def split(self) -> dict[str, str]:
+        methods = [method for split, method in self._ran if split == self.model.split]
+        held = [m.held for m in methods if isinstance(m, LevelMethod) and m.held]
+        return super().split | ({"bent cuts": held[-1]} if held else {})
 
     def steps(self) -> Iterator[Array]:
         if self.model.rows.contradiction is not None:
@@ -124,11 +139,11 @@ class LevelSearch(Search):
         patience *= LAST_PATIENCE if stage is self._stages[-1] else 1
         try:
             if budget:
-                carried = self._translation.carried.pop(model.split, None)
-                carried = carried if self._options.warm_start else None
+                carried = self._carried(model.split)
                 method = LevelMethod(model, ledger, engines, start, self._metric, carried)
-                self._last = (model.split, method)
-                for count, step in enumerate(method.steps(patience), 1):
+                self._ran.append((model.split, method))
+                guess, self._guess = self._guess, None
+                for count, step in enumerate(method.steps(patience, guess), 1):
                     yield step
                     if count >= budget:
                         break
@@ -162,9 +177,11 @@ class LevelSearch(Search):
                 Split(frozenset(rough), frozenset(translation.constraints))
             )
             patience = 100 if size <= FULL_METRIC_PAYS else 1000
-            yield from accelerated_steps(
-                self.model, psi, self.ledger, self.start, self._metric, patience
-            )
+            carried = self._carried(self.model.split)
+            method = AcceleratedMethod(self.model, psi, self.ledger, self._metric, carried)
+            self._ran.append((self.model.split, method))
+            guess, self._guess = self._guess, None
+            yield from method.steps(self.start, patience, guess)
 
     def _follow(self, direction: Array) -> Iterator[Array]:
         """A ray proves nothing without a feasible point."""

@@ -13,7 +13,6 @@ from cvxsubgrad.driver.history import figures
 from cvxsubgrad.driver.search import Search
 from cvxsubgrad.driver.verdict import Verdict
 from cvxsubgrad.methods.ledger import Standing, Tolerances
-from cvxsubgrad.model.description import describe
 from cvxsubgrad.options import Options
 from cvxsubgrad.report import reach_of_bound
 
@@ -77,7 +76,7 @@ class Progress:
         self._bar.write("\n".join([RULE, tables.as_list(lines), RULE]))
 
     def _current_split(self) -> dict[str, str]:
-        return {"algorithm": self._search.algorithm} | describe(self._search.described)
+        return {"algorithm": self._search.algorithm} | self._search.split
 
     def _row(self, iteration: int, seconds: float, standing: Standing) -> None:
         split, self._last_row = self._current_split(), iteration

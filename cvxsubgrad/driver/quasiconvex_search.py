@@ -143,8 +143,8 @@ class QuasiconvexSearch(Search):
         return False
 
     @property
-    def described(self) -> Model:
-        return self.model if self._tester.inner is None else self._tester.inner.model
+    def split(self) -> dict[str, str]:
+        return super().split if self._tester.inner is None else self._tester.inner.split
 
     def steps(self) -> Iterator[Array]:
         ledger, tester = self.ledger, self._tester

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from cvxsubgrad.arrays import Array
 from cvxsubgrad.guarantee import Guarantee
 from cvxsubgrad.methods.ledger import Ledger
+from cvxsubgrad.model.description import describe
 from cvxsubgrad.model.model import Model
 
 
@@ -42,9 +43,9 @@ class Search(ABC):
         return {}
 
     @property
-    def described(self) -> Model:
-        """The split to show in the report."""
-        return self.model
+    def split(self) -> dict[str, str]:
+        """The split in words, for the report."""
+        return describe(self.model)
 
     @property
     def gives_duals(self) -> bool:

@@ -162,7 +162,8 @@ class _Called(Node):
         typical = np.abs(steepness * point).mean() or scale / len(point)
         if not (0 < typical < STEEPEST_SLOPE and steepness.any()):
             return np.zeros((0, len(point)))
-        rows = spread(np.flatnonzero(steepness > FLATTEST_SHARE * steepness.max()), count)
+        rows = np.flatnonzero(steepness > FLATTEST_SHARE * steepness.max())
+        rows = rows[spread(len(rows), count)]
         return selection(
             rows, len(point), steepness[rows] * np.sqrt(len(point) / len(rows) / typical)
         )

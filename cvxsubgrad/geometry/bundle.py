@@ -41,9 +41,9 @@ class Bundle:
         return len(self.rows)
 
     def add(self, x: Array, values: Array, slopes: Matrix, rows: Array | int) -> Array:
-        """Add cuts with these values at x. Return which were finite enough to be of use."""
+        """Add cuts with these values at x. Return their places; -1 if too steep to be of use."""
         if not len(values):
-            return np.zeros(0, dtype=bool)
+            return np.zeros(0, dtype=int)
         slopes = sp.csr_array(slopes) if self._sparse else dense(slopes)
         usable = np.isfinite(values) & (largest_entries(slopes, axis=1) < STEEPEST_SLOPE)
         slack = ROUNDING * (np.abs(values) + abs(slopes) @ np.abs(x))
@@ -55,7 +55,10 @@ class Bundle:
         repeated = (rows[again] == self.rows[held]) & usable[again]
         repeated &= constants[again] <= self.constants[held] + slack[again]
         self._last_used[held[repeated]] = self.version
-        new = np.setdiff1d(np.flatnonzero(usable), again[repeated])
+        places = np.full(len(values), -1)
+        places[again[repeated]] = held[repeated]
+        new = np.flatnonzero(usable & (places < 0))
+        places[new] = len(self) + np.arange(len(new))
         if len(new):
             self.version += 1
             points = np.empty(len(new), dtype=object)
@@ -67,11 +70,15 @@ class Bundle:
             self._last_used = np.append(self._last_used, np.full(len(new), self.version))
             self._points = np.append(self._points, points)
             self._marks = np.append(self._marks, marks[new])
-        return usable
+        return places
 
     def values(self, x: Array) -> Array:
         """Return the value of every cut."""
         return np.asarray(self.constants + self.slopes @ x)
+
+    def points(self, places: Array) -> Array:
+        """Return, as rows, the points at which these cuts were made."""
+        return np.array(list(self._points[places])).reshape(len(places), self.slopes.shape[1])
 
     def highest(self, x: Array) -> tuple[float, float]:
         """Return the model of f0 at x, and how many cuts of constraints x violates."""

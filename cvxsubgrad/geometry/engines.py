@@ -8,6 +8,7 @@ import numpy as np
 from cvxsubgrad.arrays import Array
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.geometry.bundle import Bundle
+from cvxsubgrad.geometry.chart import Chart
 from cvxsubgrad.geometry.conic import ConicProgram
 from cvxsubgrad.geometry.conic_projection import ConicProjector
 from cvxsubgrad.geometry.conic_solvers import Backend
@@ -32,16 +33,26 @@ class Engines:
         has_psi: bool = False,
     ) -> None:
         self._set, self._statement, self._backend = simple_set, statement, backend
-        self._shortcuts = shortcuts
+        self._shortcuts, self.deadline = shortcuts, backend.deadline
         polyhedral = simple_set.independent and not (simple_set.curved or has_psi)
         self.direct = shortcuts and polyhedral and len(simple_set.lower) <= LARGEST_DIRECT
         #: Whether to afford a full matrix B, which also undoes correlation between columns.
         self.full_metric = self.direct or len(simple_set.lower) <= LARGEST_CONIC_METRIC
+        self._charted: tuple[Metric | None, Chart | None] = (None, None)
 
     @cached_property
     def program(self) -> ConicProgram:
         """The general subproblem."""
         return ConicProgram(self._set, self._statement(), self._backend, self._shortcuts)
+
+    def chart(self, metric: Metric) -> Chart | None:
+        """Return coordinates for direct subproblems in this metric, if there are any."""
+        if self._charted[0] is not metric:
+            try:
+                self._charted = (metric, Chart(self._set, metric) if self.direct else None)
+            except np.linalg.LinAlgError:
+                self._charted = (metric, None)
+        return self._charted[1]
 
     def projector(self, metric: Metric, scale: float) -> Projector:
         """Return a projector in this metric; `scale` is a large change of the objective."""
@@ -49,12 +60,8 @@ class Engines:
         def general() -> Projector:
             return ConicProjector(self.program, metric, scale)
 
-        try:
-            if self.direct:
-                return _WithRetry(PolyhedralProjector(self._set, metric), general)
-        except np.linalg.LinAlgError:
-            pass
-        return general()
+        chart = self.chart(metric)
+        return general() if chart is None else _WithRetry(PolyhedralProjector(chart), general)
 
     def in_whole_space(self, metric: Metric) -> Projector:
         """Return a projector that ignores Q and psi."""

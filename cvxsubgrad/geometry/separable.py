@@ -1,4 +1,4 @@
-"""Terms that act on each coordinate alone: a weighted l1 norm, and sums of squares."""
+"""A term that acts on each coordinate alone: a weighted l1 norm."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +8,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxsubgrad.arrays import Array
-from cvxsubgrad.oracles.affine import Affine
 from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.tape import Oracle
 
@@ -57,22 +56,3 @@ class WeightedL1:
             weights, centers = weights + above, np.where(above > 0, kink, centers)
             offset += float(term(kink).values[0])
         return WeightedL1(weights, centers, offset)
-
-
-def diagonal_curvature(terms: Sequence[Oracle], size: int) -> Array:
-    """Return the Hessian's diagonal, of those terms that are sums of squares of coordinates."""
-    curvature = np.zeros(size)
-    for term in terms:
-        bends = [node for node in term.nodes if not node.linear]
-        if len(bends) != 1 or not isinstance(node := bends[0], Nonlinear):
-            continue
-        squared, *others = node.inputs
-        is_square = isinstance(node.atom, cp.Power) and node.atom.p.value == 2
-        if (is_square or isinstance(node.atom, cp.quad_over_lin)) and not any(
-            other.reach for other in others
-        ):
-            only_x = all(source is term.variable or not source.reach for source in squared.blocks)
-            own = {source: block for source, block in squared.blocks.items() if source.reach}
-            if only_x and Affine(own, squared.offset).row_lengths().max() <= 1:
-                curvature += term(np.ones(size)).row(0) - term(np.zeros(size)).row(0)
-    return np.maximum(curvature, 0)

@@ -7,18 +7,22 @@ takes cuts to enclose the optimum. The bound still comes from tangents alone.
 
 import math
 from collections import deque
-from collections.abc import Generator, Sequence
+from collections.abc import Iterator, Sequence
+from itertools import count
 
 import numpy as np
 
 from cvxsubgrad.arrays import Array
 from cvxsubgrad.geometry.certificate import Certificate, Multipliers
 from cvxsubgrad.geometry.metric import Metric
-from cvxsubgrad.geometry.separable import WeightedL1, diagonal_curvature
+from cvxsubgrad.geometry.separable import WeightedL1
 from cvxsubgrad.geometry.simple_set import SimpleSet
 from cvxsubgrad.methods.ledger import NOISE, Ledger
+from cvxsubgrad.methods.pace import Halving
 from cvxsubgrad.methods.scaling import estimate_metric, objective_scale
 from cvxsubgrad.model.model import Model
+from cvxsubgrad.model.path import Guess
+from cvxsubgrad.oracles.quadratics import diagonal_curvature
 
 #: How many past steps shape the next one.
 MEMORY = 20
@@ -33,58 +37,79 @@ REMEASURE_AT = (0, 5, 30)
 _ONE = np.ones(1)
 
 
-def accelerated_steps(
-    model: Model,
-    psi: WeightedL1,
-    ledger: Ledger,
-    start: Array,
-    metric: Metric | None,
-    patience: int,
-) -> Generator[Array, None, None]:
-    """Yield each new point; end when the slope has not halved in `patience` iterations."""
-    box, f0, ledger.polishing = model.simple_set, model.objective, False
-    bend = diagonal_curvature([part.oracle for part in model.f0_parts], model.size)
-    pairs: deque[tuple[Array, Array]] = deque(maxlen=MEMORY)
-    at_x = f0(box.clip(start))
-    gradient, record, since_record = at_x.gradient(_ONE), math.inf, 0
-    for iteration in range(2**62):
-        x, value = at_x.x, float(at_x.values[0])
-        if iteration in REMEASURE_AT:
-            scale = objective_scale(at_x, gradient)
-            natural = estimate_metric(model, at_x, None, gradient, scale, full=False)
-            ledger.lengths, record = natural.units * math.sqrt(scale), math.inf
-            inverse = (metric or natural).units ** 2
-        total = value + psi(x)
-        ledger.offer_point(model.assess(x, total, None, 0.0, float(np.abs(gradient) @ np.abs(x))))
+class AcceleratedMethod:
+    """`metric` is the user's own, if there is one, and `carried` that of the last solve."""
+
+    def __init__(
+        self,
+        model: Model,
+        psi: WeightedL1,
+        ledger: Ledger,
+        metric: Metric | None,
+        carried: Metric | None,
+    ) -> None:
+        self._model, self._psi, self._ledger, self._given_metric = model, psi, ledger, metric
+        self._bend = diagonal_curvature([part.oracle for part in model.f0_parts], model.size)
+        self._remeasure_at = REMEASURE_AT[2 if carried else 0 :]
+        self._metric = carried or Metric(np.ones(model.size))
+
+    @property
+    def carryover(self) -> Metric:
+        """What the next solve of this problem may start from."""
+        return self._metric
+
+    def steps(self, start: Array, patience: int, guess: Guess | None) -> Iterator[Array]:
+        """Yield each new point; end when the slope has not halved in `patience` iterations."""
+        model, psi, box = self._model, self._psi, self._model.simple_set
+        self._ledger.polishing = False
+        at_x, residuals = model.objective(box.clip(start)), Halving()
+        if guess is not None:
+            guessed = model.objective(box.clip(guess.x))
+            at_x = min(at_x, guessed, key=lambda at: at.values[0] + psi(at.x))
+        gradient, pairs = at_x.gradient(_ONE), deque[tuple[Array, Array]](maxlen=MEMORY)
+        for iteration in count():
+            x, value = at_x.x, float(at_x.values[0])
+            if iteration in (0, *self._remeasure_at):
+                scale, residuals = objective_scale(at_x, gradient), Halving()
+                if iteration in self._remeasure_at:
+                    self._metric = estimate_metric(model, at_x, None, gradient, scale, full=False)
+                self._ledger.lengths = self._metric.units * math.sqrt(scale)
+                inverse = (self._given_metric or self._metric).units ** 2
+            total = value + psi(x)
+            self._report(x, value, gradient)
+            yield x
+            lower, upper, of_psi = _linear_piece(box, psi, x, gradient)
+            slope = gradient + of_psi
+            free = ((x > lower) | (slope < 0)) & ((x < upper) | (slope > 0))
+            slope = slope * free
+            residual = math.sqrt(slope @ (inverse * slope))
+            residuals.note(residual)
+            if not 0 < residual < math.inf or residuals.steps > patience:
+                return
+            direction = _quasi_newton(slope, pairs, inverse, free)
+            for _ in range(MOST_SHRINKAGES):
+                at_new = model.objective(np.clip(x + direction, lower, upper))
+                move, new_gradient = at_new.x - x, at_new.gradient(_ONE)
+                change, promised = at_new.values[0] - value + of_psi @ move, slope @ move
+                if -promised < RESOLUTION * abs(total):
+                    change = (promised + (new_gradient + of_psi) @ move) / 2
+                if change <= SUFFICIENT * promised < 0:
+                    break
+                direction = direction / SHRINKAGE
+            else:
+                return
+            pairs.append((move, new_gradient - gradient))
+            at_x, gradient = at_new, new_gradient
+
+    def _report(self, x: Array, value: float, gradient: Array) -> None:
+        """Offer the point, and the bounds that its tangent gives."""
+        model, psi, bend, ledger = self._model, self._psi, self._bend, self._ledger
+        terms = float(np.abs(gradient) @ np.abs(x))
+        ledger.offer_point(model.assess(x, value + psi(x), None, 0.0, terms))
         rounding = NOISE * (psi.weights + bend * np.abs(x) + np.abs(gradient))
         tangent = _bent(model, psi, bend, x, value, gradient)
         for certificate in _certificates(model, psi, *tangent, rounding):
             ledger.offer_certificate(certificate, model)
-        yield x
-        lower, upper, of_psi = _linear_piece(box, psi, x, gradient)
-        slope = gradient + of_psi
-        free = ((x > lower) | (slope < 0)) & ((x < upper) | (slope > 0))
-        slope = slope * free
-        residual = math.sqrt(slope @ (inverse * slope))
-        record, since_record = (
-            (residual, 0) if residual < record / 2 else (record, since_record + 1)
-        )
-        if not 0 < residual < math.inf or since_record > patience:
-            return
-        direction = _quasi_newton(slope, pairs, inverse, free)
-        for _ in range(MOST_SHRINKAGES):
-            at_new = f0(np.clip(x + direction, lower, upper))
-            move, new_gradient = at_new.x - x, at_new.gradient(_ONE)
-            change, promised = at_new.values[0] - value + of_psi @ move, slope @ move
-            if -promised < RESOLUTION * abs(total):
-                change = (promised + (new_gradient + of_psi) @ move) / 2
-            if change <= SUFFICIENT * promised < 0:
-                break
-            direction = direction / SHRINKAGE
-        else:
-            return
-        pairs.append((move, new_gradient - gradient))
-        at_x, gradient = at_new, new_gradient
 
 
 def _linear_piece(box: SimpleSet, psi: WeightedL1, x: Array, gradient: Array) -> tuple[Array, ...]:

@@ -76,7 +76,7 @@ def interior_point(
                     return point
                 break
             shifted = values[moving] + margin * steepness[moving]
-            if not bundle.add(point, shifted, slopes[moving], owners[moving]).any():
+            if bundle.add(point, shifted, slopes[moving], owners[moving]).max() < 0:
                 break
             nearer = projector.project(bundle, x, np.inf, 0.0).point
             if nearer is None:

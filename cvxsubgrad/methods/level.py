@@ -6,6 +6,7 @@
     4. Otherwise evaluate there and add the cuts.
 
 Step 2 is the projection of Lemma 5 with the level in place of F*. The rest is not in the paper.
+Near the optimum a step may go to the minimum of bent cuts instead; see `bending`.
 """
 
 import math
@@ -18,14 +19,16 @@ from cvxsubgrad.arrays import Array
 from cvxsubgrad.geometry.engines import Engines
 from cvxsubgrad.geometry.metric import Metric
 from cvxsubgrad.geometry.projection import Projection
+from cvxsubgrad.methods.bending import Bending, Stride
 from cvxsubgrad.methods.incumbent import Incumbent
 from cvxsubgrad.methods.interior import first_regular_probe, retreat
 from cvxsubgrad.methods.ledger import Ledger
-from cvxsubgrad.methods.pace import FIRST_STEPSIZE, GROWTH, Pace
+from cvxsubgrad.methods.pace import FIRST_STEPSIZE, GROWTH, TRUSTED, Halving, Pace
 from cvxsubgrad.methods.polish import Polish
 from cvxsubgrad.methods.probing import Probe, Prober
 from cvxsubgrad.methods.scaling import estimate_metric, objective_scale
 from cvxsubgrad.model.model import Model
+from cvxsubgrad.model.path import Guess
 
 #: The metric is estimated afresh at these iterations, as the best point nears the optimum.
 #: The first two are skipped in a re-solve, which has the last metric, and for a linear program.
@@ -39,6 +42,10 @@ IDLE_STEPS = 4
 DEPTHS_PER_GAP = 1e3
 #: Having come this many natural lengths, and again at each further factor, it suspects a ray.
 FAR, FARTHER, FARTHEST = 1e6, 1e3, 1e30
+#: A step on bent cuts that does not end the run is taken to miss by this share of its length.
+BENT_ERROR = 0.5
+#: Each step in a row that gains nothing shows the optimum to be nearer, by about this factor.
+MISS = 0.6
 
 
 @dataclass(frozen=True)
@@ -72,13 +79,21 @@ class LevelMethod:
         self._given_metric = metric
         self._settled = carried is not None or (model.objective.linear and model.constraints.linear)
         self._probe, self._polish = Prober(model, ledger), Polish(ledger)
+        self._bending = (
+            Bending(model, self._probe.bundle, engines.deadline) if engines.direct else None
+        )
+        self._stride: Stride | None = None
+        self._misses = 0
         first = first_regular_probe(self._probe, model.simple_set.clip(start), engines)
         scale = objective_scale(first.objective, first.gradient)
         self._measure(first, scale, carried.metric if carried else None)
         lengths = self._metric.units * math.sqrt(scale)
         steepness = float(np.linalg.norm(first.gradient * lengths)) or scale
         self._best = Incumbent(ledger, first, lengths, steepness)
-        self._pace = Pace(min(scale, steepness), carried.stepsize if carried else FIRST_STEPSIZE)
+        stepsize = carried.stepsize if carried else FIRST_STEPSIZE
+        self._pace = Pace(
+            min(scale, steepness), stepsize, enclosing=not (self._bending and self._bending.on_data)
+        )
         x = nearest = first.point.x
         if not model.simple_set.is_box or (model.simple_set.clip(x) != x).any():
             projected = self._projection(x, math.inf, 0.0).point
@@ -90,29 +105,50 @@ class LevelMethod:
         """What the next solve of this problem may start from."""
         return Carryover(self._metric, self._pace.stepsize)
 
-    def steps(self, patience: int) -> Generator[Array | Ray, None, None]:
+    @property
+    def held(self) -> str:
+        """What its subproblems have held of f0 and the f_i, beyond flat cuts."""
+        return self._bending.held if self._bending else ""
+
+    def steps(
+        self, patience: int, guess: Guess | None = None
+    ) -> Generator[Array | Ray, None, None]:
         """Yield each new point, until the run stalls or `patience` steps do not halve the gap."""
         ledger, best = self._ledger, self._best
-        origin, far, record, since_record, idle = best.x, FAR, math.inf, 0, 0
+        origin, far, gaps, idle = best.x, FAR, Halving(), 0
         for iteration in range(1, 2**62):
             if iteration in REMEASURE_AT[2 if self._settled else 0 :]:
                 scale = objective_scale(best.anchor.objective, best.anchor.gradient)
                 self._measure(best.anchor, max(scale, self._pace.depth))
-            projection = self._project() if ledger.contradiction is None else Projection(None)
+            if ledger.contradiction is not None:
+                return
+            projection, remaining = self._next(guess if iteration == 1 else None)
             if projection.point is None:
                 return
-            idle = 0 if self._evaluate(projection.point, projection) else idle + 1
+            idle = 0 if self._evaluate(projection.point, projection, remaining) else idle + 1
             self._polish.review(iteration)
             yield projection.point
-            gap = min(best.merit - ledger.lower, DEPTHS_PER_GAP * self._pace.depth)
-            record, since_record = (gap, 0) if gap < record / 2 else (record, since_record + 1)
+            gaps.note(min(best.merit - ledger.lower, DEPTHS_PER_GAP * self._pace.depth))
             travelled = np.abs((best.x - origin) / best.lengths).max()
             if travelled > far:
-                far, record = travelled * FARTHER, math.inf
+                far, gaps = travelled * FARTHER, Halving()
                 yield Ray(best.x - origin)
-            stalled = idle >= IDLE_STEPS or since_record > patience or travelled > FARTHEST
+            stalled = idle >= IDLE_STEPS or gaps.steps > patience or travelled > FARTHEST
             if stalled or self._polish.exhausted:
                 return
+
+    def _next(self, guess: Guess | None) -> tuple[Projection, float]:
+        """Return the next point, and how far from the minimum it may be, as a share of the step."""
+        if guess is not None:
+            return self._projection(guess.x, math.inf, 0.0), guess.error
+        chart, anchor = self._engines.chart(self._projector.metric), self._best.anchor
+        if self._bending and chart and self._stride:
+            gap, finest = self._best.merit - self._ledger.lower, self._polish.finest(anchor.point)
+            bent = self._bending.attempt(chart, anchor, self._stride, gap, finest)
+            self._pass_on(bent)
+            if bent.point is not None:
+                return bent, BENT_ERROR
+        return self._project(), 1.0
 
     def _project(self) -> Projection:
         """Steps 1 to 3: find a level whose set is neither empty nor too far away."""
@@ -150,19 +186,25 @@ class LevelMethod:
     ) -> Projection:
         """Solve one subproblem, and pass its certificate on."""
         projection = self._projector.project(self._probe.bundle, center, upper, depth, longest)
+        self._pass_on(projection)
+        return projection
+
+    def _pass_on(self, projection: Projection) -> None:
         if projection.certificate is not None:
             lower = self._ledger.lower
             self._ledger.offer_certificate(projection.certificate, self._model)
             if self._ledger.lower > lower:
                 self._best.reprice(projection.certificate.multipliers)
-        return projection
 
-    def _evaluate(self, x: Array, projection: Projection) -> bool:
+    def _evaluate(self, x: Array, projection: Projection, remaining: float) -> bool:
         """Step 4. Return whether anything was learned."""
         best, bundle = self._best, self._probe.bundle
         upper, before = best.merit, bundle.highest(x)
         probe = self._probe(x)
+        center = best.anchor
         merit = best.note(probe)
+        self._misses = 0 if merit < upper else self._misses + 1
+        self._stride = Stride(center, probe, remaining * MISS**self._misses)
         if not probe.regular:
             # If x is the best point the optimum may lie on that edge, so the anchor must follow.
             follows, from_q = merit <= upper, best.anchor_distance
@@ -173,7 +215,11 @@ class LevelMethod:
         learned = merit < upper or bundle.cuts_off(x, before)
         bundle.prune()
         if projection.depth > 0 and upper < math.inf:
-            self._pace.adapt((upper - merit) / projection.depth, projection.stepsize)
+            gain = (upper - merit) / projection.depth
+            self._pace.adapt(gain, projection.stepsize)
+            if gain >= TRUSTED:
+                # The step met hardly any curvature, so its length says nothing of the way to go.
+                self._stride = Stride(center, probe, math.inf)
         if not learned:
             best.surcharge()
         return learned

@@ -20,13 +20,30 @@ FIRST_STEPSIZE = 2.0
 GROWTH, SHRINKAGE = 4.0, 1.5
 #: A level whose lambda is too large is raised to between these shares of its depth.
 RAISED = (0.1, 0.6)
+#: A good step raises the limit to this multiple of its lambda. Steps that overshoot give the cuts
+#: that enclose the optimum, but only slow the approach if bent cuts are to prove the bound.
+ENCLOSING, APPROACHING = 8.0, 3.0
+
+
+class Halving:
+    """Counts the steps since a measure of progress last halved."""
+
+    def __init__(self) -> None:
+        self.steps, self._record = 0, math.inf
+
+    def note(self, measure: float) -> None:
+        """Take the measure after one more step."""
+        self.steps += 1
+        if measure < self._record / 2:
+            self.steps, self._record = 0, measure
 
 
 class Pace:
     """The depth of the level, and the limit on lambda."""
 
-    def __init__(self, depth: float, stepsize: float = FIRST_STEPSIZE) -> None:
+    def __init__(self, depth: float, stepsize: float, enclosing: bool) -> None:
         self.depth, self.stepsize, self._share = depth, stepsize, SHARE
+        self._overshoot = ENCLOSING if enclosing else APPROACHING
 
     def choose(self, gap: float, least: float) -> float:
         """Return the depth to try. Levels shallower than `least` could not close the gap."""
@@ -46,7 +63,7 @@ class Pace:
         if gain >= EXACT and stepsize > self.stepsize / SLACK_LIMIT:
             self.stepsize *= GROWTH**2
         if gain >= GOOD and stepsize < math.inf:
-            self.stepsize = max(self.stepsize, GROWTH * 2 * stepsize)
+            self.stepsize = max(self.stepsize, self._overshoot * stepsize)
         elif gain > USEFUL and self.stepsize < stepsize < math.inf:
             self.stepsize = 2 * stepsize
         elif gain < BAD:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from cvxsubgrad.methods.ledger import NOISE, Ledger, Proof
+from cvxsubgrad.model.violation import Point
 
 #: Polishing ends once the gap is this share of the tolerance.
 DEEPEST = 1e-4
@@ -39,6 +40,10 @@ class Polish:
             allowed = min(allowed, self._checkpoint[0] / FALL)
         return max(allowed, NOISE / 10 * (abs(standing.point.value) + standing.point.terms))
 
+    def finest(self, point: Point) -> float:
+        """The gap below which no step is worth taking."""
+        return max(DEEPEST * self._ledger.tolerances.allowed_gap(point), NOISE * point.terms)
+
     def review(self, iteration: int) -> None:
         """Release the run if more steps would not improve the duals."""
         ledger, standing = self._ledger, self._ledger.standing
@@ -47,7 +52,6 @@ class Polish:
         assert standing.point is not None and standing.proof is not None
         self._solved_at = min(self._solved_at, iteration)
         point, proof = standing.point, standing.proof
-        floor = max(DEEPEST * ledger.tolerances.allowed_gap(point), NOISE * point.terms)
         # Cuts close off every direction only once they outnumber the variables.
         size = len(point.x)
         within_reach = size <= MOST_ENCLOSED and iteration < self._solved_at + size + FEWEST_STEPS
@@ -55,7 +59,7 @@ class Polish:
         if self._closing:
             return
         unconstrained = not (proof.model.curved_parts or proof.row_duals.any())
-        settled = standing.error <= floor or unconstrained
+        settled = standing.error <= self.finest(point) or unconstrained
         if self._checkpoint is None or standing.error <= self._checkpoint[0] / FALL:
             if self._checkpoint is not None and not proof.model.curved_parts:
                 settled |= self._agree(self._checkpoint[1], proof)

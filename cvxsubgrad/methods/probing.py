@@ -72,7 +72,7 @@ class Prober:
         # Among very many rows, those nearly violated now are the next to be violated.
         many = constraints.oracle.size > 2 * self._count
         excesses, normals, rows = violated_cuts(constraints, self._count, np.inf if many else 0.0)
-        usable = bundle.add(x, excesses, normals, rows)
+        usable = bundle.add(x, excesses, normals, rows) >= 0
         measured = bool(usable[excesses > 0].all() and not np.isnan(constraints.values).any())
         # Near an optimum at the origin, rounding is judged by the sizes that x has had.
         self._sizes = np.maximum(self._sizes, np.minimum(np.abs(x), 1))

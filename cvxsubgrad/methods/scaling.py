@@ -63,7 +63,7 @@ def _constraint_samples(
     """A row's slope counts as a barrier's would, at the typical slack of its part."""
     starts, total = model.functional.starts, constraints.oracle.size
     lengths = np.diff(starts)
-    rows = np.union1d(spread(np.arange(total), count), starts[:-1][lengths > 0])
+    rows = np.union1d(spread(total, count), starts[:-1][lengths > 0])
     slopes, owners = constraints.rows(rows), np.searchsorted(starts, rows, side="right") - 1
     sizes = np.maximum(np.abs(constraints.values[rows]), constraints.sizes(rows))
     # An active row with no constant term has no slack to go by.

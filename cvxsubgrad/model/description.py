@@ -16,13 +16,14 @@ def describe(model: Model) -> dict[str, str]:
     """Return a line each for x, f0, psi, the functional constraints and Q."""
     simple_set = model.simple_set
     bounded = int((np.isfinite(simple_set.lower) | np.isfinite(simple_set.upper)).sum())
-    in_q = _listed(model, model.linear_parts + model.curved_parts)
+    numbers = _numbers(model)
+    in_q = _listed(numbers, model.linear_parts + model.curved_parts)
     in_q += [f"in all, bounds on {bounded:,} of {model.size:,} coordinates"] if bounded else []
     lines = {
         "x": f"{model.size:,} coordinate{'s' * (model.size != 1)}",
-        "f0": "; ".join(_listed(model, model.f0_parts)) or "none",
-        "psi": "; ".join(_listed(model, model.psi_parts)) or "none",
-        "functional constraints": "; ".join(_listed(model, model.functional.parts)) or "none",
+        "f0": "; ".join(_listed(numbers, model.f0_parts)) or "none",
+        "psi": "; ".join(_listed(numbers, model.psi_parts)) or "none",
+        "functional constraints": "; ".join(_listed(numbers, model.functional.parts)) or "none",
         "Q": "; ".join(in_q) or "the whole space",
     }
     if model.is_exact:
@@ -30,10 +31,14 @@ def describe(model: Model) -> dict[str, str]:
     return lines
 
 
-def _listed(model: Model, parts: list[Part]) -> list[str]:
+def _numbers(model: Model) -> dict[int, int]:
+    """The place of each constraint in the user's list, by id."""
     reduced = model.translation.reduced
     numbers = {c.id: place for place, c in enumerate(reduced.user_constraints)}
-    numbers |= {new: numbers[old] for new, old in reduced.origins.items() if old in numbers}
+    return numbers | {new: numbers[old] for new, old in reduced.origins.items() if old in numbers}
+
+
+def _listed(numbers: dict[int, int], parts: list[Part]) -> list[str]:
     names = [_name(part, numbers) for part in parts[:MOST_LISTED]]
     return names + ([f"{len(parts) - MOST_LISTED:,} more"] if len(parts) > MOST_LISTED else [])
 

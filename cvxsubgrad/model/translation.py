@@ -14,6 +14,7 @@ from cvxsubgrad.geometry.simple_set import Statement
 from cvxsubgrad.model.checks import survey
 from cvxsubgrad.model.layout import Layout, as_stored
 from cvxsubgrad.model.parts import Part, constraint_parts, implied_parts, term_parts, terms_of
+from cvxsubgrad.model.path import Path
 from cvxsubgrad.model.reductions import Reduced
 from cvxsubgrad.model.rewriting import StandIns
 from cvxsubgrad.oracles.affine import Affine
@@ -78,6 +79,7 @@ class Translation:
             self.row_count += part.output.size
         #: Whatever a method keeps for the next solve, by split.
         self.carried: dict[Any, Any] = {}
+        self.path = Path(reduced.parameters)
         self._statements: dict[Any, Statement] = {}
 
     def start(self, warm: bool) -> Array:

@@ -33,7 +33,13 @@ _OVER = Rule(
     lambda _, x, y: (ratio := x / y, 1 / y, -ratio / y), elementwise, smooth=always, steep=always
 )
 # The second input is Px. P is symmetric, so the whole gradient 2Px goes through the first.
-_QUADRATIC = Rule(lambda _, x, px: (np.vecdot(x, px), 2 * px, None), elementwise, smooth=always)
+_QUADRATIC = Rule(
+    lambda _, x, px: (np.vecdot(x, px), 2 * px, None),
+    elementwise,
+    smooth=always,
+    quadratic=always,
+    partner=1,
+)
 
 
 def _combined(rule: Rule, atom: Any, left: Affine, right: Affine) -> Affine:

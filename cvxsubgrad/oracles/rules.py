@@ -26,6 +26,18 @@ class Scaled(NamedTuple):
     directions: Array
 
 
+class Kinks(NamedTuple):
+    """An atom as a linear function plus or minus a sum of hinges, one for each entry."""
+
+    #: The argument of each hinge max(0, .), and the slope in [0, 1] that the rule gave it.
+    margins: Array
+    sides: Array
+    #: The margins' slope in each of the atom's arguments.
+    factors: tuple[float, ...]
+    #: Whether the margins are measured from a threshold that keeps the sum of the sides fixed.
+    tied: bool = False
+
+
 def positions(shape: tuple[int, ...]) -> Array:
     """Number the entries of an array in row-major order."""
     return np.arange(math.prod(shape)).reshape(shape)
@@ -86,6 +98,13 @@ class Rule:
     #: For a maximum: `(atom, group, count)` gives the deficits and slopes of its top pieces.
     #: Those of a minimum lie above it, so their deficits are negative.
     pieces: Callable[[Any, Array, int], tuple[Array, Matrix]] | None = None
+    #: For a sum of hinges: `(slopes, *arguments)` describes them, if it can for these arguments.
+    kinks: Callable[..., Kinks | None] | None = None
+    #: Whether it rises in every argument, so that its hinges may be of tangents to the arguments.
+    monotone: bool = False
+    #: Whether it is a quadratic form: the slope in its first argument is a multiple of `partner`.
+    quadratic: Callable[[Any], bool] = never
+    partner: int = 0
     #: Whether CVXPY's conic form is exactly this function, so that a subproblem may hold it.
     conic: Callable[[Any], bool] = always
     #: Whether like atoms may share one call; false if `function` needs the very atom it serves.

@@ -76,6 +76,7 @@ class Evaluation:
         self.values = oracle.output.evaluate(outputs)
         self._outputs = outputs
         self._memories = memories
+        self._sweeps: dict[int, tuple[Array, dict[Node, Array]]] = {}
 
     def sizes(self, indices: Array) -> Array:
         """Return how large these entries' constant and nonlinear terms are, before they cancel."""
@@ -90,6 +91,11 @@ class Evaluation:
                     sizes += (abs(block) @ terms)[indices]
         return sizes
 
+    def arguments_of(self, node: Nonlinear) -> Sequence[Array]:
+        """Return the flat arguments that one node's rule was given."""
+        arguments: Sequence[Array] = self._memories[node][0]
+        return arguments
+
     def slopes_of(self, node: Nonlinear) -> Sequence[Array]:
         """Return the slopes that one node's rule gave."""
         slopes: Sequence[Array] = self._memories[node][1]
@@ -97,7 +103,7 @@ class Evaluation:
 
     def gradient(self, weights: Array) -> Array:
         """Return a subgradient of `weights @ values`."""
-        gradient: Array = self._pull(self.oracle.output, weights)
+        gradient: Array = self.pull(self.oracle.output, weights)
         return gradient
 
     def row(self, index: int) -> Array:
@@ -106,11 +112,20 @@ class Evaluation:
         weights[index] = 1.0
         return self.gradient(weights)
 
+    def sweep(self, index: int) -> tuple[Array, dict[Node, Array]]:
+        """Return a subgradient of one entry, and the weights that the entry puts on each node."""
+        if index not in self._sweeps:
+            weights, adjoints = np.zeros(self.oracle.size), dict[Node, Array]()
+            weights[index] = 1.0
+            tangent = self.pull(self.oracle.output, weights, adjoints)
+            self._sweeps[index] = tangent, {n: w for n, w in adjoints.items() if not n.linear}
+        return self._sweeps[index]
+
     def rows(self, indices: Array) -> Matrix:
         """Return subgradients of these entries, as the rows of a dense or CSR matrix."""
         if len(indices) == 1:
             return self.row(indices[0])[None]
-        return self._pull(self.oracle.output, selection(indices, self.oracle.size))
+        return self.pull(self.oracle.output, selection(indices, self.oracle.size))
 
     def cuts(self, index: int, count: int) -> tuple[Array, Matrix]:
         """Return values at x and slopes of affine minorants of one entry, the tangent first.
@@ -118,10 +133,7 @@ class Evaluation:
         Each maximum or minimum inside the entry offers up to `count` of its other pieces as well.
         The cuts of a concave entry lie above it.
         """
-        adjoints: dict[Node, Array] = {}
-        weights = np.zeros(self.oracle.size)
-        weights[index] = 1.0
-        tangent = self._pull(self.oracle.output, weights, adjoints)
+        tangent, adjoints = self.sweep(index)
         values, slopes = [self.values[index : index + 1]], [tangent[None]]
         for node, adjoint in adjoints.items():
             if not (node.has_pieces and count > 1):
@@ -131,7 +143,7 @@ class Evaluation:
                 continue
             weight = adjoint[groups[0]]
             deficits, seeds = node.other_pieces(groups[0], count, self._memories[node])
-            pulled = weight * dense(self._pull(node.inputs[0], seeds))
+            pulled = weight * dense(self.pull(node.inputs[0], seeds))
             values.append(self.values[index] - weight * deficits[1:])
             slopes.append((tangent - pulled[0]) + pulled[1:])
         return np.concatenate(values), stack_rows(slopes)
@@ -146,7 +158,7 @@ class Evaluation:
         `scale` is a change of `weights @ values` that counts as large.
         """
         adjoints: dict[Node, Array] = {}
-        self._pull(self.oracle.output, weights, adjoints)
+        self.pull(self.oracle.output, weights, adjoints)
         for node, adjoint in adjoints.items():
             if node.linear or not adjoint.any():
                 continue
@@ -154,7 +166,7 @@ class Evaluation:
             hidden = node.samples(count, scale / factor, memory)
             if hidden is not None:
                 if hidden.shape[0]:
-                    yield factor, self._pull(node.inputs[0], hidden)
+                    yield factor, self.pull(node.inputs[0], hidden)
                 continue
             seeds = node.backward(adjoint, memory)
             for part, argument, seed in zip(node.inputs, memory[0], seeds, strict=True):
@@ -177,9 +189,9 @@ class Evaluation:
                     found = np.minimum(np.searchsorted(np.cumsum(shares), drawn), part.size - 1)
                     rows, repeats = np.unique(found, return_counts=True)
                     shares = repeats / count
-                yield weight, self._pull(part, selection(rows, part.size, np.sqrt(shares)))
+                yield weight, self.pull(part, selection(rows, part.size, np.sqrt(shares)))
 
-    def _pull(self, start: Affine, seed: Matrix, adjoints: Any = None) -> Matrix:
+    def pull(self, start: Affine, seed: Matrix, adjoints: Any = None) -> Matrix:
         """Sweep backwards from weights on `start`, recording each node's in `adjoints`."""
         oracle = self.oracle
         if seed.ndim == 2 and seed.shape[0] * oracle.width <= DENSE_SEED_LIMIT:
@@ -201,8 +213,8 @@ class Evaluation:
         return sp.csr_array(shape) if sp.issparse(seed) else np.zeros(shape)
 
 
-def spread(indices: Array, count: int) -> Array:
-    """Choose up to `count` of the indices, the same ones each time, with no periodic pattern."""
-    if len(indices) <= count:
-        return indices
-    return np.sort(np.random.default_rng(0).choice(indices, count, replace=False, shuffle=False))
+def spread(total: int, count: int) -> Array:
+    """Choose up to `count` of `total` places, the same ones each time, with no periodic pattern."""
+    if total <= count:
+        return np.arange(total)
+    return np.sort(np.random.default_rng(0).choice(total, count, replace=False, shuffle=False))

@@ -58,7 +58,10 @@ def test_silent_by_default_even_on_a_terminal(problem, capsys, monkeypatch, ever
     assert capsys.readouterr().out == sys.stderr.getvalue() == ""
 
 
-def test_the_bar_rises_with_the_gap(problem, monkeypatch, every_run_is_long):
+def test_the_bar_rises_with_the_gap(monkeypatch, every_run_is_long):
+    rng, x = np.random.default_rng(0), cp.Variable(12)
+    misfit = cp.norm(rng.standard_normal((400, 12)) @ x - rng.standard_normal(400), 3)
+    problem = cp.Problem(cp.Minimize(misfit), [cp.sum(x) == 1])
     monkeypatch.setattr(sys, "stderr", Terminal())
     cvxsubgrad.solve(problem, verbose=True)
     shares = [int(share) for share in re.findall(r"(\d+)%\|", sys.stderr.getvalue())]

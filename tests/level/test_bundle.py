@@ -24,6 +24,6 @@ def test_affine_row_met_at_two_points_is_held_once():
 
 def test_cut_with_an_infinite_slope_is_refused():
     bundle = Bundle(size=2, capacity=10)
-    usable = bundle.add(np.zeros(2), np.ones(2), np.array([[1.0, 0.0], [1e150, 0.0]]), np.arange(2))
-    assert usable.tolist() == [True, False]
+    places = bundle.add(np.zeros(2), np.ones(2), np.array([[1.0, 0.0], [1e150, 0.0]]), np.arange(2))
+    assert places.tolist() == [0, -1]
     assert bundle.rows.tolist() == [0]

@@ -86,7 +86,7 @@ class Region:
         """Where there is no minimum, a prox term yields multipliers for a restricted bound."""
         center, size = plain.center, len(plain.center)
         bundle = Bundle(size, 1)
-        if not bundle.add(center, np.zeros(1), plain.slope[None], OBJECTIVE).all():
+        if bundle.add(center, np.zeros(1), plain.slope[None], OBJECTIVE)[0] < 0:
             return plain
         steepness, length = float(np.linalg.norm(plain.slope)), float(np.abs(center).max()) or 1.0
         around = (center, np.full(size, length), steepness * length)

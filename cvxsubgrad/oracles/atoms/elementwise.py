@@ -5,6 +5,7 @@ belongs to a convex extension. The domain itself enters the model as constraints
 """
 
 import math
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
@@ -14,13 +15,23 @@ from cvxpy.atoms.elementwise.power import Power, PowerApprox
 from scipy import special
 
 from cvxsubgrad.arrays import Array
-from cvxsubgrad.oracles.rules import always, elementwise, nonnegative, rule
+from cvxsubgrad.oracles.rules import Kinks, always, elementwise, nonnegative, rule
 
 #: A rational exponent this close to the one that was written is the same number.
 SAME_EXPONENT = 1e-12
 
 
-@rule(cp.abs, layout=elementwise)
+def absolute_kinks(slopes: Sequence[Array], x: Array) -> Kinks:
+    """|x| is max(0, 2x) - x."""
+    return Kinks(2 * x, (slopes[0].ravel() + 1) / 2, (2.0,))
+
+
+def _pair_kinks(rising: int) -> Callable[..., Kinks | None]:
+    """max(u, v) is v + max(0, u - v), and min(u, v) is u - max(0, u - v)."""
+    return lambda slopes, u, v, *more: None if more else Kinks(u - v, slopes[rising], (1.0, -1.0))
+
+
+@rule(cp.abs, layout=elementwise, kinks=absolute_kinks)
 def _abs(atom: Any, x: Array) -> tuple[Array, ...]:
     return np.abs(x), np.sign(x)
 
@@ -35,12 +46,12 @@ def _extreme(value: Array, arguments: tuple[Array, ...]) -> tuple[Array, ...]:
     return value, *slopes, unclaimed
 
 
-@rule(cp.maximum, layout=elementwise)
+@rule(cp.maximum, layout=elementwise, kinks=_pair_kinks(0), monotone=True)
 def _maximum(atom: Any, *arguments: Array) -> tuple[Array, ...]:
     return _extreme(reduce(np.maximum, arguments), arguments)
 
 
-@rule(cp.minimum, layout=elementwise)
+@rule(cp.minimum, layout=elementwise, kinks=_pair_kinks(1), monotone=True)
 def _minimum(atom: Any, *arguments: Array) -> tuple[Array, ...]:
     return _extreme(reduce(np.minimum, arguments), arguments)
 
@@ -134,6 +145,7 @@ def is_total_power(atom: Any) -> bool:
     smooth=always,
     steep=lambda atom: atom.p.value < 1,
     domain=lambda atom: [] if is_total_power(atom) else nonnegative(0)(atom),
+    quadratic=lambda atom: atom.p.value == 2,
     conic=exact_exponent,
 )
 def _power(atom: Any, x: Array) -> tuple[Array, ...]:

@@ -9,10 +9,11 @@ from cvxpy.atoms.pnorm import Pnorm, PnormApprox
 
 from cvxsubgrad import cvxpy_internals
 from cvxsubgrad.arrays import Array
+from cvxsubgrad.oracles.atoms.elementwise import absolute_kinks
 from cvxsubgrad.oracles.rules import Scaled, along_axis, always, nonnegative, rule
 
 
-@rule(cp.norm1, layout=along_axis)
+@rule(cp.norm1, layout=along_axis, kinks=absolute_kinks)
 def _norm1(atom: Any, x: Array) -> tuple[Array, ...]:
     signs = np.sign(x)
     return np.vecdot(signs, x), signs
@@ -43,6 +44,7 @@ def _pnorm(atom: Any, x: Array) -> tuple[Array, Array | Scaled]:
     layout=along_axis,
     smooth=always,
     steep=lambda atom: not atom.args[1].is_constant(),
+    quadratic=lambda atom: atom.args[1].is_constant(),
     domain=nonnegative(1),
 )
 def _quad_over_lin(atom: Any, x: Array, y: Array) -> tuple[Array, ...]:

@@ -1,12 +1,16 @@
 """Atoms that pick or weigh entries by their rank."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxsubgrad.arrays import Array, Matrix, selection, top
-from cvxsubgrad.oracles.rules import along_axis, rule, whole
+from cvxsubgrad.oracles.rules import Kinks, along_axis, rule, whole
+
+#: Each threshold is a variable of the subproblem that holds its hinges.
+MOST_THRESHOLDS = 50
 
 
 def _pick(x: Array, chosen: Array, signed: bool = False) -> tuple[Array, ...]:
@@ -46,7 +50,17 @@ def rank_weights(k: float, size: int) -> Array:
     return np.asarray(np.clip(k - np.arange(size)[::-1], 0, 1))
 
 
-@rule(cp.sum_largest, layout=along_axis)
+def _threshold_kinks(slopes: Sequence[Array], x: Array) -> Kinks | None:
+    """The sum of the k largest is the least of k t + sum(max(0, x - t)) over the threshold t."""
+    sides = slopes[0]
+    if len(sides) > MOST_THRESHOLDS:
+        return None
+    entries = x.reshape(sides.shape)
+    thresholds = np.where(sides > 0, entries, np.inf).min(axis=1, keepdims=True)
+    return Kinks((entries - thresholds).ravel(), sides.ravel(), (1.0,), tied=True)
+
+
+@rule(cp.sum_largest, layout=along_axis, kinks=_threshold_kinks, monotone=True)
 def _sum_largest(atom: Any, x: Array) -> tuple[Array, ...]:
     count = min(int(np.ceil(atom.k)), x.shape[1])
     # The partition puts the smallest of the chosen first, where a fractional weight belongs.

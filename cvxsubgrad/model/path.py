@@ -1,0 +1,86 @@
+"""Guesses the next answer of a sweep from the last few. A guess only steers the first steps."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxsubgrad.arrays import Array
+from cvxsubgrad.oracles.tape import spread
+
+#: A parabola goes through three answers, and a fourth shows whether it would have been right.
+KEPT_ANSWERS = 4
+#: A large Parameter is followed by this many of its entries.
+SAMPLED_ENTRIES = 1_000
+#: Values of the Parameters lie on one line if they miss it by less than this share of a step.
+OFF_LINE = 0.1
+#: No guess is made further ahead than this many of the last steps.
+FURTHEST = 4.0
+#: The error of a guess that has no track record, as a share of the way to it.
+UNTESTED_ERROR = 0.3
+
+
+@dataclass(frozen=True)
+class Guess:
+    """A point, and its likely error as a share of its distance from the last answer."""
+
+    x: Array
+    error: float
+
+
+class Path:
+    """The last answers, each with the values of the Parameters that it was for."""
+
+    def __init__(self, parameters: list[Any]) -> None:
+        self._parameters = parameters
+        self._answers: list[tuple[Array, Array]] = []
+
+    def record(self, x: Array) -> None:
+        """Note the answer for the current values."""
+        if self._parameters:
+            now = self._setting()
+            others = [answer for answer in self._answers if not np.array_equal(answer[0], now)]
+            self._answers = [(now, x), *others][:KEPT_ANSWERS]
+
+    def guess(self, start: Array) -> Guess | None:
+        """Extrapolate, if the Parameters move along a line and `start` is the last answer."""
+        if len(self._answers) < 2 or not np.allclose(start, self._answers[0][1], atol=0):
+            return None
+        settings = [self._setting(), *(setting for setting, _ in self._answers)]
+        if len({len(setting) for setting in settings}) > 1:
+            return None
+        offsets = np.nan_to_num(np.array(settings) - settings[1], posinf=0, neginf=0)
+        step = -offsets[2]
+        times = offsets @ step / (step @ step)
+        misses = np.linalg.norm(offsets - times[:, None] * step, axis=1) / np.linalg.norm(step)
+        on_line = np.logical_and.accumulate(misses < OFF_LINE)
+        if not (on_line[2] and 0 < abs(times[0]) <= FURTHEST):
+            return None
+        now, past = times[0], times[on_line][1:]
+        points = np.array([x for _, x in self._answers[: len(past)]])
+        # The degree is the one that would have come closest to the last answer.
+        errors = [
+            np.linalg.norm(_polynomial(past[1:count], points[1:count], 0.0) - points[0])
+            for count in range(2, len(past) + 1)
+        ]
+        degree = 1 if len(errors) == 1 else int(np.argmin(errors))
+        x = _polynomial(past[: degree + 1], points[: degree + 1], now)
+        if not (degree and errors[0] and np.isfinite(x).all()):
+            return None
+        return Guess(x, UNTESTED_ERROR if len(errors) == 1 else float(errors[degree] / errors[0]))
+
+    def _setting(self) -> Array:
+        entries = []
+        for parameter in self._parameters:
+            value = parameter.value if parameter.sparse_idx is None else parameter.value_sparse
+            flat = np.asarray(value.data if sp.issparse(value) else value).ravel(order="K")
+            entries.append(np.real(flat[spread(len(flat), SAMPLED_ENTRIES)]))
+        return np.concatenate(entries).astype(float)
+
+
+def _polynomial(times: Array, points: Array, at: float) -> Array:
+    """Lagrange's form of the polynomial through these points."""
+    apart = times[:, None] - times
+    factors = np.where(np.eye(len(times), dtype=bool), 1.0, (at - times) / apart)
+    return np.asarray(factors.prod(axis=1) @ points)
