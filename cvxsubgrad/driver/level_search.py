@@ -60,8 +60,9 @@ class LevelSearch(Search):
 
     def finish(self) -> None:
         translation, standing = self._translation, self.ledger.standing
-        if translation.reduced.parameters and standing.solved and standing.point is not None:
+        if standing.solved and standing.point is not None:
             translation.path.record(standing.point.x)
+            translation.carried.clear()
             translation.carried.update({split: method.carryover for split, method in self._ran})
 
     def _carried(self, split: Split) -> Any:

@@ -14,17 +14,17 @@ from cvxsubgrad.arrays import Array
 from cvxsubgrad.driver.level_search import LevelSearch
 from cvxsubgrad.driver.rays import confirmed_ray
 from cvxsubgrad.driver.search import Search
-from cvxsubgrad.geometry.certificate import Certificate, Multipliers
+from cvxsubgrad.geometry.certificate import Certificate
 from cvxsubgrad.geometry.conic_solvers import Backend
 from cvxsubgrad.methods.ledger import NOISE, Ledger, Tolerances
 from cvxsubgrad.model.model import Model, Split
 from cvxsubgrad.model.splitting import always_simple
 from cvxsubgrad.model.sublevel import STEP_ATOMS, level_problem
-from cvxsubgrad.model.translation import Translation, translate
+from cvxsubgrad.model.translation import Translation
 from cvxsubgrad.options import Options
 
 #: g_t is minimised to this relative gap, which settles its sign and gives a good next point.
-INNER_GAP = 0.01
+INNER_GAP = 0.05
 #: Dinkelbach's steps come alone at first; after this many, every other level splits the gap.
 PLAIN_STEPS = 6
 #: The search ends after this many levels in a row that settled nothing.
@@ -42,45 +42,44 @@ class LevelTester:
 
     def __init__(self, model: Model, options: Options, backend: Backend, ledger: Ledger) -> None:
         self._model, self._backend, self._ledger = model, backend, ledger
-        self._options = dataclasses.replace(options, algorithm="auto", eps_rel=INNER_GAP)
+        if not options.warm_start:
+            model.translation.carried.clear()
+        # Each level starts from the metric of the last.
+        self._options = dataclasses.replace(
+            options, algorithm="auto", eps_rel=INNER_GAP, warm_start=True
+        )
         self.oracle_calls = 0
         #: The search for the last level.
         self.inner: LevelSearch | None = None
 
     def test(self, level: float, start: Array) -> Generator[Array, None, None]:
         """Yield the points that it tries. An infinite level asks for any feasible point."""
-        outer, ledger = self._model.translation, self._ledger
-        problem = level_problem(outer, level)
-        if problem is None:
+        ledger, inner = self._ledger, level_problem(self._model.translation, level)
+        if inner is None:
             self.certify(level)
             return
-        chosen = outer.chosen and [member for part in outer.chosen for member in part.members]
-        inner = translate(problem, simple_set=None if outer.chosen is None else list(chosen or ()))
         found = Ledger(Tolerances(INNER_GAP, ledger.tolerances.violation), wants_duals=False)
-        start = inner.layout.flatten(outer.layout.values(start))
         self.inner = LevelSearch(inner, self._options, self._backend, found, start)
-
-        def outside(x: Array) -> Array:
-            return outer.layout.flatten(inner.layout.values(x))
-
         try:
             for x in self.inner.steps():
-                yield outside(x)
+                yield x
                 if found.decided or found.lower > 0:
                     break
+            if level < math.inf:
+                self.inner.finish()
         finally:
             self.oracle_calls += self.inner.oracle_calls
             for point in found.points:
-                self.offer(outside(point.x))
+                self.offer(point.x)
         standing = found.standing
         if found.contradiction is not None:
             ledger.contradiction = (found.contradiction[0], None)
         elif found.ray is not None:
-            self._follow(outside(found.ray[0]), outside(found.ray[1]), level)
+            self._follow(*found.ray, level)
         elif found.lower > 0 or (level < math.inf and self._touches_zero(found)):
             self.certify(level)
         elif standing.solved and standing.bound > 0 and standing.point is not None:
-            self.certify(level, standing.radius, outside(standing.point.x))
+            self.certify(level, standing.radius, standing.point.x)
 
     def _touches_zero(self, found: Ledger) -> bool:
         """Where 0 / 0 is feasible g_t reaches 0 at every level, and g_t >= 0 must do as proof.
@@ -100,12 +99,10 @@ class LevelTester:
 
     def certify(self, level: float, radius: float = math.inf, center: Array | None = None) -> None:
         """Record that no feasible point within `radius` of `center` is below the level."""
-        model, flat = self._model, np.zeros(self._model.size)
-        center = flat if center is None else center
-        certificate = Certificate(
-            model.simple_set, center, level, flat, 0.0, Multipliers(), valid_within=radius
-        )
-        self._ledger.offer_certificate(certificate, model)
+        certificate = Certificate.constant(self._model.simple_set, level)
+        if center is not None:
+            certificate = dataclasses.replace(certificate, center=center, valid_within=radius)
+        self._ledger.offer_certificate(certificate, self._model)
 
     def _follow(self, point: Array, ray: Array, level: float) -> None:
         confirmed = confirmed_ray(self._model, point, ray)
@@ -133,6 +130,12 @@ class QuasiconvexSearch(Search):
         self.algorithm, self.ledger, self.start = "level", ledger, start
         self.model = Model(translation, Split(frozenset(), frozenset(always_simple(translation))))
         self._tester = LevelTester(self.model, options, backend, ledger)
+        self._guess = translation.path.guess(start) if options.warm_start else None
+
+    def finish(self) -> None:
+        standing = self.ledger.standing
+        if standing.solved and standing.point is not None:
+            self.model.translation.path.record(standing.point.x)
 
     @property
     def oracle_calls(self) -> int:
@@ -150,6 +153,8 @@ class QuasiconvexSearch(Search):
         ledger, tester = self.ledger, self._tester
         if self.model.nonnegative:
             tester.certify(0.0)
+        if self.model.rows.contradiction is None:
+            yield from self._warm_up()
         # The first feasible point may have no finite value, as where a denominator is 0.
         for level in (math.inf, 1.0, 1e3, 1e6, 1e12):
             if self._upper() == math.inf and not ledger.decided:
@@ -182,6 +187,15 @@ class QuasiconvexSearch(Search):
                 ray = confirmed_ray(self.model, origin, self._best() - origin)
                 ledger.ray = None if ray is None else (origin, ray)
                 undecided += UNDECIDED_LEVELS * (self._upper() < -(abs(first) or 1) / ZERO**3)
+
+    def _warm_up(self) -> Iterator[Array]:
+        """Measure the start. In a sweep, test the level that the guess should just reach."""
+        before = self._tester.offer(self.start)
+        if self._guess is not None:
+            guessed = self._tester.offer(self._guess.x)
+            level = guessed + self._guess.error * abs(guessed - before)
+            if math.isfinite(level):
+                yield from self._tester.test(level, self._guess.x)
 
     def _best(self) -> Array:
         point = self.ledger.standing.point

@@ -11,7 +11,7 @@ from cvxsubgrad.arrays import Array
 from cvxsubgrad.geometry.certificate import Certificate
 from cvxsubgrad.geometry.simple_set import Statement
 from cvxsubgrad.model.cones import CONES
-from cvxsubgrad.model.linear_rows import NO_OWNER, LinearRows
+from cvxsubgrad.model.linear_rows import NO_OWNER
 from cvxsubgrad.model.parts import Part
 from cvxsubgrad.model.translation import Translation
 from cvxsubgrad.model.violation import Point, relative_excess
@@ -76,9 +76,7 @@ class Model:
         #: The rows f_i.
         self.constraints = self.functional.oracle
         self.curved = Stacked(self.curved_parts, translation)
-        self.rows = LinearRows(
-            self.linear_parts, *translation.layout.bounds(), bool(self.curved_parts)
-        )
+        self.rows = translation.linear_rows(self.linear_parts, bool(self.curved_parts))
         self.simple_set = self.rows.simple_set
 
     def _sum(self, terms: list[Part]) -> Oracle:

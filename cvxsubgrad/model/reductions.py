@@ -27,7 +27,7 @@ class Reduced:
     """The objective, constraints and forms of an equivalent problem that the tape can compile."""
 
     def __init__(self, problem: Any, forms: Forms, gp: bool, convex: bool = True) -> None:
-        self.gp = gp
+        self.gp, self.convex = gp, convex
         self.variables, self.parameters = forms.variables, forms.parameters
         self.user_constraints = problem.constraints
         self._steps: list[tuple[Any, Any]] = []
@@ -61,7 +61,7 @@ class Reduced:
     @property
     def unchanged(self) -> bool:
         """Whether this is the user's own problem."""
-        return self.reusable and not self._steps
+        return self.reusable and self.convex and not self._steps
 
     @property
     def origins(self) -> dict[int, int]:

@@ -1,6 +1,7 @@
 """Restates a level set of a DQCP expression as convex inequalities `g(x) <= 0`."""
 
 import math
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -28,6 +29,9 @@ LARGEST_ARGUMENT = 1e150
 
 STEP_ATOMS = (cp.ceil, cp.floor, cp.sign, cp.length)
 
+#: The problem that is translated in place of the user's, kept so that its translation is.
+_EQUIVALENT: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+
 
 class _Empty(Exception):
     """No point satisfies the inequality."""
@@ -52,14 +56,16 @@ def translate_quasiconvex(
     if simple_set is not None:
         simple_set = [new for c in simple_set for new in restated.get(getattr(c, "id", 0), [c])]
     equivalent = cp.Problem(problem.objective, constraints)
+    # A restated constraint holds copies of the Parameters' values, so it serves one solve only.
+    if all(constraint.is_dcp() for constraint in problem.constraints):
+        equivalent = _EQUIVALENT.setdefault(problem, equivalent)
     translation = translate(equivalent, simple_set=simple_set, convex=False)
     translation.reduced.variables = forms.variables
     translation.reduced.user_constraints = problem.constraints
-    translation.reduced.reusable = False
     return translation, problem.objective.is_dcp()
 
 
-def level_problem(translation: Translation, level: float) -> Any:
+def level_problem(translation: Translation, level: float) -> Translation | None:
     """Return `minimise g_level` over the feasible set, or None if no point is at that level."""
     reduced = translation.reduced
     try:
@@ -68,7 +74,9 @@ def level_problem(translation: Translation, level: float) -> Any:
         return None
     rows = [cp.max(row) if row.shape else row for row in rows] or [cp.Constant(0.0)]
     objective = cp.maximum(*rows) if len(rows) > 1 else rows[0]
-    return cp.Problem(cp.Minimize(objective), reduced.constraints)
+    if not objective.is_convex():
+        raise SolverError("primal_subgradient knows no convex level set of this objective.")
+    return translation.minimising(objective)
 
 
 def _present(variables: list[Any]) -> list[Any]:

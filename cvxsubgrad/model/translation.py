@@ -1,5 +1,6 @@
 """A CVXPY problem compiled to parts. It is kept while the problem lives, to serve re-solves."""
 
+import copy
 import weakref
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -13,6 +14,7 @@ from cvxsubgrad.arrays import Array, selection
 from cvxsubgrad.geometry.simple_set import Statement
 from cvxsubgrad.model.checks import survey
 from cvxsubgrad.model.layout import Layout, as_stored
+from cvxsubgrad.model.linear_rows import LinearRows
 from cvxsubgrad.model.parts import Part, constraint_parts, implied_parts, term_parts, terms_of
 from cvxsubgrad.model.path import Path
 from cvxsubgrad.model.reductions import Reduced
@@ -40,13 +42,19 @@ def translate(
             )
     key, translation = _KEPT.get(problem, (None, None))
     if translation is not None and key == (gp, chosen, convex):
-        translation.reduced.refresh()
-        translation.compiler.refresh()
+        translation.refresh()
         return translation
     translation = Translation(Reduced(problem, survey(problem), gp, convex), chosen)
     if translation.reduced.reusable:
         _KEPT[problem] = ((gp, chosen, convex), translation)
     return translation
+
+
+def _numbered(parts: list[Part], first: int) -> int:
+    """Give the parts their rows from `first` on, and return where they end."""
+    for part in parts:
+        part.start, first = first, first + part.output.size
+    return first
 
 
 class Translation:
@@ -72,15 +80,38 @@ class Translation:
         self.chosen = None if chosen is None else frozenset(self.constraints)
         self.constraints += constraint_parts(others, "model", self.compiler)
         self.constraints += implied_parts(atoms, self.layout.variables, self.compiler)
-        self.compiler.release()
-        self.row_count = 0
-        for part in self.constraints:
-            part.start = self.row_count
-            self.row_count += part.output.size
+        if reduced.convex:
+            # Otherwise the level sets of the objective are still to be built from its pieces.
+            self.compiler.release()
+        self.row_count = _numbered(self.constraints, 0)
         #: Whatever a method keeps for the next solve, by split.
         self.carried: dict[Any, Any] = {}
         self.path = Path(reduced.parameters)
         self._statements: dict[Any, Statement] = {}
+        self._linear_rows: dict[Any, LinearRows] = {}
+
+    def refresh(self) -> None:
+        """Take the Parameters' current values."""
+        self.reduced.refresh()
+        self.compiler.refresh()
+        self._linear_rows.clear()
+
+    def minimising(self, expression: Any) -> "Translation":
+        """The same constraints under a convex objective made from pieces of the present one."""
+        other, compiler = copy.copy(self), self.compiler.fork()
+        other.sign, other.compiler, other.path, other._statements = 1.0, compiler, Path([]), {}
+        other.terms = term_parts(list(terms_of(expression, compiler.forms)), 1.0, compiler)
+        implied = implied_parts(list(compiler.forms.atoms), [], compiler)
+        other.constraints = self.constraints + implied
+        other.row_count = _numbered(implied, self.row_count)
+        return other
+
+    def linear_rows(self, parts: list[Part], curved: bool) -> LinearRows:
+        """Read these affine constraints off the tape, once for each solve."""
+        key = (tuple(parts), curved)
+        if key not in self._linear_rows:
+            self._linear_rows[key] = LinearRows(parts, *self.layout.bounds(), curved)
+        return self._linear_rows[key]
 
     def start(self, warm: bool) -> Array:
         """Return the variables' current values as x, or the origin."""

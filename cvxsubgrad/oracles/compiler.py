@@ -94,6 +94,12 @@ class Compiler:
         self._compiled[key] = result
         return result
 
+    def fork(self) -> Compiler:
+        """Return a compiler that builds on these nodes, and leaves this one as it is."""
+        other = Compiler(self.forms.fork(), self.variable.size, self._place)
+        other.variable, other._compiled = self.variable, dict(self._compiled)
+        return other
+
     def release(self) -> None:
         """Drop the intermediate maps, which only served to share subexpressions."""
         self._compiled.clear()

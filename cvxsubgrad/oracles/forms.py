@@ -58,6 +58,13 @@ class Forms:
             self._walk(root)
         return known[id(root)]
 
+    def fork(self) -> "Forms":
+        """Return one that knows these forms, and keeps to itself whatever it meets from now on."""
+        other = Forms()
+        other._of, other._by_signature = dict(self._of), dict(self._by_signature)
+        other._roots = [self]
+        return other
+
     def grouped(self, expressions: Iterable[Any]) -> list[list[int]]:
         """Return the positions of the expressions of each form."""
         groups = defaultdict(list)

@@ -86,6 +86,8 @@ class Product(Node):
 
     def _pull_sparse(self, seed: Matrix) -> Matrix:
         """Read only the rows of the data that the seed weighs."""
+        if self.columns == 1 and self._gathers and (np.diff(seed.indptr) == 1).all():
+            return self.matrix[seed.indices] * seed.data[:, None]
         row, column = np.divmod(seed.indices, self.columns)
         used, place = np.unique(row, return_inverse=True)
         shape = (seed.shape[0], len(used) * self.columns)
@@ -167,7 +169,7 @@ class Nonlinear(Node):
         deficits = np.append(0.0, deficits[1:])
         if self.size == 1 and not sp.issparse(slopes):
             return deficits, np.vstack([own, slopes[1:]])
-        used, slopes = np.flatnonzero(own != 0), sp.csr_array(slopes)
+        used, slopes = np.flatnonzero(own), slopes if sp.issparse(slopes) else sp.csr_array(slopes)
         second = slopes.indptr[1]
         data = np.append(own[used], slopes.data[second:])
         columns = np.append(used, slopes.indices[second:]) + group * own.size
