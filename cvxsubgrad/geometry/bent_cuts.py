@@ -10,7 +10,7 @@ from scipy import linalg
 from cvxsubgrad.arrays import Array
 from cvxsubgrad.geometry.bundle import OBJECTIVE, Bundle
 from cvxsubgrad.geometry.chart import Chart
-from cvxsubgrad.geometry.hinge_qp import HingeProgram, HingeSolution, solve_hinges
+from cvxsubgrad.geometry.hinge_qp import HingeProgram, HingeSolution, solve_hinges, typical
 from cvxsubgrad.geometry.projection import Projection
 from cvxsubgrad.oracles.kinks import BentCut
 from cvxsubgrad.oracles.quadratics import Hessian
@@ -29,7 +29,8 @@ def highest_of_bundle(tangent: BentCut, bundle: Bundle, hessian: Hessian) -> Ben
     margins = np.append(0.0, heights - tangent.value)
     hinges = np.vstack([tangent.slope, bundle.slopes[own] + lifts]) - tangent.slope
     sides, ties = np.eye(1, len(margins))[0], np.ones((len(margins), 1))
-    return BentCut(tangent.x, tangent.value, tangent.slope, margins, hinges, sides, ties, False)
+    partial = np.zeros(len(margins), dtype=bool)
+    return BentCut(tangent.x, tangent.value, tangent.slope, margins, hinges, sides, ties, partial)
 
 
 class BentModel:
@@ -52,16 +53,18 @@ class BentModel:
         self._steepness = np.sqrt(np.einsum("ij,ij->i", self._hinges, self._hinges))
         self._slopes = chart.reduce(np.array([cut.slope for cut in cuts.values()]))
         # The unit of u is the way to a typical kink, or else an entry of Newton's step.
-        lengths = (
-            np.abs(self._margins).sum() / self._steepness.sum(),
-            np.abs(self._slopes[0]).mean(),
-        )
-        self._length = next((float(length) for length in lengths if 0 < length < np.inf), 1.0)
+        self._nearest = np.concatenate([cut.nearest_only for cut in cuts.values()])
+        ways = np.abs(self._margins) / self._steepness
+        newton = typical(np.abs(self._slopes[0]))
+        self._length = typical(ways[self._nearest]) or max(typical(ways), newton) or 1.0
 
-    def minimise(self, gap: float, deadline: float) -> Projection:
-        """Return the lowest point and its bound, within `gap`; no point if none was found."""
+    def minimise(self, steering: Array | float, gap: float, deadline: float) -> Projection:
+        """Return the lowest point and its bound, within `gap`; no point if none was found.
+
+        `steering` is further curvature, in the chart. It moves the point, and is in no cut or bound.
+        """
         places, flat, room = self._flat_rows()
-        program, units = self._program(flat, room)
+        program, units = self._program(flat, room, steering)
         found = solve_hinges(program, gap / units[0], deadline)
         if found is None:
             return Projection(None)
@@ -80,31 +83,33 @@ class BentModel:
         varies = rows.any(axis=1)
         return places[varies], rows[varies], -self._values()[places[varies]]
 
-    def _program(self, flat: Array, room: Array) -> tuple[HingeProgram, Array]:
+    def _program(
+        self, flat: Array, room: Array, steering: Array | float
+    ) -> tuple[HingeProgram, Array]:
         """Return the QP in u and the thresholds, with the units of its objective and its rows."""
         basis, length, owners = self._chart.basis, self._length, self._owners
         cuts, shift = list(self._cuts.values()), self._center - self._x
         members = owners == np.arange(len(cuts))[:, None]
         tangents = np.linalg.norm(self._slopes, axis=1)
-        typical = members @ self._steepness / members.sum(axis=1)
-        typical = np.append(np.where(typical > 0, typical, tangents), np.linalg.norm(flat, axis=1))
-        typical[typical == 0] = 1.0
-        units = length * typical
+        rates = np.array([typical(self._steepness[own]) for own in members])
+        rates = np.append(np.where(rates > 0, rates, tangents), np.linalg.norm(flat, axis=1))
+        rates[rates == 0] = 1.0
+        units = length * rates
         ties = linalg.block_diag(*[cut.ties for cut in cuts])
-        hinges = np.hstack([self._hinges / typical[owners, None], ties])
+        hinges = np.hstack([self._hinges / rates[owners, None], ties])
         margins = self._margins / units[owners]
         rows = np.zeros((len(units), hinges.shape[1]))
-        rows[:, : self._size] = np.vstack([self._slopes, flat]) / typical[:, None]
-        rows[0, : self._size] += self._hessian.times(shift) @ basis / typical[0]
+        rows[:, : self._size] = np.vstack([self._slopes, flat]) / rates[:, None]
+        rows[0, : self._size] += self._hessian.times(shift) @ basis / rates[0]
         limits = np.append([-cut.value - cut.slope @ shift for cut in cuts], room) / units
         # The tangent already holds each hinge on its present side.
         sides = members * np.concatenate([cut.sides for cut in cuts])
         rows[: len(cuts)] -= sides @ hinges
         limits[: len(cuts)] += sides @ margins
-        pulls = np.maximum(tangents / typical[: len(cuts)], 1.0)
+        pulls = np.maximum(tangents / rates[: len(cuts)], 1.0)
         program = HingeProgram(
             cost=rows[0],
-            hessian=self._hessian.along(basis) * (length / typical[0]),
+            hessian=(self._hessian.along(basis) + steering) * (length / rates[0]),
             rows=rows[1:],
             limits=limits[1:],
             hinges=hinges,
@@ -112,7 +117,7 @@ class BentModel:
             owners=owners - 1,
             weights=pulls[0] / pulls[1:],
             pull=pulls[0],
-            nearest_only=np.array([cut.nearest_only for cut in cuts])[owners],
+            nearest_only=self._nearest,
         )
         return program, units
 

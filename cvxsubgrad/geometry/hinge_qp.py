@@ -26,6 +26,8 @@ DAMPING = 1e-10
 SHIFTS = (0.0, 1e-15, 1e-13, 1e-11)
 #: Residuals this share of their first sizes are small enough for the last correction.
 RESIDUAL = 1e-8
+#: A gap this share of the first one is rounding, whatever was asked for.
+SMALLEST_GAP = 1e-14
 #: Each correction gains the digits that the ill-conditioned last factor has left.
 REFINEMENTS = 3
 #: Complementarity that has grown this many times over is running off to an infinite optimum.
@@ -81,7 +83,7 @@ def solve_hinges(
             return None
         if program.nearest_only @ np.abs(program.hinges @ iterate.y) > farthest:
             return None
-        if iterate.gap <= gap and iterate.infeasibility <= RESIDUAL:
+        if iterate.gap <= max(gap, SMALLEST_GAP * first) and iterate.infeasibility <= RESIDUAL:
             return iterate.solution()
     return None
 
@@ -97,12 +99,13 @@ class _Iterate:
         self.y = np.zeros(len(program.cost))
         # Each pair of a slack and its dual starts with the same product.
         margins, weights = program.margins, np.append(program.weights, 1.0)[program.owners]
-        product = float(weights @ np.abs(margins)) / max(count, 1) or 1.0
+        product = typical(weights) or 1.0
         widths = 2 * product / weights
-        heights = (margins + widths + np.hypot(margins, widths)) / 2
+        least = widths * (1 + widths / (np.abs(margins) + np.hypot(margins, widths))) / 2
+        above = [least + np.maximum(side * margins, 0) for side in (1, -1)]
         # A row that is active may have to bear the whole slope.
         room = np.maximum(np.abs(program.limits[self._bent :]), min(product / program.pull, 1.0))
-        self.slacks = np.concatenate([heights, heights - margins, product / program.weights, room])
+        self.slacks = np.concatenate([*above, product / program.weights, room])
         self.duals = product / self.slacks
         self._damping = DAMPING * product
         #: The share of the first residuals that is left.
@@ -120,7 +123,7 @@ class _Iterate:
             by_y, _, by_duals = self._direction(np.zeros(len(self.duals)))
             self.y, self.duals = self.y + by_y, self.duals + by_duals
         duals = np.maximum(self.duals, 0)
-        shares = duals[self._hinge] / (duals[self._hinge] + duals[self._floor])
+        shares = duals[self._hinge] / np.append(duals[self._row], 1.0)[self._program.owners]
         return HingeSolution(self.y, duals[self._row], np.nan_to_num(shares))
 
     def step(self) -> bool:
@@ -194,6 +197,12 @@ class _Iterate:
             np.concatenate([by_heights, by_heights - moves, by_room]),
             np.concatenate([by_owners - by_rising, by_rising, by_weights]),
         )
+
+
+def typical(sizes: Array) -> float:
+    """The median of those that are positive and finite, so that a few giants do not count; or 0."""
+    sizes = sizes[(sizes > 0) & (sizes < np.inf)]
+    return float(np.median(sizes)) if len(sizes) else 0.0
 
 
 def _gram(rows: Array, weights: Array) -> Array:

@@ -1,19 +1,26 @@
-"""When the level method steps straight to the minimum of bent cuts, and which kinks they hold."""
+"""Steps to the minimum of bent cuts, which the level method takes in place of its own if they pay.
+
+An exact step holds the kinks on the way to the minimum, once they are few, and proves a bound. Until
+then Newton's step stands in for it, on the curvature that those kinks add up to.
+"""
 
 import math
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
 from cvxsubgrad.arrays import Array, top
 from cvxsubgrad.geometry.bent_cuts import BentModel, highest_of_bundle
 from cvxsubgrad.geometry.bundle import OBJECTIVE, Bundle
+from cvxsubgrad.geometry.certificate import Multipliers
 from cvxsubgrad.geometry.chart import Chart
 from cvxsubgrad.geometry.projection import Projection
+from cvxsubgrad.methods.pace import Backoff
 from cvxsubgrad.methods.probing import FEW_ROWS, Probe
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.splitting import is_light
-from cvxsubgrad.oracles.kinks import BentCut, NearKinks, kinked_nodes
+from cvxsubgrad.oracles.kinks import NearKinks, kinked_nodes
 from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.quadratics import Hessian, squaring_node
 
@@ -21,18 +28,19 @@ from cvxsubgrad.oracles.quadratics import Hessian, squaring_node
 FEWEST_PER_VARIABLE, MOST_PER_VARIABLE, SPARE_HINGES = 5, 20, 300
 #: They have at most this many coefficients: 24 MB.
 MOST_ENTRIES = 3_000_000
-#: A penalty has up to this many kinks for each variable. More are those of a sum over data.
+#: Penalties have up to this many kinks for each variable. More are those of a sum over data.
 PENALTY_KINKS = 2
 #: In units of the expected step: there must be room for the kinks this near, and those this near
 #: are held if they fit.
 NEEDED, WANTED = 1.5, 3.0
-#: A step that cuts the gap by this factor is followed by another.
+#: An exact step that cuts the gap by this factor is followed by another.
 PAYING = 3.0
-#: Otherwise the pause before the next attempt grows by these factors: after one that was given up
-#: early, and after one that ran its course.
+#: Otherwise the pause grows by these factors: after an attempt that was given up, which is cheap,
+#: and after one that ran its course.
 RETRY, BACKOFF = 1.3, 4.0
-#: The pause, in steps, that they grow from.
-FIRST_PAUSE = 0.4
+#: Newton's step is damped by the curvature of all the data, and by this share of the metric where
+#: there is none. The damping falls by this factor after a gain, and rises by it after a loss.
+BY_METRIC, DAMPING_FACTOR = 0.05, 3.0
 
 
 @dataclass(frozen=True)
@@ -44,26 +52,43 @@ class Stride:
     remaining: float
 
 
+@dataclass(frozen=True)
+class Situation:
+    """Where the level method stands."""
+
+    chart: Chart
+    best: Probe
+    stride: Stride
+    #: The present gap, and the one below which no step is worth taking.
+    gap: float
+    finest: float
+    multipliers: Multipliers
+
+
 class Bending:
-    """Waits until the minimum is so near that few kinks lie on the way."""
+    """Chooses between the two kinds of step, or neither."""
 
     def __init__(self, model: Model, bundle: Bundle, deadline: float) -> None:
         self._bundle, self._size, self._deadline = bundle, model.size, deadline
         self._most = min(MOST_PER_VARIABLE * model.size + SPARE_HINGES, MOST_ENTRIES // model.size)
         squares = [part.oracle for part in model.f0_parts if is_light(part, model.size)]
         self._hessian = Hessian.of(squares, model.size)
-        self._of_objective = kinked_nodes(model.objective)
-        self._of_constraints = kinked_nodes(model.constraints)
-        known = {*self._of_objective, *map(squaring_node, squares)}
-        #: Whether f0 bends in other ways too, and more than at its kinks. Its cuts then stand in.
-        self._by_cuts = not self._on_data(self._of_objective) and any(
+        many, few = self._sorted(kinked_nodes(model.objective))
+        known = {*few, *map(squaring_node, squares)}
+        #: Whether f0 is mainly curved in other ways. Its flat cuts then stand in for it.
+        self._by_cuts = not many and any(
             not node.linear and node not in known for node in model.objective.nodes
         )
-        self._of_objective = [] if self._by_cuts else self._of_objective
+        self._of_objective = many, [] if self._by_cuts else few
+        self._of_constraints = self._sorted(kinked_nodes(model.constraints))
         #: Whether there are kinks of a sum over data, which flat cuts are slowest to enclose.
-        self.on_data = self._on_data(self._of_objective + self._of_constraints)
-        self._wait = 0.0 if self.on_data or not self._hessian.vanishes else math.inf
-        self._pause, self._gap_before = 0.0, -math.inf
+        self.on_data = bool(many or self._of_constraints[0])
+        self._applies = self.on_data or not self._hessian.vanishes
+        self._exact, self._newton, self._damping = Backoff(), Backoff(), 1.0
+        #: The kind of the last attempt, if it gave a step, and the gap before it.
+        self._last: tuple[Backoff, float] | None = None
+        #: Whether the last exact attempt found the minimum to lie beyond its kinks.
+        self._fell_short = False
         self._held: int | None = None
 
     @property
@@ -71,47 +96,55 @@ class Bending:
         """Says what the subproblems that were solved have held of f0 and the f_i, if anything."""
         if self._held is None:
             return ""
-        kinks = _count(self._of_objective + self._of_constraints)
+        kinks = sum(map(_count, chain(*self._of_objective, *self._of_constraints)))
         parts = [f"up to {self._held:,} of {kinks:,} kinks"] if self._held else []
         return " and ".join(parts + ["the quadratic terms of f0"] * (not self._hessian.vanishes))
 
-    def attempt(
-        self, chart: Chart, at: Probe, stride: Stride, gap: float, finest: float
-    ) -> Projection:
-        """Minimise around the best point `at` to within `finest`, if that is promising."""
-        if PAYING * gap < self._gap_before or self._gap_before == math.inf > gap:
-            self._wait, self._pause = 0.0, self._pause / BACKOFF
-        self._wait, self._gap_before = self._wait - 1, -math.inf
-        cuts = self._cuts(at, stride) if self._wait < 0 else {}
-        if not cuts:
+    def attempt(self, now: Situation) -> Projection:
+        """Return the next point with its certificate, or no point to leave the step to others."""
+        self._review(now)
+        exact, newton = self._exact.due(), self._newton.due()
+        near = self._near(now) if self._applies and (exact or newton) else {}
+        if not near:
             return Projection(None)
-        count = sum(len(cut.margins) for cut in cuts.values())
-        if self._by_cuts:
-            cuts[OBJECTIVE] = highest_of_bundle(cuts[OBJECTIVE], self._bundle, self._hessian)
-        found = BentModel(chart, self._bundle, cuts, self._hessian).minimise(finest, self._deadline)
-        growth = RETRY if found.point is None else BACKOFF
-        self._wait = self._pause = max(self._pause, FIRST_PAUSE) * growth
-        if found.point is not None:
-            self._gap_before, self._held = gap, max(self._held or 0, count)
-        return found
+        distances = np.concatenate([kinks.distances for kinks in near.values()])
+        horizon, reach = self._horizon(distances, now.stride.remaining), now.stride.remaining
+        if horizon and exact:
+            found = self._minimise(now, near, horizon, self._exact)
+            self._fell_short = found.point is None
+            if found.point is not None:
+                return found
+        if newton and horizon < math.inf and reach < math.inf and (self._fell_short or not horizon):
+            steering = self._steering(now, near, distances, max(reach, NEEDED * horizon))
+            return self._minimise(now, near, 0.0, self._newton, steering)
+        return Projection(None)
 
-    def _on_data(self, nodes: list[Nonlinear]) -> bool:
-        return min(_count(nodes), self._most) > PENALTY_KINKS * self._size
+    def _review(self, now: Situation) -> None:
+        """Judge the last step, if it was one of these."""
+        (kind, gap), self._last = self._last or (None, 0.0), None
+        gained = now.stride.end is now.best
+        if kind is self._newton:
+            self._damping *= 1 / DAMPING_FACTOR if gained else DAMPING_FACTOR
+        if kind is not None and (PAYING * now.gap < gap or (kind is self._newton and gained)):
+            kind.relent(BACKOFF)
 
-    def _cuts(self, at: Probe, stride: Stride) -> dict[int, BentCut]:
-        """Return bent cuts by row, or none if too many kinks are near."""
-        other = stride.end if stride.start is at else stride.start
+    def _sorted(self, nodes: list[Nonlinear]) -> tuple[list[Nonlinear], list[Nonlinear]]:
+        """Tell the sums over data from the penalties. The first are of no use without room."""
+        nodes = sorted(nodes, key=_count)
+        limit = PENALTY_KINKS * self._size
+        few = int(np.searchsorted(np.cumsum([_count(node) for node in nodes]), limit, "right"))
+        return nodes[few:] if self._most > limit else [], nodes[:few]
+
+    def _near(self, now: Situation) -> dict[int, NearKinks]:
+        """Rank the kinks of the objective and of the highest constraints, by row."""
+        at = now.best
+        other = now.stride.end if now.stride.start is at else now.stride.start
         if not other.regular or (other.point.x == at.point.x).all():
             return {}
-        near = {OBJECTIVE: NearKinks(at.objective, 0, other.objective, self._of_objective)}
-        for row in top(at.constraints.values, FEW_ROWS) if self._of_constraints else ():
-            near[row] = NearKinks(at.constraints, row, other.constraints, self._of_constraints)
-        distances = np.concatenate([kinks.distances for kinks in near.values()])
-        horizon = self._horizon(distances[distances < np.inf], stride.remaining)
-        if not horizon:
-            return {}
-        cuts = {row: kinks.cut(horizon) for row, kinks in near.items()}
-        return {row: cut for row, cut in cuts.items() if row == OBJECTIVE or len(cut.margins)}
+        near = {OBJECTIVE: NearKinks(at.objective, 0, other.objective, *self._of_objective)}
+        for row in top(at.constraints.values, FEW_ROWS) if any(self._of_constraints) else ():
+            near[row] = NearKinks(at.constraints, row, other.constraints, *self._of_constraints)
+        return near
 
     def _horizon(self, distances: Array, remaining: float) -> float:
         """The distance of the first kink that is left out, or 0 if that would be too near."""
@@ -120,11 +153,47 @@ class Bending:
         if np.count_nonzero(distances < NEEDED * remaining) > self._most:
             return 0.0
         wanted = int(np.count_nonzero(distances < WANTED * remaining))
-        # Once an attempt has fallen short, the next holds as many as it may.
-        count = self._most if self._pause else max(wanted, FEWEST_PER_VARIABLE * self._size)
+        # Once an attempt has not been enough, the next holds as many as it may.
+        count = self._most if self._exact.pause else max(wanted, FEWEST_PER_VARIABLE * self._size)
         count = min(count, self._most)
         return float(np.partition(distances, count)[count])
 
+    def _steering(
+        self, now: Situation, near: dict[int, NearKinks], distances: Array, reach: float
+    ) -> Array:
+        """The Lagrangian's mean curvature within `reach` steps, and the damping, in the chart."""
+        rows, weights, factors = now.multipliers.rows, now.multipliers.weights, []
+        everywhere = 2 * float(np.median(distances[:: len(distances) // self._most]))
+        for row, kinks in near.items():
+            price = 1.0 if row == OBJECTIVE else weights[rows == row].sum()
+            factors.append(math.sqrt(price) * kinks.curvature(reach, self._most))
+            damping = kinks.curvature(everywhere, FEWEST_PER_VARIABLE * self._size)
+            factors.append(math.sqrt(price * self._damping) * damping)
+        reduced = now.chart.reduce(np.vstack(factors))
+        return np.asarray(
+            reduced.T @ reduced + BY_METRIC * self._damping * np.eye(reduced.shape[1])
+        )
 
-def _count(nodes: list[Nonlinear]) -> int:
-    return sum(node.inputs[0].size for node in nodes)
+    def _minimise(
+        self,
+        now: Situation,
+        near: dict[int, NearKinks],
+        horizon: float,
+        kind: Backoff,
+        steering: Array | float = 0.0,
+    ) -> Projection:
+        cuts = {row: kinks.cut(horizon) for row, kinks in near.items()}
+        cuts = {row: cut for row, cut in cuts.items() if row == OBJECTIVE or len(cut.margins)}
+        count = sum(len(cut.margins) for cut in cuts.values())
+        if self._by_cuts:
+            cuts[OBJECTIVE] = highest_of_bundle(cuts[OBJECTIVE], self._bundle, self._hessian)
+        model = BentModel(now.chart, self._bundle, cuts, self._hessian)
+        found = model.minimise(steering, now.finest, self._deadline)
+        kind.lengthen(RETRY if found.point is None else BACKOFF)
+        if found.point is not None:
+            self._last, self._held = (kind, now.gap), max(self._held or 0, count)
+        return found
+
+
+def _count(node: Nonlinear) -> int:
+    return node.inputs[0].size

@@ -16,10 +16,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxsubgrad.arrays import Array
+from cvxsubgrad.geometry.certificate import Multipliers
 from cvxsubgrad.geometry.engines import Engines
 from cvxsubgrad.geometry.metric import Metric
 from cvxsubgrad.geometry.projection import Projection
-from cvxsubgrad.methods.bending import Bending, Stride
+from cvxsubgrad.methods.bending import Bending, Situation, Stride
 from cvxsubgrad.methods.incumbent import Incumbent
 from cvxsubgrad.methods.interior import first_regular_probe, retreat
 from cvxsubgrad.methods.ledger import Ledger
@@ -43,7 +44,7 @@ DEPTHS_PER_GAP = 1e3
 #: Having come this many natural lengths, and again at each further factor, it suspects a ray.
 FAR, FARTHER, FARTHEST = 1e6, 1e3, 1e30
 #: A step on bent cuts that does not end the run is taken to miss by this share of its length.
-BENT_ERROR = 0.5
+BENT_ERROR = 0.35
 #: Each step in a row that gains nothing shows the optimum to be nearer, by about this factor.
 MISS = 0.6
 
@@ -83,7 +84,7 @@ class LevelMethod:
             Bending(model, self._probe.bundle, engines.deadline) if engines.direct else None
         )
         self._stride: Stride | None = None
-        self._misses = 0
+        self._misses, self._multipliers = 0, Multipliers()
         first = first_regular_probe(self._probe, model.simple_set.clip(start), engines)
         scale = objective_scale(first.objective, first.gradient)
         self._measure(first, scale, carried.metric if carried else None)
@@ -144,7 +145,9 @@ class LevelMethod:
         chart, anchor = self._engines.chart(self._projector.metric), self._best.anchor
         if self._bending and chart and self._stride:
             gap, finest = self._best.merit - self._ledger.lower, self._polish.finest(anchor.point)
-            bent = self._bending.attempt(chart, anchor, self._stride, gap, finest)
+            bent = self._bending.attempt(
+                Situation(chart, anchor, self._stride, gap, finest, self._multipliers)
+            )
             self._pass_on(bent)
             if bent.point is not None:
                 return bent, BENT_ERROR
@@ -191,7 +194,7 @@ class LevelMethod:
 
     def _pass_on(self, projection: Projection) -> None:
         if projection.certificate is not None:
-            lower = self._ledger.lower
+            lower, self._multipliers = self._ledger.lower, projection.certificate.multipliers
             self._ledger.offer_certificate(projection.certificate, self._model)
             if self._ledger.lower > lower:
                 self._best.reprice(projection.certificate.multipliers)

@@ -5,15 +5,18 @@ data for each direction. But near a point only a few of its rows change sides. K
 as they are, and the tangent of all others, gives a minorant that is exact around the point.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from cvxsubgrad.arrays import Array, dense, largest_entries, selection
 from cvxsubgrad.oracles.affine import Node
 from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.rules import Kinks
-from cvxsubgrad.oracles.tape import STEEPEST_SLOPE, Evaluation, Oracle, upstream
+from cvxsubgrad.oracles.tape import STEEPEST_SLOPE, Evaluation, Oracle, spread, upstream
 
 
 @dataclass(frozen=True)
@@ -31,8 +34,8 @@ class BentCut:
     sides: Array
     #: One column of zeros and ones for each set of hinges whose shares have a fixed sum.
     ties: Array
-    #: Whether further kinks were left out, so that the cut is loose beyond those that it holds.
-    nearest_only: bool
+    #: Marks the hinges that are only the nearest of many: beyond them the cut is loose.
+    nearest_only: Array
 
     def flattened(self, shares: Array) -> tuple[float, Array, Array]:
         """Return the value at x and the slope for these shares, and the sizes of its terms."""
@@ -61,6 +64,36 @@ def kinked_nodes(oracle: Oracle) -> list[Nonlinear]:
     return found
 
 
+@dataclass(frozen=True)
+class _Site:
+    """The hinges of one node, each with the weight that it has in the function."""
+
+    at: Evaluation
+    node: Nonlinear
+    kinks: Kinks
+    weights: Array
+    #: How far each margin moves in one step.
+    moves: Array
+
+    @cached_property
+    def distances(self) -> Array:
+        """How many steps away each kink is; infinite or NaN if it plays no part."""
+        distances = np.abs(self.kinks.margins) / self.moves
+        distances.reshape(self.node.size, -1)[self.weights == 0] = np.inf
+        return np.asarray(distances)
+
+    def hinges(self, rows: Array) -> tuple[Array, Array, Array]:
+        """Return those of the rows that have a usable slope, with their groups and slopes."""
+        length = len(self.kinks.margins)
+        groups, slopes = rows // (length // self.node.size), np.zeros((len(rows), len(self.at.x)))
+        for part, factor in zip(self.node.inputs, self.kinks.factors, strict=True):
+            if part.reach and len(rows):
+                seed = selection(rows, length, factor * self.weights[groups])
+                slopes += dense(self.at.pull(part, seed))
+        kept = largest_entries(slopes, axis=1) < STEEPEST_SLOPE
+        return (rows, groups, slopes) if kept.all() else (rows[kept], groups[kept], slopes[kept])
+
+
 def _kinks(at: Evaluation, node: Nonlinear) -> Kinks | None:
     assert node.rule.kinks is not None
     return node.rule.kinks(at.slopes_of(node), *at.arguments_of(node))
@@ -69,58 +102,73 @@ def _kinks(at: Evaluation, node: Nonlinear) -> Kinks | None:
 class NearKinks:
     """The kinks of one entry of an evaluation, ranked by how soon a step would cross them.
 
-    The step is one like that from `other`, an evaluation of the same oracle.
+    The step is one like that from `other`, an evaluation of the same oracle. The kinks of `few`
+    are not ranked: every cut holds them all.
     """
 
-    def __init__(self, at: Evaluation, index: int, other: Evaluation, nodes: list[Nonlinear]):
+    def __init__(
+        self,
+        at: Evaluation,
+        index: int,
+        other: Evaluation,
+        many: Sequence[Nonlinear],
+        few: Sequence[Nonlinear],
+    ) -> None:
         self._at, self._index = at, index
         self._tangent, adjoints = at.sweep(index)
-        self._found: list[tuple[Nonlinear, Kinks, Array]] = []
-        distances = [np.zeros(0)]
-        for node in nodes:
+        self._ranked: list[_Site] = []
+        self._held: list[_Site] = []
+        for node in (*many, *few):
             kinks, before = _kinks(at, node), _kinks(other, node)
-            if kinks is None or before is None or node not in adjoints:
-                continue
-            weights = np.abs(adjoints[node])
-            moves = np.abs(kinks.margins - before.margins)
-            # A row of high leverage moves more than the others, in this step and in the next.
-            distance = np.abs(kinks.margins) / (moves.mean() + moves / 2)
-            distance.reshape(node.size, -1)[weights == 0] = np.inf
-            self._found.append((node, kinks, weights))
-            distances.append(distance)
-        self._starts = np.cumsum([len(distance) for distance in distances])
-        #: How many such steps away each kink is; infinite or NaN if it plays no part.
-        self.distances = np.concatenate(distances)
+            if kinks is not None and before is not None and node in adjoints:
+                moves = np.abs(kinks.margins - before.margins)
+                # A row of high leverage moves more than the others, in this step and in the next.
+                site = _Site(at, node, kinks, np.abs(adjoints[node]), moves.mean() + moves / 2)
+                (self._held if node in few else self._ranked).append(site)
+
+    @property
+    def distances(self) -> Array:
+        """How many steps away each of the ranked kinks is that plays a part."""
+        distances = np.concatenate([np.zeros(0), *(site.distances for site in self._ranked)])
+        return np.asarray(distances[distances < np.inf])
 
     def cut(self, horizon: float) -> BentCut:
         """Return the tangent, bent at the kinks that are fewer steps away than this."""
-        at, chosen = self._at, np.flatnonzero(self.distances < horizon)
-        margins, sides, hinges = [np.zeros(0)], [np.zeros(0)], [np.zeros((0, len(at.x)))]
-        labels = [np.zeros(0, dtype=int)]
-        for start, (node, kinks, weights) in zip(self._starts, self._found):  # noqa: B905
-            length = len(kinks.margins)
-            rows = chosen[(chosen >= start) & (chosen < start + length)] - start
-            groups = rows // (length // node.size)
-            slopes = np.zeros((len(rows), len(at.x)))
-            for part, factor in zip(node.inputs, kinks.factors, strict=True):
-                if part.reach and len(rows):
-                    slopes += dense(
-                        at.pull(part, selection(rows, length, factor * weights[groups]))
-                    )
-            kept = largest_entries(slopes, axis=1) < STEEPEST_SLOPE
-            margins.append((weights[groups] * kinks.margins[rows])[kept])
-            sides.append(kinks.sides[rows][kept])
-            hinges.append(slopes if kept.all() else slopes[kept])
-            labels.append((start + groups if kinks.tied else np.full(len(rows), -1))[kept])
-        label = np.concatenate(labels)
-        ties = label[:, None] == np.unique(label[label >= 0])
-        return BentCut(
-            at.x,
-            float(at.values[self._index]),
-            self._tangent,
-            np.concatenate(margins),
-            np.vstack(hinges),
-            np.concatenate(sides),
-            ties.astype(float),
-            horizon < np.inf,
+        at, none = self._at, np.zeros(0)
+        pieces = [(none, np.zeros((0, len(at.x))), none, none.astype(bool))]
+        ties = [np.zeros((0, 0))]
+        for site in (*self._ranked, *self._held):
+            ranked = site.node not in (held.node for held in self._held)
+            chosen = site.distances < horizon if ranked else np.ones(len(site.moves), dtype=bool)
+            rows, groups, slopes = site.hinges(np.flatnonzero(chosen))
+            margins = site.weights[groups] * site.kinks.margins[rows]
+            partial = np.full(len(rows), ranked and horizon < np.inf)
+            pieces.append((margins, slopes, site.kinks.sides[rows], partial))
+            ties.append(groups[:, None] == np.unique(groups if site.kinks.tied else none))
+        margins, hinges, sides, partial = (
+            np.concatenate(part) for part in zip(*pieces, strict=True)
         )
+        value, tied = float(at.values[self._index]), linalg.block_diag(*ties)
+        return BentCut(at.x, value, self._tangent, margins, hinges, sides, tied, partial)
+
+    def curvature(self, horizon: float, count: int) -> Array:
+        """Return rows J such that J'J is the curvature that the kinks within `horizon` add up to.
+
+        A hinge a whose margin lies anywhere in a band of width w is, on average, bent by aa' / w.
+        """
+        factors = [np.zeros((0, len(self._at.x)))]
+        for site in self._ranked:
+            near = np.flatnonzero(site.distances < horizon)
+            rows, groups, slopes = site.hinges(near[spread(len(near), count)])
+            if len(rows):
+                weights = (
+                    len(near)
+                    / len(rows)
+                    / (2 * horizon * (site.moves[rows] * site.weights[groups]))
+                )
+                for group in np.unique(groups) if site.kinks.tied else ():
+                    # A threshold follows the mean of its rows.
+                    own = groups == group
+                    slopes[own] -= np.average(slopes[own], axis=0, weights=weights[own])
+                factors.append(slopes * np.sqrt(weights)[:, None])
+        return np.vstack(factors)
