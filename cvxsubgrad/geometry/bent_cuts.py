@@ -61,7 +61,7 @@ class BentModel:
     def minimise(self, steering: Array | float, gap: float, deadline: float) -> Projection:
         """Return the lowest point and its bound, within `gap`; no point if none was found.
 
-        `steering` is further curvature, in the chart. It moves the point, and is in no cut or bound.
+        `steering` is further curvature, in the chart. It moves the point, but enters no bound.
         """
         places, flat, room = self._flat_rows()
         program, units = self._program(flat, room, steering)

@@ -1,7 +1,6 @@
 """Coordinates for subproblems on a polyhedral Q, and the certificates that their weights give."""
 
 import numpy as np
-from scipy import linalg
 
 from cvxsubgrad.arrays import Array, dense
 from cvxsubgrad.geometry.bundle import ROUNDING, Bundle
@@ -28,9 +27,9 @@ class Chart:
         count = len(self._equalities)
         self._correction = np.zeros((len(basis), 0))
         if count:
-            orthogonal, triangle = linalg.qr((self._equalities @ basis).T)
+            orthogonal, triangle = np.linalg.qr((self._equalities @ basis).T, mode="complete")
             spanned = (basis @ orthogonal[:, :count]).T
-            self._correction = linalg.solve_triangular(triangle[:count], spanned).T
+            self._correction = np.linalg.solve(triangle[:count], spanned).T
         self._sizes = np.linalg.norm(basis, axis=1)
         self.basis = basis @ orthogonal[:, count:] if count else basis
         above, below = (

@@ -9,6 +9,7 @@ one BLAS product and a Cholesky factor of the size of y. General solvers keep th
 and take ten times as long or more.
 """
 
+import contextlib
 import time
 from dataclasses import dataclass
 
@@ -165,8 +166,9 @@ class _Iterate:
         diagonal = matrix.diagonal() + self._damping
         for shift in SHIFTS:
             np.fill_diagonal(matrix, diagonal * (1 + shift))
-            self._cholesky, failed = lapack.dpotrf(matrix)
-            if not failed:
+            # SciPy's routine has threads of its own, which would fight NumPy's for the cores.
+            with contextlib.suppress(np.linalg.LinAlgError):
+                self._cholesky = np.linalg.cholesky(matrix).T
                 return True
         return False
 
@@ -202,7 +204,7 @@ class _Iterate:
 def typical(sizes: Array) -> float:
     """The median of those that are positive and finite, so that a few giants do not count; or 0."""
     sizes = sizes[(sizes > 0) & (sizes < np.inf)]
-    return float(np.median(sizes)) if len(sizes) else 0.0
+    return float(np.sort(sizes)[len(sizes) // 2]) if len(sizes) else 0.0
 
 
 def _gram(rows: Array, weights: Array) -> Array:

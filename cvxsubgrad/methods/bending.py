@@ -1,7 +1,7 @@
 """Steps to the minimum of bent cuts, which the level method takes in place of its own if they pay.
 
-An exact step holds the kinks on the way to the minimum, once they are few, and proves a bound. Until
-then Newton's step stands in for it, on the curvature that those kinks add up to.
+An exact step holds the kinks on the way to the minimum, once they are few, and proves a bound.
+Until then Newton's step stands in for it, on the curvature that those kinks add up to.
 """
 
 import math

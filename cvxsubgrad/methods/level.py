@@ -31,7 +31,7 @@ from cvxsubgrad.methods.scaling import estimate_metric, objective_scale
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.path import Guess
 
-#: The metric is estimated afresh at these iterations, as the best point nears the optimum.
+#: The metric is estimated afresh for the first projection from each of these iterations on.
 #: The first two are skipped in a re-solve, which has the last metric, and for a linear program.
 REMEASURE_AT = (3, 15, 40, 100, 300)
 #: The most levels tried between two evaluations. After the first few empty ones the share eases
@@ -118,9 +118,7 @@ class LevelMethod:
         ledger, best = self._ledger, self._best
         origin, far, gaps, idle = best.x, FAR, Halving(), 0
         for iteration in range(1, 2**62):
-            if iteration in REMEASURE_AT[2 if self._settled else 0 :]:
-                scale = objective_scale(best.anchor.objective, best.anchor.gradient)
-                self._measure(best.anchor, max(scale, self._pace.depth))
+            self._stale |= iteration in REMEASURE_AT[2 if self._settled else 0 :]
             if ledger.contradiction is not None:
                 return
             projection, remaining = self._next(guess if iteration == 1 else None)
@@ -151,6 +149,9 @@ class LevelMethod:
             self._pass_on(bent)
             if bent.point is not None:
                 return bent, BENT_ERROR
+        if self._stale:
+            scale = objective_scale(anchor.objective, anchor.gradient)
+            self._measure(anchor, max(scale, self._pace.depth))
         return self._project(), 1.0
 
     def _project(self) -> Projection:
@@ -232,5 +233,6 @@ class LevelMethod:
         self._metric = known or estimate_metric(
             self._model, at.objective, at.constraints, at.gradient, scale, self._engines.full_metric
         )
+        self._stale = False
         self._ledger.lengths = self._metric.extents() * math.sqrt(scale)
         self._projector = self._engines.projector(self._given_metric or self._metric, scale)

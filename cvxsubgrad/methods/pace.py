@@ -23,7 +23,7 @@ RAISED = (0.1, 0.6)
 #: A good step raises the limit to this multiple of its lambda. Steps that overshoot give the cuts
 #: that enclose the optimum, but only slow the approach if bent cuts are to prove the bound.
 ENCLOSING, APPROACHING = 8.0, 3.0
-#: A first pause grows from this many steps, so that a cheap attempt is repeated a few times at once.
+#: A first pause grows from this many steps, so that a cheap attempt is soon repeated.
 SHORTEST_PAUSE = 0.4
 
 

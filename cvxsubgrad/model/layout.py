@@ -88,6 +88,12 @@ class Layout:
             self.expansion.T @ np.nan_to_num(np.concatenate(entries), posinf=0, neginf=0)
         )
 
+    @property
+    def parametric(self) -> bool:
+        """Whether the bounds may change from one solve to the next."""
+        limits = (limit for variable in self.variables for limit in variable.bounds or ())
+        return any(isinstance(limit, cp.Expression) for limit in limits)
+
     def bounds(self) -> tuple[Array, Array]:
         """Return the box that the variables' signs and `bounds` put on x."""
         lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)

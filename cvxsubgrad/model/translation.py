@@ -94,7 +94,11 @@ class Translation:
         """Take the Parameters' current values."""
         self.reduced.refresh()
         self.compiler.refresh()
-        self._linear_rows.clear()
+        renewed = set(self.compiler.parametric)
+        for key in list(self._linear_rows):
+            nodes = (node for part in key[0] for node in part.oracle.nodes)
+            if self.layout.parametric or not renewed.isdisjoint(nodes):
+                del self._linear_rows[key]
 
     def minimising(self, expression: Any) -> "Translation":
         """The same constraints under a convex objective made from pieces of the present one."""
@@ -107,7 +111,7 @@ class Translation:
         return other
 
     def linear_rows(self, parts: list[Part], curved: bool) -> LinearRows:
-        """Read these affine constraints off the tape, once for each solve."""
+        """Read these affine constraints off the tape, again only if a Parameter is in them."""
         key = (tuple(parts), curved)
         if key not in self._linear_rows:
             self._linear_rows[key] = LinearRows(parts, *self.layout.bounds(), curved)
