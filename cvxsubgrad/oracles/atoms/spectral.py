@@ -7,7 +7,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.matrix_frac import MatrixFrac
-from scipy import linalg, special
+from scipy import special
+from scipy.linalg import lapack
 
 from cvxsubgrad.arrays import Array, Matrix
 from cvxsubgrad.oracles.atoms.order import rank_weights
@@ -15,6 +16,8 @@ from cvxsubgrad.oracles.rules import Function, always, matrices, never, rule, se
 
 #: Cuts come from this many leading eigenvectors and their pairs: optimal multiplicities are low.
 LEADING_EIGENVECTORS = 4
+#: LAPACK's workspace for each row: enough for its blocked reduction.
+WORKSPACE = 40
 #: Eigenvalues this close, relatively, get the derivative in place of the divided difference.
 REPEATED_EIGENVALUE = 1e-8
 
@@ -56,11 +59,13 @@ def _leading(x: Array) -> tuple[Array, Array]:
 
 @lru_cache(maxsize=1)
 def _leading_of(entries: bytes, size: int) -> tuple[Array, Array]:
-    x, count = np.frombuffer(entries).reshape(size, size), LEADING_EIGENVECTORS
-    leading = (max(size - count, 0), size - 1)
-    values, vectors = linalg.eigh((x + x.T) / 2, subset_by_index=leading, check_finite=False)
+    x, count = np.frombuffer(entries).reshape(size, size), min(LEADING_EIGENVECTORS, size)
+    # On a small matrix `eigh` spends a fifth of its time choosing this routine and its workspace.
+    values, vectors, found, _, failed = lapack.dsyevx(
+        (x + x.T).T, range="I", il=size - count + 1, iu=size, lwork=WORKSPACE * size, overwrite_a=1
+    )
     # The driver for a few eigenvalues can lose some of a tight cluster.
-    return (values, vectors) if len(values) == min(count, size) else spectrum(x)
+    return (values[:count] / 2, vectors) if found == count and not failed else spectrum(x)
 
 
 def _rayleigh_pieces(atom: Any, x: Array, count: int) -> tuple[Array, Matrix]:
