@@ -10,7 +10,7 @@ from scipy import linalg
 from cvxsubgrad.arrays import Array
 from cvxsubgrad.geometry.bundle import OBJECTIVE, Bundle
 from cvxsubgrad.geometry.chart import Chart
-from cvxsubgrad.geometry.hinge_qp import HingeProgram, HingeSolution, solve_hinges, typical
+from cvxsubgrad.geometry.hinge_qp import HingeProgram, solve_hinges, typical
 from cvxsubgrad.geometry.projection import Projection
 from cvxsubgrad.oracles.kinks import BentCut
 from cvxsubgrad.oracles.quadratics import Hessian
@@ -58,17 +58,24 @@ class BentModel:
         newton = typical(np.abs(self._slopes[0]))
         self._length = typical(ways[self._nearest]) or max(typical(ways), newton) or 1.0
 
-    def minimise(self, steering: Array | float, gap: float, deadline: float) -> Projection:
-        """Return the lowest point and its bound, within `gap`; no point if none was found.
+    def minimise(
+        self, steering: Array | float, gap: float, reach: Array, deadline: float
+    ) -> Projection:
+        """Return the lowest point and its bound, within `gap`; or no point.
 
-        `steering` is further curvature, in the chart. It moves the point, but enters no bound.
+        The point moves no coordinate by more than `reach`. `steering` is further curvature,
+        in the chart, which moves the point but enters no bound.
         """
         places, flat, room = self._flat_rows()
         program, units = self._program(flat, room, steering)
         found = solve_hinges(program, gap / units[0], deadline)
         if found is None:
             return Projection(None)
-        return self._flattened(found, np.append(1.0, found.weights * units[0] / units[1:]), places)
+        point = self._center + self._chart.basis @ (self._length * found.y[: self._size])
+        if not (np.abs(point - self._x) <= reach).all():
+            return Projection(None)
+        weights = np.append(1.0, found.weights * units[0] / units[1:])
+        return self._flattened(point, found.shares, weights, places)
 
     def _values(self) -> Array:
         chart, center = self._chart, self._center
@@ -121,12 +128,11 @@ class BentModel:
         )
         return program, units
 
-    def _flattened(self, found: HingeSolution, weights: Array, places: Array) -> Projection:
+    def _flattened(self, point: Array, shares: Array, weights: Array, places: Array) -> Projection:
         chart, bundle, own = self._chart, self._bundle, len(self._chart.rows)
-        point = self._center + chart.basis @ (self._length * found.y[: self._size])
         move, added, summed = point - self._x, [], np.zeros(len(point))
         for place, (row, cut) in enumerate(self._cuts.items()):
-            value, slope, terms = cut.flattened(found.shares[self._owners == place])
+            value, slope, terms = cut.flattened(shares[self._owners == place])
             lift = self._hessian.times(move) if row == OBJECTIVE else np.zeros(len(move))
             value += float((slope + lift / 2) @ move)
             added.append(bundle.add(point, np.array([value]), (slope + lift)[None], row)[0])

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.error import SolverError
+from scipy import linalg
 
 from cvxsubgrad.arrays import Array, Matrix, dense, largest_entries, scale_columns, scale_rows
 from cvxsubgrad.geometry.simple_set import SimpleSet
@@ -47,7 +48,7 @@ class Metric:
             basis[free, np.arange(len(free))] = self.units[free]
         elif len(free):
             factor = np.linalg.cholesky(dense(self.correlation)[np.ix_(free, free)])
-            basis[free] = self.units[free, None] * np.linalg.inv(factor).T
+            basis[free] = self.units[free, None] * linalg.lapack.dtrtri(factor, lower=True)[0].T
         return basis
 
 

@@ -64,7 +64,9 @@ class AcceleratedMethod:
         self._ledger.polishing = False
         at_x, residuals = model.objective(box.clip(start)), Halving()
         if guess is not None:
-            guessed = model.objective(box.clip(guess.x))
+            # A path that reaches a kink of psi tends to stay there.
+            crosses = (psi.weights > 0) & ((guess.x - psi.centers) * (at_x.x - psi.centers) < 0)
+            guessed = model.objective(box.clip(np.where(crosses, psi.centers, guess.x)))
             at_x = min(at_x, guessed, key=lambda at: at.values[0] + psi(at.x))
         gradient, pairs = at_x.gradient(_ONE), deque[tuple[Array, Array]](maxlen=MEMORY)
         for iteration in count():

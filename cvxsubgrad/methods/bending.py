@@ -41,6 +41,9 @@ RETRY, BACKOFF = 1.3, 4.0
 #: Newton's step is damped by the curvature of all the data, and by this share of the metric where
 #: there is none. The damping falls by this factor after a gain, and rises by it after a loss.
 BY_METRIC, DAMPING_FACTOR = 0.05, 3.0
+#: No step is longer than this many times x, or natural lengths. A model that is flat in some
+#: direction has its minimum wherever rounding puts it, and cuts made that far out are rounding too.
+LONGEST = 30.0
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,8 @@ class Situation:
     chart: Chart
     best: Probe
     stride: Stride
+    #: A natural length for each coordinate.
+    lengths: Array
     #: The present gap, and the one below which no step is worth taking.
     gap: float
     finest: float
@@ -188,7 +193,8 @@ class Bending:
         if self._by_cuts:
             cuts[OBJECTIVE] = highest_of_bundle(cuts[OBJECTIVE], self._bundle, self._hessian)
         model = BentModel(now.chart, self._bundle, cuts, self._hessian)
-        found = model.minimise(steering, now.finest, self._deadline)
+        size = max(1.0, float(np.abs(now.best.point.x / now.lengths).max()))
+        found = model.minimise(steering, now.finest, LONGEST * size * now.lengths, self._deadline)
         kind.lengthen(RETRY if found.point is None else BACKOFF)
         if found.point is not None:
             self._last, self._held = (kind, now.gap), max(self._held or 0, count)

@@ -144,7 +144,9 @@ class LevelMethod:
         if self._bending and chart and self._stride:
             gap, finest = self._best.merit - self._ledger.lower, self._polish.finest(anchor.point)
             bent = self._bending.attempt(
-                Situation(chart, anchor, self._stride, gap, finest, self._multipliers)
+                Situation(
+                    chart, anchor, self._stride, self._best.lengths, gap, finest, self._multipliers
+                )
             )
             self._pass_on(bent)
             if bent.point is not None:

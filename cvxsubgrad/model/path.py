@@ -81,6 +81,6 @@ class Path:
 
 def _polynomial(times: Array, points: Array, at: float) -> Array:
     """Lagrange's form of the polynomial through these points."""
-    apart = times[:, None] - times
-    factors = np.where(np.eye(len(times), dtype=bool), 1.0, (at - times) / apart)
+    own = np.eye(len(times), dtype=bool)
+    factors = np.where(own, 1.0, (at - times) / (times[:, None] - times + own))
     return np.asarray(factors.prod(axis=1) @ points)

@@ -107,6 +107,8 @@ class Translation:
         other.terms = term_parts(list(terms_of(expression, compiler.forms)), 1.0, compiler)
         implied = implied_parts(list(compiler.forms.atoms), [], compiler)
         other.constraints = self.constraints + implied
+        # What is read from parts that last for one level only must not pile up.
+        other._linear_rows = {} if implied else self._linear_rows
         other.row_count = _numbered(implied, self.row_count)
         return other
 

@@ -18,6 +18,9 @@ from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.rules import Kinks
 from cvxsubgrad.oracles.tape import STEEPEST_SLOPE, Evaluation, Oracle, spread, upstream
 
+#: Each threshold is a variable of the subproblem that holds its hinges.
+MOST_THRESHOLDS = 50
+
 
 @dataclass(frozen=True)
 class BentCut:
@@ -58,7 +61,8 @@ def kinked_nodes(oracle: Oracle) -> list[Nonlinear]:
     for node in reversed(oracle.nodes):
         if isinstance(node, Nonlinear) and node.rule.kinks and node not in inner:
             sources = upstream(node.inputs)
-            if node.rule.monotone or all(source.linear for source in sources):
+            valid = node.rule.monotone or all(source.linear for source in sources)
+            if valid and not (node.rule.tied and node.size > MOST_THRESHOLDS):
                 found.append(node)
                 inner.update(sources)
     return found
@@ -88,13 +92,14 @@ class _Site:
         groups, slopes = rows // (length // self.node.size), np.zeros((len(rows), len(self.at.x)))
         for part, factor in zip(self.node.inputs, self.kinks.factors, strict=True):
             if part.reach and len(rows):
-                seed = selection(rows, length, factor * self.weights[groups])
+                factors = np.broadcast_to(factor, length)[rows] * self.weights[groups]
+                seed = selection(rows, length, factors)
                 slopes += dense(self.at.pull(part, seed))
         kept = largest_entries(slopes, axis=1) < STEEPEST_SLOPE
         return (rows, groups, slopes) if kept.all() else (rows[kept], groups[kept], slopes[kept])
 
 
-def _kinks(at: Evaluation, node: Nonlinear) -> Kinks | None:
+def _kinks(at: Evaluation, node: Nonlinear) -> Kinks:
     assert node.rule.kinks is not None
     return node.rule.kinks(at.slopes_of(node), *at.arguments_of(node))
 
@@ -119,8 +124,8 @@ class NearKinks:
         self._ranked: list[_Site] = []
         self._held: list[_Site] = []
         for node in (*many, *few):
-            kinks, before = _kinks(at, node), _kinks(other, node)
-            if kinks is not None and before is not None and node in adjoints:
+            if node in adjoints:
+                kinks, before = _kinks(at, node), _kinks(other, node)
                 moves = np.abs(kinks.margins - before.margins)
                 # A row of high leverage moves more than the others, in this step and in the next.
                 site = _Site(at, node, kinks, np.abs(adjoints[node]), moves.mean() + moves / 2)
@@ -144,7 +149,7 @@ class NearKinks:
             margins = site.weights[groups] * site.kinks.margins[rows]
             partial = np.full(len(rows), ranked and horizon < np.inf)
             pieces.append((margins, slopes, site.kinks.sides[rows], partial))
-            ties.append(groups[:, None] == np.unique(groups if site.kinks.tied else none))
+            ties.append(groups[:, None] == np.unique(groups if site.node.rule.tied else none))
         margins, hinges, sides, partial = (
             np.concatenate(part) for part in zip(*pieces, strict=True)
         )
@@ -166,7 +171,7 @@ class NearKinks:
                     / len(rows)
                     / (2 * horizon * (site.moves[rows] * site.weights[groups]))
                 )
-                for group in np.unique(groups) if site.kinks.tied else ():
+                for group in np.unique(groups) if site.node.rule.tied else ():
                     # A threshold follows the mean of its rows.
                     own = groups == group
                     slopes[own] -= np.average(slopes[own], axis=0, weights=weights[own])

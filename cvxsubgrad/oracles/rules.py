@@ -33,9 +33,7 @@ class Kinks(NamedTuple):
     margins: Array
     sides: Array
     #: The margins' slope in each of the atom's arguments.
-    factors: tuple[float, ...]
-    #: Whether the margins are measured from a threshold that keeps the sum of the sides fixed.
-    tied: bool = False
+    factors: tuple[float | Array, ...]
 
 
 def positions(shape: tuple[int, ...]) -> Array:
@@ -98,8 +96,10 @@ class Rule:
     #: For a maximum: `(atom, group, count)` gives the deficits and slopes of its top pieces.
     #: Those of a minimum lie above it, so their deficits are negative.
     pieces: Callable[[Any, Array, int], tuple[Array, Matrix]] | None = None
-    #: For a sum of hinges: `(slopes, *arguments)` describes them, if it can for these arguments.
-    kinks: Callable[..., Kinks | None] | None = None
+    #: For a sum of hinges: `(slopes, *arguments)` describes them.
+    kinks: Callable[..., Kinks] | None = None
+    #: Whether each group's margins are from a threshold, which keeps the sum of their sides fixed.
+    tied: bool = False
     #: Whether it rises in every argument, so that its hinges may be of tangents to the arguments.
     monotone: bool = False
     #: Whether it is a quadratic form: the slope in its first argument is a multiple of `partner`.

@@ -5,8 +5,8 @@ belongs to a convex extension. The domain itself enters the model as constraints
 """
 
 import math
-from collections.abc import Callable, Sequence
-from functools import reduce
+from collections.abc import Sequence
+from functools import partial, reduce
 from typing import Any
 
 import cvxpy as cp
@@ -26,9 +26,15 @@ def absolute_kinks(slopes: Sequence[Array], x: Array) -> Kinks:
     return Kinks(2 * x, (slopes[0].ravel() + 1) / 2, (2.0,))
 
 
-def _pair_kinks(rising: int) -> Callable[..., Kinks | None]:
-    """max(u, v) is v + max(0, u - v), and min(u, v) is u - max(0, u - v)."""
-    return lambda slopes, u, v, *more: None if more else Kinks(u - v, slopes[rising], (1.0, -1.0))
+def _extreme_kinks(sign: float, slopes: Sequence[Array], *arguments: Array) -> Kinks:
+    """max(u, v) is v + max(0, u - v). Of more arguments the two highest count, times `sign`."""
+    if len(arguments) == 2:
+        return Kinks(sign * (arguments[0] - arguments[1]), slopes[0], (sign, -sign))
+    heights, taken = sign * np.array(arguments), np.array(slopes)
+    second = np.where(taken, -np.inf, heights).argmax(axis=0)
+    factors = taken - 1.0 * (np.arange(len(arguments))[:, None] == second)
+    margins = heights.max(axis=0) - np.take_along_axis(heights, second[None], axis=0)[0]
+    return Kinks(margins, np.ones(len(margins)), tuple(sign * factors))
 
 
 @rule(cp.abs, layout=elementwise, kinks=absolute_kinks)
@@ -46,12 +52,12 @@ def _extreme(value: Array, arguments: tuple[Array, ...]) -> tuple[Array, ...]:
     return value, *slopes, unclaimed
 
 
-@rule(cp.maximum, layout=elementwise, kinks=_pair_kinks(0), monotone=True)
+@rule(cp.maximum, layout=elementwise, kinks=partial(_extreme_kinks, 1.0), monotone=True)
 def _maximum(atom: Any, *arguments: Array) -> tuple[Array, ...]:
     return _extreme(reduce(np.maximum, arguments), arguments)
 
 
-@rule(cp.minimum, layout=elementwise, kinks=_pair_kinks(1), monotone=True)
+@rule(cp.minimum, layout=elementwise, kinks=partial(_extreme_kinks, -1.0), monotone=True)
 def _minimum(atom: Any, *arguments: Array) -> tuple[Array, ...]:
     return _extreme(reduce(np.minimum, arguments), arguments)
 

@@ -9,9 +9,6 @@ import numpy as np
 from cvxsubgrad.arrays import Array, Matrix, selection, top
 from cvxsubgrad.oracles.rules import Kinks, along_axis, rule, whole
 
-#: Each threshold is a variable of the subproblem that holds its hinges.
-MOST_THRESHOLDS = 50
-
 
 def _pick(x: Array, chosen: Array, signed: bool = False) -> tuple[Array, ...]:
     places = chosen if len(x) == 1 else chosen + np.arange(0, x.size, x.shape[1])
@@ -50,17 +47,15 @@ def rank_weights(k: float, size: int) -> Array:
     return np.asarray(np.clip(k - np.arange(size)[::-1], 0, 1))
 
 
-def _threshold_kinks(slopes: Sequence[Array], x: Array) -> Kinks | None:
+def _threshold_kinks(slopes: Sequence[Array], x: Array) -> Kinks:
     """The sum of the k largest is the least of k t + sum(max(0, x - t)) over the threshold t."""
     sides = slopes[0]
-    if len(sides) > MOST_THRESHOLDS:
-        return None
     entries = x.reshape(sides.shape)
     thresholds = np.where(sides > 0, entries, np.inf).min(axis=1, keepdims=True)
-    return Kinks((entries - thresholds).ravel(), sides.ravel(), (1.0,), tied=True)
+    return Kinks((entries - thresholds).ravel(), sides.ravel(), (1.0,))
 
 
-@rule(cp.sum_largest, layout=along_axis, kinks=_threshold_kinks, monotone=True)
+@rule(cp.sum_largest, layout=along_axis, kinks=_threshold_kinks, tied=True, monotone=True)
 def _sum_largest(atom: Any, x: Array) -> tuple[Array, ...]:
     count = min(int(np.ceil(atom.k)), x.shape[1])
     # The partition puts the smallest of the chosen first, where a fractional weight belongs.
