@@ -32,7 +32,7 @@ MOST_ENTRIES = 3_000_000
 PENALTY_KINKS = 2
 #: In units of the expected step: there must be room for the kinks this near, and those this near
 #: are held if they fit.
-NEEDED, WANTED = 1.5, 3.0
+NEEDED, WANTED = 1.5, 6.0
 #: An exact step that cuts the gap by this factor is followed by another.
 PAYING = 3.0
 #: Otherwise the pause grows by these factors: after an attempt that was given up, which is cheap,

@@ -1,5 +1,6 @@
 """Guesses the next answer of a sweep from the last few. A guess only steers the first steps."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,25 +51,14 @@ class Path:
         settings = [self._setting(), *(setting for setting, _ in self._answers)]
         if len({len(setting) for setting in settings}) > 1:
             return None
-        offsets = np.nan_to_num(np.array(settings) - settings[1], posinf=0, neginf=0)
-        step = -offsets[2]
-        times = offsets @ step / (step @ step)
-        misses = np.linalg.norm(offsets - times[:, None] * step, axis=1) / np.linalg.norm(step)
-        on_line = np.logical_and.accumulate(misses < OFF_LINE)
-        if not (on_line[2] and 0 < abs(times[0]) <= FURTHEST):
-            return None
-        now, past = times[0], times[on_line][1:]
-        points = np.array([x for _, x in self._answers[: len(past)]])
-        # The degree is the one that would have come closest to the last answer.
-        errors = [
-            np.linalg.norm(_polynomial(past[1:count], points[1:count], 0.0) - points[0])
-            for count in range(2, len(past) + 1)
-        ]
-        degree = 1 if len(errors) == 1 else int(np.argmin(errors))
-        x = _polynomial(past[: degree + 1], points[: degree + 1], now)
-        if not (degree and errors[0] and np.isfinite(x).all()):
-            return None
-        return Guess(x, UNTESTED_ERROR if len(errors) == 1 else float(errors[degree] / errors[0]))
+        values, points = np.array(settings), np.array([x for _, x in self._answers])
+        scales = [values]
+        # A weight mostly moves by factors, and so does the answer.
+        if (np.sign(values) == np.sign(values[0])).all():
+            scales.append(np.log(np.abs(values) + (values == 0)))
+        guesses = [guess for scale in scales for guess in _extrapolations(scale, points)]
+        best = min(guesses, key=lambda guess: guess.error, default=None)
+        return best if best and best.error < 1 else None
 
     def _setting(self) -> Array:
         entries = []
@@ -77,6 +67,29 @@ class Path:
             flat = np.asarray(value.data if sp.issparse(value) else value).ravel(order="K")
             entries.append(np.real(flat[spread(len(flat), SAMPLED_ENTRIES)]))
         return np.concatenate(entries).astype(float)
+
+
+def _extrapolations(settings: Array, points: Array) -> Iterator[Guess]:
+    """Yield a guess of each degree for `settings[0]`, given the answers at the others.
+
+    Its error is the one that it would have made on the last answer.
+    """
+    offsets = np.nan_to_num(settings - settings[1], posinf=0, neginf=0)
+    step = -offsets[2]
+    times = offsets @ step / (step @ step)
+    misses = np.linalg.norm(offsets - times[:, None] * step, axis=1) / np.linalg.norm(step)
+    on_line = np.logical_and.accumulate(misses < OFF_LINE)
+    moved = np.linalg.norm(points[0] - points[1])
+    if not (on_line[2] and 0 < abs(times[0]) <= FURTHEST and moved):
+        return
+    now, past = times[0], times[on_line][1:]
+    if len(past) == 2:
+        yield Guess(_polynomial(past, points[:2], now), UNTESTED_ERROR)
+    for count in range(2, len(past)):
+        x = _polynomial(past[:count], points[:count], now)
+        last = _polynomial(past[1 : count + 1], points[1 : count + 1], 0.0)
+        if np.isfinite(x).all() and np.isfinite(last).all():
+            yield Guess(x, float(np.linalg.norm(last - points[0]) / moved))
 
 
 def _polynomial(times: Array, points: Array, at: float) -> Array:

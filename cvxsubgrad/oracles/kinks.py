@@ -82,7 +82,8 @@ class _Site:
     @cached_property
     def distances(self) -> Array:
         """How many steps away each kink is; infinite or NaN if it plays no part."""
-        distances = np.abs(self.kinks.margins) / self.moves
+        distances = np.abs(self.kinks.margins)
+        distances /= self.moves
         distances.reshape(self.node.size, -1)[self.weights == 0] = np.inf
         return np.asarray(distances)
 

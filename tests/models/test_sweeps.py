@@ -130,13 +130,20 @@ def test_guess_is_exact_on_a_parabola_with_uneven_steps():
     np.testing.assert_allclose(path.guess(last).x, parabola(0.5))
 
 
+def test_guess_is_exact_on_a_parabola_in_the_logarithm():
+    parameter = cp.Parameter()
+    path, last = followed(parameter, [1e-4, 1e-3, 1e-2, 1e-1], lambda t: parabola(np.log(t)))
+    parameter.value = 1.0
+    np.testing.assert_allclose(path.guess(last).x, parabola(0.0), atol=1e-12)
+
+
 def test_no_guess_far_ahead_or_from_a_start_that_the_user_chose():
     parameter = cp.Parameter()
     path, last = followed(parameter, [1.0, 2.0], parabola)
     parameter.value = 3.0
     assert path.guess(last) is not None
     assert path.guess(last + 1) is None
-    parameter.value = 30.0
+    parameter.value = 300.0
     assert path.guess(last) is None
 
 
