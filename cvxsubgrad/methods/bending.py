@@ -88,7 +88,9 @@ class Bending:
         self._of_constraints = self._sorted(kinked_nodes(model.constraints))
         #: Whether there are kinks of a sum over data, which flat cuts are slowest to enclose.
         self.on_data = bool(many or self._of_constraints[0])
-        self._applies = self.on_data or not self._hessian.vanishes
+        # Squares alone are worth holding, except beside a smooth loss, which cuts describe poorly.
+        smooth = self._by_cuts and model.objective.smooth
+        self._applies = self.on_data or not (self._hessian.vanishes or smooth)
         self._exact, self._newton, self._damping = Backoff(), Backoff(), 1.0
         #: The kind of the last attempt, if it gave a step, and the gap before it.
         self._last: tuple[Backoff, float] | None = None
