@@ -52,8 +52,8 @@ class BentModel:
         self._owners = np.repeat(np.arange(len(cuts)), [len(c.margins) for c in cuts.values()])
         self._steepness = np.sqrt(np.einsum("ij,ij->i", self._hinges, self._hinges))
         self._slopes = chart.reduce(np.array([cut.slope for cut in cuts.values()]))
-        # The unit of u is the way to a typical kink, or else an entry of Newton's step.
         self._nearest = np.concatenate([cut.nearest_only for cut in cuts.values()])
+        # The unit of u is the way to a typical kink, or else an entry of Newton's step.
         ways = np.abs(self._margins) / self._steepness
         newton = typical(np.abs(self._slopes[0]))
         self._length = typical(ways[self._nearest]) or max(typical(ways), newton) or 1.0

@@ -5,8 +5,8 @@
                 t_i = max(0, hinges[i] @ y + margins[i])
 
 This is Mehrotra's interior-point method with every t_i eliminated by hand, so that an iteration is
-one BLAS product and a Cholesky factor of the size of y. General solvers keep the t_i as variables,
-and take ten times as long or more.
+one BLAS product and a Cholesky factor of the size of y. Clarabel keeps the t_i as variables, and
+takes ten times as long or more.
 """
 
 import contextlib
@@ -18,6 +18,7 @@ from scipy.linalg import lapack
 
 from cvxsubgrad.arrays import Array
 
+#: It takes 10 to 25 where there is a solution.
 MOST_ITERATIONS = 40
 #: A step goes this share of the way to the boundary, or more once the iterates converge fast.
 TO_BOUNDARY, CLOSEST = 0.99, 1e-4
@@ -78,11 +79,10 @@ def solve_hinges(
     iterate = _Iterate(program)
     first, farthest = iterate.gap, FARTHEST * program.nearest_only @ np.abs(program.margins)
     for _ in range(MOST_ITERATIONS):
-        if not (
-            time.perf_counter() < deadline and iterate.step() and iterate.gap <= DIVERGENCE * first
-        ):
+        if time.perf_counter() > deadline or not iterate.step():
             return None
-        if program.nearest_only @ np.abs(program.hinges @ iterate.y) > farthest:
+        moved = program.nearest_only @ np.abs(program.hinges @ iterate.y)
+        if not (iterate.gap <= DIVERGENCE * first and moved <= farthest):
             return None
         if iterate.gap <= max(gap, SMALLEST_GAP * first) and iterate.infeasibility <= RESIDUAL:
             return iterate.solution()

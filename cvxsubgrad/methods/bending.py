@@ -86,6 +86,9 @@ class Bending:
         )
         self._of_objective = many, [] if self._by_cuts else few
         self._of_constraints = self._sorted(kinked_nodes(model.constraints))
+        # However short a sum is, the subproblem holds only the nearer part of it.
+        half = sum(map(_count, many + self._of_constraints[0])) // 2
+        self._most = min(self._most, max(half, PENALTY_KINKS * model.size))
         #: Whether there are kinks of a sum over data, which flat cuts are slowest to enclose.
         self.on_data = bool(many or self._of_constraints[0])
         # Squares alone are worth holding, except beside a smooth loss, which cuts describe poorly.
@@ -146,7 +149,7 @@ class Bending:
         """Rank the kinks of the objective and of the highest constraints, by row."""
         at = now.best
         other = now.stride.end if now.stride.start is at else now.stride.start
-        if not other.regular or (other.point.x == at.point.x).all():
+        if not (other.regular and now.chart.basis.size) or (other.point.x == at.point.x).all():
             return {}
         near = {OBJECTIVE: NearKinks(at.objective, 0, other.objective, *self._of_objective)}
         for row in top(at.constraints.values, FEW_ROWS) if any(self._of_constraints) else ():

@@ -68,7 +68,7 @@ def kinked_nodes(oracle: Oracle) -> list[Nonlinear]:
     return found
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Site:
     """The hinges of one node, each with the weight that it has in the function."""
 
@@ -144,7 +144,7 @@ class NearKinks:
         pieces = [(none, np.zeros((0, len(at.x))), none, none.astype(bool))]
         ties = [np.zeros((0, 0))]
         for site in (*self._ranked, *self._held):
-            ranked = site.node not in (held.node for held in self._held)
+            ranked = site in self._ranked
             chosen = site.distances < horizon if ranked else np.ones(len(site.moves), dtype=bool)
             rows, groups, slopes = site.hinges(np.flatnonzero(chosen))
             margins = site.weights[groups] * site.kinks.margins[rows]
@@ -175,6 +175,6 @@ class NearKinks:
                 for group in np.unique(groups) if site.node.rule.tied else ():
                     # A threshold follows the mean of its rows.
                     own = groups == group
-                    slopes[own] -= np.average(slopes[own], axis=0, weights=weights[own])
+                    slopes[own] -= weights[own] @ slopes[own] / weights[own].sum()
                 factors.append(slopes * np.sqrt(weights)[:, None])
         return np.vstack(factors)

@@ -142,6 +142,13 @@ def test_no_step_runs_off_along_a_singular_quadratic_form(seed):
     assert max(lengths) < 1e4
 
 
+def test_equalities_that_leave_a_single_point():
+    x = cp.Variable(SIZE)
+    problem = least(misfit(x) + cp.sum_squares(x), A[:SIZE] @ x == A[:SIZE] @ TRUTH)
+    problem.solve(method=METHOD)
+    assert_optimal(problem, np.abs(A @ TRUTH - B).mean() + TRUTH @ TRUTH)
+
+
 def test_a_slope_that_the_kinks_cannot_cancel_is_unbounded():
     x = cp.Variable(SIZE)
     problem = least(misfit(x) + 1.01 * np.abs(A[:, 0]).mean() * x[0])

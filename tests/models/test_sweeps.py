@@ -23,8 +23,9 @@ def ridge(weight):
 
 
 def frontier(limit):
+    """Short positions keep the path smooth: it would have a corner wherever an asset leaves."""
     x, returns = cp.Variable(12), A + np.linspace(0, 0.5, 12)
-    rules = [cp.sum_largest(-returns @ x, 150) / 150 <= 0.2 + limit, x >= 0, cp.sum(x) == 1]
+    rules = [cp.sum_largest(-returns @ x, 150) / 150 <= 0.2 + limit, x >= -1, cp.sum(x) == 1]
     return cp.Problem(cp.Maximize(returns.mean(axis=0) @ x), rules)
 
 
