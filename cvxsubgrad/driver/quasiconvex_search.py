@@ -6,7 +6,7 @@ level t, as in Dinkelbach's method, or proves with cuts that g_t > 0, which make
 
 import dataclasses
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -24,7 +24,9 @@ from cvxsubgrad.model.translation import Translation
 from cvxsubgrad.options import Options
 
 #: g_t is minimised to this relative gap, which settles its sign and gives a good next point.
-INNER_GAP = 0.05
+INNER_GAP = 0.01
+#: This many of its best points are then measured on the objective itself.
+OFFERED_POINTS = 2
 #: Dinkelbach's steps come alone at first; after this many, every other level splits the gap.
 PLAIN_STEPS = 6
 #: The search ends after this many levels in a row that settled nothing.
@@ -52,8 +54,11 @@ class LevelTester:
         #: The search for the last level.
         self.inner: LevelSearch | None = None
 
-    def test(self, level: float, start: Array) -> Generator[Array, None, None]:
-        """Yield the points that it tries. An infinite level asks for any feasible point."""
+    def test(self, level: float, start: Array, to_minimum: bool = False) -> Iterator[Array]:
+        """Yield the points that it tries. An infinite level asks for any feasible point.
+
+        It stops as soon as the level is proved a bound, unless it is to go on `to_minimum`.
+        """
         ledger, inner = self._ledger, level_problem(self._model.translation, level)
         if inner is None:
             self.certify(level)
@@ -63,13 +68,13 @@ class LevelTester:
         try:
             for x in self.inner.steps():
                 yield x
-                if found.decided or found.lower > 0:
+                if found.decided or (found.lower > 0 and not to_minimum):
                     break
             if level < math.inf:
                 self.inner.finish()
         finally:
             self.oracle_calls += self.inner.oracle_calls
-            for point in found.points:
+            for point in found.leading(OFFERED_POINTS):
                 self.offer(point.x)
         standing = found.standing
         if found.contradiction is not None:
@@ -189,9 +194,13 @@ class QuasiconvexSearch(Search):
                 undecided += UNDECIDED_LEVELS * (self._upper() < -(abs(first) or 1) / ZERO**3)
 
     def _warm_up(self) -> Iterator[Array]:
-        """Measure the start. In a sweep, test the level that the guess should just reach."""
+        """Measure the start, and look for a better one."""
         before = self._tester.offer(self.start)
+        if self.model.nonnegative and not (self.start.any() or self.ledger.decided):
+            # As in Dinkelbach's own start: of a ratio, this minimises the numerator.
+            yield from self._tester.test(0.0, self.start, to_minimum=True)
         if self._guess is not None:
+            # The level that the guess should just reach.
             guessed = self._tester.offer(self._guess.x)
             level = guessed + self._guess.error * abs(guessed - before)
             if math.isfinite(level):

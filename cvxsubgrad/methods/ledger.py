@@ -107,8 +107,12 @@ class Ledger:
                 self.tolerances = dataclasses.replace(self.tolerances, floor=floor)
             if self._refutes(point, self.lower):
                 self.on_all_of_q = None
-            self.points = [*sorted(self.points, key=self._rank)[: KEPT_POINTS - 1], point]
+            self.points = [*self.leading(KEPT_POINTS - 1), point]
             self._standing = None
+
+    def leading(self, count: int) -> list[Point]:
+        """Return up to this many of the points, the best first."""
+        return sorted(self.points, key=self._rank)[:count]
 
     def offer_certificate(self, certificate: Certificate, model: Model) -> None:
         """Consider a bound, or take note of a proof of infeasibility."""

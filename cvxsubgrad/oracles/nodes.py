@@ -169,6 +169,8 @@ class Nonlinear(Node):
         deficits = np.append(0.0, deficits[1:])
         if self.size == 1 and not sp.issparse(slopes):
             return deficits, np.vstack([own, slopes[1:]])
+        if self.size == 1 and slopes.indptr[1] == 1 and own[slopes.indices[0]] == slopes.data[0]:
+            return deficits, slopes  # no tie, so the first piece is the rule's own already
         used, slopes = np.flatnonzero(own), slopes if sp.issparse(slopes) else sp.csr_array(slopes)
         second = slopes.indptr[1]
         data = np.append(own[used], slopes.data[second:])

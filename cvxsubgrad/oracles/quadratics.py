@@ -29,7 +29,7 @@ class Hessian:
     @staticmethod
     def of(terms: Sequence[Oracle], size: int) -> "Hessian":
         """The Hessian of the sum of those terms that are quadratic."""
-        lefts, rights = [sp.csr_array((0, size))], [sp.csr_array((0, size))]
+        lefts, rights = [np.zeros((0, size))], [np.zeros((0, size))]
         for term in terms:
             if (node := squaring_node(term)) is None:
                 continue
