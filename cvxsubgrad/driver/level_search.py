@@ -55,7 +55,8 @@ class LevelSearch(Search):
         self._models = [Model(translation, self._stages[0].split)]
         self.model = self._models[0]
         self._feasibility: Ledger | None = None
-        self._ran: list[tuple[Split, LevelMethod | AcceleratedMethod]] = []
+        #: The last run of each algorithm on each split.
+        self._ran: dict[tuple[str, Split], LevelMethod | AcceleratedMethod] = {}
         self._guess = translation.path.guess(start) if options.warm_start else None
 
     def finish(self) -> None:
@@ -63,11 +64,11 @@ class LevelSearch(Search):
         if standing.solved and standing.point is not None:
             translation.path.record(standing.point.x)
             translation.carried.clear()
-            translation.carried.update({split: method.carryover for split, method in self._ran})
+            translation.carried.update({key: method.carryover for key, method in self._ran.items()})
 
-    def _carried(self, split: Split) -> Any:
-        """What the last solve learned on this split."""
-        carried = self._translation.carried.pop(split, None)
+    def _carried(self, algorithm: str, split: Split) -> Any:
+        """What this algorithm learned on this split in the last solve."""
+        carried = self._translation.carried.pop((algorithm, split), None)
         return carried if self._options.warm_start else None
 
     @property
@@ -76,9 +77,9 @@ class LevelSearch(Search):
 
     @property
     def split(self) -> dict[str, str]:
-        methods = [method for split, method in self._ran if split == self.model.split]
-        held = [m.held for m in methods if isinstance(m, LevelMethod) and m.held]
-        return super().split | ({"bent cuts": held[-1]} if held else {})
+        method = self._ran.get(("level", self.model.split))
+        held = method.held if isinstance(method, LevelMethod) else ""
+        return super().split | ({"bent cuts": held} if held else {})
 
     def steps(self) -> Iterator[Array]:
         if self.model.rows.contradiction is not None:
@@ -140,9 +141,9 @@ class LevelSearch(Search):
         patience *= LAST_PATIENCE if stage is self._stages[-1] else 1
         try:
             if budget:
-                carried = self._carried(model.split)
+                carried = self._carried("level", model.split)
                 method = LevelMethod(model, ledger, engines, start, self._metric, carried)
-                self._ran.append((model.split, method))
+                self._ran["level", model.split] = method
                 guess, self._guess = self._guess, None
                 for count, step in enumerate(method.steps(patience, guess), 1):
                     yield step
@@ -178,9 +179,9 @@ class LevelSearch(Search):
                 Split(frozenset(rough), frozenset(translation.constraints))
             )
             patience = 100 if size <= FULL_METRIC_PAYS else 1000
-            carried = self._carried(self.model.split)
+            carried = self._carried("accelerated", self.model.split)
             method = AcceleratedMethod(self.model, psi, self.ledger, self._metric, carried)
-            self._ran.append((self.model.split, method))
+            self._ran["accelerated", self.model.split] = method
             guess, self._guess = self._guess, None
             yield from method.steps(self.start, patience, guess)
 

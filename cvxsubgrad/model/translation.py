@@ -84,7 +84,7 @@ class Translation:
             # Otherwise the level sets of the objective are still to be built from its pieces.
             self.compiler.release()
         self.row_count = _numbered(self.constraints, 0)
-        #: Whatever a method keeps for the next solve, by split.
+        #: Whatever a method keeps for the next solve, by algorithm and split.
         self.carried: dict[Any, Any] = {}
         self.path = Path(reduced.parameters)
         self._statements: dict[Any, Statement] = {}

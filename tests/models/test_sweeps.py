@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+from cvxsubgrad.methods import accelerated
 from cvxsubgrad.model.path import Path
 from tests.support.compare import METHOD, assert_same_answer
 
@@ -102,6 +103,19 @@ def test_a_path_that_turns_and_jumps(build):
     for parameter.value in (0.9, 0.6, 0.3, 0.3, 0.9, 0.2):
         passes(problem)
         assert_same_answer(problem, build(parameter.value), qcp=not problem.is_dcp())
+
+
+def test_solving_again_after_quasi_newton_steps_handed_over_to_cuts(monkeypatch):
+    monkeypatch.setattr(accelerated, "MOST_SHRINKAGES", 0)
+
+    def build():
+        return cp.Problem(cp.Minimize(cp.sum(cp.huber(WIDE @ cp.Variable(60) - 3 * LABELS))))
+
+    problem = build()
+    for _ in range(2):
+        problem.solve(method=METHOD)
+        assert problem.solver_stats.extra_stats.algorithm == "level"
+    assert_same_answer(problem, build())
 
 
 def test_what_is_kept_for_a_quasiconvex_problem_does_not_keep_it_alive():
