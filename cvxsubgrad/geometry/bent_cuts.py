@@ -77,10 +77,6 @@ class BentModel:
         weights = np.append(1.0, found.weights * units[0] / units[1:])
         return self._flattened(point, found.shares, weights, places)
 
-    def _values(self) -> Array:
-        chart, center = self._chart, self._center
-        return np.append(chart.rows @ center - chart.limits, self._bundle.values(center))
-
     def _flat_rows(self) -> tuple[Array, Array, Array]:
         """The rows that vary: their places among Q's and the bundle's, slopes and slacks."""
         chart, own = self._chart, len(self._chart.rows)
@@ -88,7 +84,8 @@ class BentModel:
         places = np.append(np.arange(own), own + cuts)
         rows = np.vstack([chart.reduced_rows, chart.reduce(self._bundle.slopes[cuts])])
         varies = rows.any(axis=1)
-        return places[varies], rows[varies], -self._values()[places[varies]]
+        values = chart.values(self._bundle, self._center)
+        return places[varies], rows[varies], -values[places[varies]]
 
     def _program(
         self, flat: Array, room: Array, steering: Array | float
@@ -140,5 +137,6 @@ class BentModel:
         if min(added) < 0:
             return Projection(None)
         on_all = np.bincount(np.append(own + np.array(added), places), weights, own + len(bundle))
-        certificate = chart.certify(bundle, self._center, self._values(), on_all, 1.0, summed)
+        values = chart.values(bundle, self._center)
+        certificate = chart.certify(bundle, self._center, values, on_all, 1.0, summed)
         return Projection(chart.simple_set.clip(point), certificate)

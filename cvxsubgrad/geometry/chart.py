@@ -62,6 +62,10 @@ class Chart:
             reduced[constant] = 0
         return np.asarray(reduced)
 
+    def values(self, bundle: Bundle, x: Array) -> Array:
+        """Return by how much x exceeds each of Q's rows, and then the value of each cut."""
+        return np.append(self.rows @ x - self.limits, bundle.values(x))
+
     def certify(
         self,
         bundle: Bundle,

@@ -52,7 +52,7 @@ class PolyhedralProjector:
             )
         rows, level = self._cuts[1], upper - depth
         lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
-        values = np.append(chart.rows @ center - chart.limits, bundle.values(center))
+        values = chart.values(bundle, center)
         sizes = np.append(
             chart.magnitudes @ np.abs(center) + np.abs(chart.limits),
             np.abs(bundle.slopes) @ np.abs(center) + np.abs(bundle.constants),

@@ -8,7 +8,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxsubgrad.arrays import Array
-from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.tape import Oracle
 
 
@@ -34,9 +33,8 @@ class WeightedL1:
         """Return the sum of these terms, if it is such a norm."""
         weights, centers, offset = np.zeros(size), np.zeros(size), 0.0
         for term in terms:
-            bends = [node for node in term.nodes if not node.linear]
-            node = bends[0] if len(bends) == 1 else None
-            if not (isinstance(node, Nonlinear) and isinstance(node.atom, cp.norm1 | cp.abs)):
+            node = term.only_rule
+            if node is None or not isinstance(node.atom, cp.norm1 | cp.abs):
                 return None
             inner = Oracle(node.inputs[0], term.variable)(np.zeros(size))
             if node.inputs[0].reach > 1 or len(inner.values) > size:

@@ -13,10 +13,8 @@ from cvxsubgrad.oracles.tape import Oracle
 
 def squaring_node(term: Oracle) -> Nonlinear | None:
     """Return the node that makes a scalar function quadratic, if that is all that it is."""
-    bends = [node for node in term.nodes if not node.linear]
-    if len(bends) != 1 or not isinstance(node := bends[0], Nonlinear):
-        return None
-    return node if node.rule.quadratic(node.atom) else None
+    node = term.only_rule
+    return node if node is not None and node.rule.quadratic(node.atom) else None
 
 
 @dataclass(frozen=True)

@@ -51,6 +51,12 @@ class Oracle:
         """Whether the gradient is continuous inside the domain."""
         return all(node.smooth for node in self.nodes)
 
+    @property
+    def only_rule(self) -> Nonlinear | None:
+        """The node of a rule, if that is the one nonlinear node on the tape."""
+        bends = [node for node in self.nodes if not node.linear]
+        return bends[0] if len(bends) == 1 and isinstance(bends[0], Nonlinear) else None
+
     def __call__(self, x: Array) -> Evaluation:
         """Make one forward pass. Overflow and NaN are results, so call under `np.errstate`."""
         self.calls += 1
