@@ -16,11 +16,10 @@ from cvxsubgrad.oracles.tape import Oracle
 
 def as_ball(part: Part, simple_set: SimpleSet) -> Ball | None:
     """Return the ball, if Q's other constraints are only bounds that pass through its center."""
-    bends = [node for node in part.oracle.nodes if not node.linear]
-    if part.kind != "inequality" or part.output.size != 1 or len(bends) != 1:
+    node, variable = part.oracle.only_rule, part.compiler.variable
+    if part.kind != "inequality" or part.output.size != 1 or node is None:
         return None
-    node, variable = bends[0], part.compiler.variable
-    if not isinstance(node, Nonlinear) or [n for n in part.output.blocks if n.reach] != [node]:
+    if [n for n in part.output.blocks if n.reach] != [node]:
         return None
     degree = _degree(node)
     center = _zero_of(Oracle(node.inputs[0], variable)) if degree else None
