@@ -8,10 +8,10 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.error import SolverError
 
+from cvxsubgrad.backends.conic import Backend
+from cvxsubgrad.choice import choose_search
 from cvxsubgrad.driver.answer import warn_if_unproved, write_answer
-from cvxsubgrad.driver.choice import choose_search
 from cvxsubgrad.driver.loop import drive
-from cvxsubgrad.geometry.conic_solvers import Backend
 from cvxsubgrad.options import SolveOptions, checked_options
 
 METHOD = "primal_subgradient"

@@ -10,11 +10,11 @@ import numpy as np
 from cvxpy import settings
 
 from cvxsubgrad import cvxpy_internals
+from cvxsubgrad.certify.certificate import Certificate
 from cvxsubgrad.driver.history import figures
 from cvxsubgrad.driver.loop import Run
 from cvxsubgrad.driver.search import Search
 from cvxsubgrad.errors import ConvergenceWarning
-from cvxsubgrad.geometry.certificate import Certificate
 from cvxsubgrad.report import Report
 
 

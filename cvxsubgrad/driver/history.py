@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cvxsubgrad.driver.verdict import INACCURATE
-from cvxsubgrad.methods.ledger import Proof, Standing
+from cvxsubgrad.certify.verdict import INACCURATE
+from cvxsubgrad.driver.evidence import Proof, Standing
 from cvxsubgrad.model.translation import Translation
 
 #: On reaching this many rows, every other one is dropped and rows come half as often.

@@ -3,10 +3,10 @@
 import time
 from dataclasses import dataclass
 
+from cvxsubgrad.certify.verdict import Verdict, verdict
 from cvxsubgrad.driver.history import History, figures
 from cvxsubgrad.driver.progress import Progress
 from cvxsubgrad.driver.search import Search
-from cvxsubgrad.driver.verdict import Verdict, verdict
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.options import Options, State
 

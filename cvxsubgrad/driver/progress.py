@@ -9,10 +9,10 @@ from typing import Any
 import cvxpy as cp
 
 from cvxsubgrad import tables
+from cvxsubgrad.certify.verdict import Verdict
+from cvxsubgrad.driver.evidence import Standing, Tolerances
 from cvxsubgrad.driver.history import figures
 from cvxsubgrad.driver.search import Search
-from cvxsubgrad.driver.verdict import Verdict
-from cvxsubgrad.methods.ledger import Standing, Tolerances
 from cvxsubgrad.options import Options
 from cvxsubgrad.report import reach_of_bound
 

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 from cvxsubgrad.arrays import Array
+from cvxsubgrad.driver.evidence import Ledger
 from cvxsubgrad.guarantee import Guarantee
-from cvxsubgrad.methods.ledger import Ledger
 from cvxsubgrad.model.description import describe
 from cvxsubgrad.model.model import Model
 

@@ -1,1 +1,1 @@
-"""Simple sets, prox-functions, and the subproblems that the methods solve over them."""
+"""Sets and metrics."""

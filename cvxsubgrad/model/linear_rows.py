@@ -7,8 +7,8 @@ import scipy.sparse as sp
 from scipy import linalg
 
 from cvxsubgrad.arrays import Array, Matrix, dense, largest_entries, scale_columns, scale_rows
-from cvxsubgrad.geometry.certificate import Certificate
-from cvxsubgrad.geometry.polyhedral import CONTRADICTION
+from cvxsubgrad.certify.certificate import Certificate
+from cvxsubgrad.default.level.polyhedral import CONTRADICTION
 from cvxsubgrad.geometry.simple_set import SimpleSet
 from cvxsubgrad.model.parts import Part
 from cvxsubgrad.oracles.rules import positions

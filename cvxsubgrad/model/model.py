@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cvxsubgrad.arrays import Array
-from cvxsubgrad.geometry.certificate import Certificate
+from cvxsubgrad.certify.certificate import Certificate
 from cvxsubgrad.geometry.simple_set import Statement
 from cvxsubgrad.model.cones import CONES
 from cvxsubgrad.model.linear_rows import NO_OWNER

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import cvxsubgrad
+from cvxsubgrad.driver.evidence import Ledger, Tolerances
 from cvxsubgrad.driver.history import MOST_ROWS, History
-from cvxsubgrad.methods.ledger import Ledger, Tolerances
 from cvxsubgrad.model.translation import translate
 
 

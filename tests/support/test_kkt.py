@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from tests.models.catalogue import MODELS
+from tests.catalogue.catalogue import MODELS
 from tests.support.kkt import duals_are_optimal, duals_of, violated_constraints
 from tests.support.reference import solve_with_clarabel
 

@@ -1,0 +1,1 @@
+"""The calls to outside solvers. Nothing that they return is trusted unchecked."""

@@ -1,0 +1,192 @@
+"""Calls Clarabel or SCS on conic data, after a change of scale."""
+
+import copy
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy import settings
+
+from cvxsubgrad.arrays import Array, Matrix, largest_entries, scale_columns, scale_rows
+from cvxsubgrad.backends.piqp import solve_dense_qp, suits_dense_solver
+
+#: Tighter than the solvers' defaults: what they leave unsolved is charged against the bound.
+TIGHT: dict[str, dict[str, Any]] = {
+    "CLARABEL": {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-10, "tol_feas": 1e-10, "max_iter": 200},
+    "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 5_000},
+}
+_TIME_LIMIT = {"CLARABEL": "time_limit", "SCS": "time_limit_secs"}
+#: Passes of geometric scaling; more change little.
+SCALING_PASSES = 8
+_SCS_INTERRUPTED = -5
+
+
+@dataclass
+class Backend:
+    """The user's choice of solver for the subproblems, and a count of its calls."""
+
+    solver: str = "CLARABEL"
+    options: Mapping[str, Any] = field(default_factory=dict)
+    #: On the clock of `time.perf_counter`.
+    deadline: float = math.inf
+    solves: int = 0
+
+    @property
+    def other(self) -> str:
+        """The solver for a last retry."""
+        return "SCS" if self.solver == "CLARABEL" else "CLARABEL"
+
+    @property
+    def expired(self) -> bool:
+        """Whether the time limit has passed, so that a retry is pointless."""
+        return time.perf_counter() > self.deadline
+
+    def settings(self, solver: str) -> dict[str, Any]:
+        """Return the keywords for one solve; the user's options go to the user's solver."""
+        chosen = dict(TIGHT[solver])
+        if self.deadline < math.inf:
+            chosen[_TIME_LIMIT[solver]] = max(self.deadline - time.perf_counter(), 1e-3)
+        return chosen | dict(self.options if solver == self.solver else {})
+
+    def check_options(self) -> None:
+        """Try the user's options on a trivial problem, so that a bad one is not a failed step."""
+        if self.options:
+            x = cp.Variable()
+            try:
+                problem = cp.Problem(cp.Minimize(x), [x >= 0])
+                data, chain, _ = problem.get_problem_data(self.solver)
+                chain.solver.solve_via_data(data, False, False, self.settings(self.solver))
+            except Exception as error:
+                raise ValueError(f"{self.solver} refuses these solver_options: {error}") from error
+
+
+@dataclass(frozen=True)
+class ConicData:
+    """Minimise `z'Pz / 2 + q'z` subject to `b - Az` lying in the cones `dims`."""
+
+    P: Matrix
+    q: Array
+    A: Matrix
+    b: Array
+    dims: Any
+
+    def cone_starts(self) -> Array:
+        """The first row of each cone; a linear row is a cone of its own."""
+        dims = self.dims
+        sizes = [*dims.soc, *(side * (side + 1) // 2 for side in dims.psd)]
+        sizes += [3] * (dims.exp + len(dims.p3d)) + [len(alpha) + 1 for alpha in dims.pnd]
+        all_sizes = np.append(np.ones(dims.zero + dims.nonneg, dtype=int), sizes).astype(int)
+        return np.asarray(np.cumsum(all_sizes) - all_sizes)
+
+    def by_cone(self, values: Array) -> Array:
+        """Give every row the largest value in its cone, which keeps a scaled cone the same cone."""
+        starts = self.cone_starts()
+        return np.repeat(np.maximum.reduceat(values, starts), np.diff(starts, append=len(values)))
+
+    def geometric_sizes(self) -> Array:
+        """Guess each variable's size, so that the entries of the scaled A and b are near 1."""
+        entries = sp.coo_array(sp.hstack([self.A, self.b[:, None]]))
+        entries.eliminate_zeros()
+        logs, (height, width) = np.log(np.abs(entries.data)), entries.shape
+        row = self.by_cone(np.arange(height))[entries.row]
+        in_row, in_column = (
+            np.bincount(row, minlength=height),
+            np.bincount(entries.col, minlength=width),
+        )
+        columns = np.zeros(width)
+        for _ in range(SCALING_PASSES):
+            rows = -np.bincount(row, logs + columns[entries.col], height) / np.maximum(in_row, 1)
+            columns = -np.bincount(entries.col, logs + rows[row], width) / np.maximum(in_column, 1)
+        return np.asarray(np.exp(columns[:-1] - columns[-1]))
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Solve for u in `z = origin + sizes * u`."""
+
+    origin: Array
+    sizes: Array
+    #: The rows to bring to unit size, and whether their right-hand side counts towards it.
+    rows: slice
+    with_sides: bool
+    #: The size of the objective; None to read it from the data.
+    objective: float | None
+
+
+@dataclass(frozen=True)
+class RawSolution:
+    """What a solver claims, in the original scale. Nothing in it has been checked."""
+
+    status: str
+    z: Array
+    y: Array
+
+
+class _Scaled:
+    """The data after a change of scale, and the way back."""
+
+    def __init__(self, data: ConicData, scaling: Scaling) -> None:
+        sizes, origin = self._sizes, self._origin = scaling.sizes, scaling.origin
+        A, b = scale_columns(data.A, sizes), data.b - data.A @ origin
+        largest = largest_entries(A, axis=1)
+        largest = data.by_cone(np.maximum(largest, np.abs(b))) if scaling.with_sides else largest
+        self._rows = np.ones(len(b))
+        self._rows[scaling.rows] = 1 / np.where(largest > 0, largest, 1)[scaling.rows]
+        P, q = scale_rows(scale_columns(data.P, sizes), sizes), sizes * (data.q + data.P @ origin)
+        largest_cost = max(np.abs(q).max(), np.abs(P.data).max(initial=0))
+        self._unit = scaling.objective or largest_cost or 1.0
+        self.P, self.q = P / self._unit, q / self._unit
+        self.A, self.b = scale_rows(A, self._rows), self._rows * b
+        self.finite = all(np.isfinite(part).all() for part in (self.A.data, self.b, self.q))
+
+    def restore(self, status: str, u: Any, y: Any) -> RawSolution | None:
+        """Return a solver's vectors in the original scale, unless they are not finite."""
+        z = self._sizes * np.asarray(u, dtype=float)
+        y = self._unit * self._rows * np.asarray(y, dtype=float)
+        if status == cp.UNBOUNDED:
+            return RawSolution(status, z, y) if np.isfinite(z).all() else None
+        z = self._origin if status == cp.INFEASIBLE else self._origin + z
+        return RawSolution(status, z, y) if np.isfinite(z).all() and np.isfinite(y).all() else None
+
+
+def solve_if_dense(data: ConicData, scaling: Scaling, backend: Backend) -> RawSolution | None:
+    """Solve a large dense QP with the dense solver. Return None for anything else, or a failure."""
+    if data.dims.zero + data.dims.nonneg < len(data.b) or not suits_dense_solver(data.A):
+        return None
+    scaled = _Scaled(data, scaling)
+    backend.solves += 1
+    found = scaled.finite and solve_dense_qp(scaled.P, scaled.q, scaled.A, scaled.b, data.dims.zero)
+    return scaled.restore(cp.OPTIMAL, *found) if found else None
+
+
+def solve_scaled(
+    interface: Any, data: ConicData, scaling: Scaling, backend: Backend
+) -> RawSolution | None:
+    """Run Clarabel or SCS once. Return None if it broke down."""
+    scaled = _Scaled(data, scaling)
+    if not scaled.finite:
+        return None
+    given = {settings.A: scaled.A.tocsc(), settings.B: scaled.b, settings.C: scaled.q}
+    given |= {settings.P: scaled.P.tocsc()} if scaled.P.nnz else {}
+    given[interface.DIMS] = copy.copy(data.dims)
+    backend.solves += 1
+    options = backend.settings(interface.name())
+    try:
+        result = interface.solve_via_data(given, False, options.pop("verbose", False), options)
+        if isinstance(result, dict):
+            code, u, y = result["info"]["status_val"], result["x"], result["y"]
+        else:
+            code, u, y = str(result.status), result.x, result.z
+        if code == _SCS_INTERRUPTED:
+            raise KeyboardInterrupt
+        status = interface.STATUS_MAP.get(code, cp.SOLVER_ERROR).removesuffix("_inaccurate")
+        return scaled.restore(status, u, y)
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException:  # a panic in Clarabel's Rust code is not an `Exception`
+        return None

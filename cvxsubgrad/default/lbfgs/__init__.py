@@ -1,0 +1,1 @@
+"""L-BFGS steps for smooth losses of many variables."""

@@ -1,0 +1,1 @@
+"""The level method, with flat and bent cuts."""

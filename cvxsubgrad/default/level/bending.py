@@ -1,0 +1,210 @@
+"""Steps to the minimum of bent cuts, which the level method takes in place of its own if they pay.
+
+An exact step holds the kinks on the way to the minimum, once they are few, and proves a bound.
+Until then Newton's step stands in for it, on the curvature that those kinks add up to.
+"""
+
+import math
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+
+from cvxsubgrad.arrays import Array, top
+from cvxsubgrad.certify.certificate import Multipliers
+from cvxsubgrad.default.bundle import OBJECTIVE, Bundle
+from cvxsubgrad.default.level.bent_cuts import BentModel, highest_of_bundle
+from cvxsubgrad.default.level.coordinates import Chart
+from cvxsubgrad.default.level.projection import Projection
+from cvxsubgrad.default.level.step_control import Backoff
+from cvxsubgrad.default.probing import FEW_ROWS, Probe
+from cvxsubgrad.model.model import Model
+from cvxsubgrad.model.splitting import is_light
+from cvxsubgrad.oracles.kinks import NearKinks, kinked_nodes
+from cvxsubgrad.oracles.nodes import Nonlinear
+from cvxsubgrad.oracles.quadratics import Hessian, squaring_node
+
+#: The hinges held are at least and at most this many for each variable, and some spare.
+FEWEST_PER_VARIABLE, MOST_PER_VARIABLE, SPARE_HINGES = 5, 20, 300
+#: They have at most this many coefficients: 24 MB.
+MOST_ENTRIES = 3_000_000
+#: Penalties have up to this many kinks for each variable. More are those of a sum over data.
+PENALTY_KINKS = 2
+#: In units of the expected step: there must be room for the kinks this near, and those this near
+#: are held if they fit.
+NEEDED, WANTED = 1.5, 6.0
+#: An exact step that cuts the gap by this factor is followed by another.
+PAYING = 3.0
+#: Otherwise the pause grows by these factors: after an attempt that was given up, which is cheap,
+#: and after one that ran its course.
+RETRY, BACKOFF = 1.3, 4.0
+#: Newton's step is damped by the curvature of all the data, and by this share of the metric where
+#: there is none. The damping falls by this factor after a gain, and rises by it after a loss.
+BY_METRIC, DAMPING_FACTOR = 0.05, 3.0
+#: No step is longer than this many times x, or natural lengths. A model that is flat in some
+#: direction has its minimum wherever rounding puts it, and cuts made that far out are rounding too.
+LONGEST = 30.0
+
+
+@dataclass(frozen=True)
+class Stride:
+    """The last step. The minimum is expected within `remaining` times its length."""
+
+    start: Probe
+    end: Probe
+    remaining: float
+
+
+@dataclass(frozen=True)
+class Situation:
+    """Where the level method stands."""
+
+    chart: Chart
+    best: Probe
+    stride: Stride
+    #: A natural length for each coordinate.
+    lengths: Array
+    #: The present gap, and the one below which no step is worth taking.
+    gap: float
+    finest: float
+    multipliers: Multipliers
+
+
+class Bending:
+    """Chooses between the two kinds of step, or neither."""
+
+    def __init__(self, model: Model, bundle: Bundle, deadline: float) -> None:
+        self._bundle, self._size, self._deadline = bundle, model.size, deadline
+        self._most = min(MOST_PER_VARIABLE * model.size + SPARE_HINGES, MOST_ENTRIES // model.size)
+        squares = [part.oracle for part in model.f0_parts if is_light(part, model.size)]
+        self._hessian = Hessian.of(squares, model.size)
+        many, few = self._sorted(kinked_nodes(model.objective))
+        known = {*few, *map(squaring_node, squares)}
+        #: Whether f0 is mainly curved in other ways. Its flat cuts then stand in for it.
+        self._by_cuts = not many and any(
+            not node.linear and node not in known for node in model.objective.nodes
+        )
+        self._of_objective = many, [] if self._by_cuts else few
+        self._of_constraints = self._sorted(kinked_nodes(model.constraints))
+        # However short a sum is, the subproblem holds only the nearer part of it.
+        half = sum(map(_count, many + self._of_constraints[0])) // 2
+        self._most = min(self._most, max(half, PENALTY_KINKS * model.size))
+        #: Whether there are kinks of a sum over data, which flat cuts are slowest to enclose.
+        self.on_data = bool(many or self._of_constraints[0])
+        # Squares alone are worth holding, except beside a smooth loss, which cuts describe poorly.
+        smooth = self._by_cuts and model.objective.smooth
+        self._applies = self.on_data or not (self._hessian.vanishes or smooth)
+        self._exact, self._newton, self._damping = Backoff(), Backoff(), 1.0
+        #: The kind of the last attempt, if it gave a step, and the gap before it.
+        self._last: tuple[Backoff, float] | None = None
+        #: Whether the last exact attempt found the minimum to lie beyond its kinks.
+        self._fell_short = False
+        self._held: int | None = None
+
+    @property
+    def held(self) -> str:
+        """Says what the subproblems that were solved have held of f0 and the f_i, if anything."""
+        if self._held is None:
+            return ""
+        kinks = sum(map(_count, chain(*self._of_objective, *self._of_constraints)))
+        parts = [f"up to {self._held:,} of {kinks:,} kinks"] if self._held else []
+        return " and ".join(parts + ["the quadratic terms of f0"] * (not self._hessian.vanishes))
+
+    def attempt(self, now: Situation) -> Projection:
+        """Return the next point with its certificate, or no point to leave the step to others."""
+        self._review(now)
+        exact, newton = self._exact.due(), self._newton.due()
+        near = self._near(now) if self._applies and (exact or newton) else {}
+        if not near:
+            return Projection(None)
+        distances = np.concatenate([kinks.distances for kinks in near.values()])
+        horizon, reach = self._horizon(distances, now.stride.remaining), now.stride.remaining
+        if horizon and exact:
+            found = self._minimise(now, near, horizon, self._exact)
+            self._fell_short = found.point is None
+            if found.point is not None:
+                return found
+        if newton and horizon < math.inf and reach < math.inf and (self._fell_short or not horizon):
+            steering = self._steering(now, near, distances, max(reach, NEEDED * horizon))
+            return self._minimise(now, near, 0.0, self._newton, steering)
+        return Projection(None)
+
+    def _review(self, now: Situation) -> None:
+        """Judge the last step, if it was one of these."""
+        (kind, gap), self._last = self._last or (None, 0.0), None
+        gained = now.stride.end is now.best
+        if kind is self._newton:
+            self._damping *= 1 / DAMPING_FACTOR if gained else DAMPING_FACTOR
+        if kind is not None and (PAYING * now.gap < gap or (kind is self._newton and gained)):
+            kind.relent(BACKOFF)
+
+    def _sorted(self, nodes: list[Nonlinear]) -> tuple[list[Nonlinear], list[Nonlinear]]:
+        """Tell the sums over data from the penalties. The first are of no use without room."""
+        nodes = sorted(nodes, key=_count)
+        limit = PENALTY_KINKS * self._size
+        few = int(np.searchsorted(np.cumsum([_count(node) for node in nodes]), limit, "right"))
+        return nodes[few:] if self._most > limit else [], nodes[:few]
+
+    def _near(self, now: Situation) -> dict[int, NearKinks]:
+        """Rank the kinks of the objective and of the highest constraints, by row."""
+        at = now.best
+        other = now.stride.end if now.stride.start is at else now.stride.start
+        if not (other.regular and now.chart.basis.size) or (other.point.x == at.point.x).all():
+            return {}
+        near = {OBJECTIVE: NearKinks(at.objective, 0, other.objective, *self._of_objective)}
+        for row in top(at.constraints.values, FEW_ROWS) if any(self._of_constraints) else ():
+            near[row] = NearKinks(at.constraints, row, other.constraints, *self._of_constraints)
+        return near
+
+    def _horizon(self, distances: Array, remaining: float) -> float:
+        """The distance of the first kink that is left out, or 0 if that would be too near."""
+        if len(distances) <= self._most:
+            return math.inf
+        if np.count_nonzero(distances < NEEDED * remaining) > self._most:
+            return 0.0
+        wanted = int(np.count_nonzero(distances < WANTED * remaining))
+        # Once an attempt has not been enough, the next holds as many as it may.
+        count = self._most if self._exact.pause else max(wanted, FEWEST_PER_VARIABLE * self._size)
+        count = min(count, self._most)
+        return float(np.partition(distances, count)[count])
+
+    def _steering(
+        self, now: Situation, near: dict[int, NearKinks], distances: Array, reach: float
+    ) -> Array:
+        """The Lagrangian's mean curvature within `reach` steps, and the damping, in the chart."""
+        rows, weights, factors = now.multipliers.rows, now.multipliers.weights, []
+        everywhere = 2 * float(np.median(distances[:: len(distances) // self._most]))
+        for row, kinks in near.items():
+            price = 1.0 if row == OBJECTIVE else weights[rows == row].sum()
+            factors.append(math.sqrt(price) * kinks.curvature(reach, self._most))
+            damping = kinks.curvature(everywhere, FEWEST_PER_VARIABLE * self._size)
+            factors.append(math.sqrt(price * self._damping) * damping)
+        reduced = now.chart.reduce(np.vstack(factors))
+        return np.asarray(
+            reduced.T @ reduced + BY_METRIC * self._damping * np.eye(reduced.shape[1])
+        )
+
+    def _minimise(
+        self,
+        now: Situation,
+        near: dict[int, NearKinks],
+        horizon: float,
+        kind: Backoff,
+        steering: Array | float = 0.0,
+    ) -> Projection:
+        cuts = {row: kinks.cut(horizon) for row, kinks in near.items()}
+        cuts = {row: cut for row, cut in cuts.items() if row == OBJECTIVE or len(cut.margins)}
+        count = sum(len(cut.margins) for cut in cuts.values())
+        if self._by_cuts:
+            cuts[OBJECTIVE] = highest_of_bundle(cuts[OBJECTIVE], self._bundle, self._hessian)
+        model = BentModel(now.chart, self._bundle, cuts, self._hessian)
+        size = max(1.0, float(np.abs(now.best.point.x / now.lengths).max()))
+        found = model.minimise(steering, now.finest, LONGEST * size * now.lengths, self._deadline)
+        kind.lengthen(RETRY if found.point is None else BACKOFF)
+        if found.point is not None:
+            self._last, self._held = (kind, now.gap), max(self._held or 0, count)
+        return found
+
+
+def _count(node: Nonlinear) -> int:
+    return node.inputs[0].size

@@ -1,0 +1,83 @@
+"""The level method's best point, when most points are slightly infeasible."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxsubgrad.arrays import Array, Matrix, dense, scale_columns
+from cvxsubgrad.certify.certificate import Multipliers
+from cvxsubgrad.default.probing import Probe
+from cvxsubgrad.driver.evidence import Ledger
+
+#: The price of infeasibility is this multiple of what the multipliers say it gains.
+MARKUP = 2.0
+#: It rises by this factor whenever an infeasible best point blocks all progress.
+SURCHARGE = 16.0
+
+
+@dataclass(frozen=True)
+class _Trial:
+    x: Array
+    value: float
+    #: How far from feasible, in natural lengths.
+    distance: float
+
+
+class Incumbent:
+    """Ranks points by a merit: the value, but no less than the bound, plus a price on distance.
+
+    The merit equals the bound only at a solution. `lengths` holds a natural length per coordinate.
+    """
+
+    def __init__(self, ledger: Ledger, first: Probe, lengths: Array, price: float) -> None:
+        self._ledger, self.lengths, self._price = ledger, lengths, price
+        self._trials: list[_Trial] = []
+        #: The best point at which every slope is finite, and its distance from Q.
+        self.anchor, self.anchor_distance = first, 0.0
+
+    @property
+    def x(self) -> Array:
+        """The best point."""
+        return self._best().x
+
+    @property
+    def merit(self) -> float:
+        """Its merit; infinite until some point has a finite value."""
+        return self._merit(self._best())
+
+    def note(self, probe: Probe, from_q: float = 0.0, as_anchor: bool = False) -> float:
+        """Keep a point unless another beats it on both counts, and return its merit."""
+        steepness = self._steepness(probe.slopes)
+        distance = np.max(probe.excesses / steepness, where=steepness > 0, initial=0.0)
+        new = _Trial(probe.point.x, probe.point.value, float(distance) + from_q)
+        comparable = probe.measured and math.isfinite(new.value)
+        if comparable:
+            kept = [t for t in self._trials if t.value < new.value or t.distance < new.distance]
+            beaten = any(t.value <= new.value and t.distance <= new.distance for t in kept)
+            self._trials = kept if beaten else [*kept, new]
+        if probe.regular and (as_anchor or self._best() is new):
+            self.anchor, self.anchor_distance = probe, from_q
+        return self._merit(new) if comparable else math.inf
+
+    def reprice(self, multipliers: Multipliers) -> None:
+        """Follow the multipliers of a new bound; the price may halve at most."""
+        if len(multipliers.rows):
+            gain = float(multipliers.weights @ self._steepness(multipliers.slopes))
+            self._price = max(MARKUP * gain, self._price / 2)
+
+    def surcharge(self) -> None:
+        """Make infeasibility dearer."""
+        self._price *= SURCHARGE
+
+    def _steepness(self, slopes: Matrix) -> Array:
+        scaled = scale_columns(slopes, self.lengths)
+        return np.sqrt(dense((scaled * scaled).sum(axis=1)))
+
+    def _merit(self, trial: _Trial) -> float:
+        return max(trial.value, self._ledger.lower) + self._price * trial.distance
+
+    def _best(self) -> _Trial:
+        if not self._trials:
+            return _Trial(self.anchor.point.x, math.inf, 0.0)
+        return min(reversed(self._trials), key=self._merit)

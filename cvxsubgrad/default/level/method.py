@@ -1,0 +1,240 @@
+"""The level method of Lemarechal, Nemirovskii and Nesterov, on the paper's subproblem T-hat.
+
+    1. Choose a level between the certified bound and the best value.
+    2. Project the best point on {x in Q: cuts of f0 + psi <= level, cuts of f_i <= 0}.
+    3. If that set is empty, its multipliers give a new bound and the duals. Go to 1.
+    4. Otherwise evaluate there and add the cuts.
+
+Step 2 is the projection of Lemma 5 with the level in place of F*. The rest is not in the paper.
+Near the optimum a step may go to the minimum of bent cuts instead; see `bending`.
+"""
+
+import math
+from collections.abc import Generator
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxsubgrad.arrays import Array
+from cvxsubgrad.certify.certificate import Multipliers
+from cvxsubgrad.default.level.bending import Bending, Situation, Stride
+from cvxsubgrad.default.level.incumbent import Incumbent
+from cvxsubgrad.default.level.interior import first_regular_probe, retreat
+from cvxsubgrad.default.level.polish import Polish
+from cvxsubgrad.default.level.projection import Projection
+from cvxsubgrad.default.level.projectors import Engines
+from cvxsubgrad.default.level.step_control import FIRST_STEPSIZE, GROWTH, TRUSTED, Halving, Pace
+from cvxsubgrad.default.probing import Probe, Prober
+from cvxsubgrad.default.scaling import estimate_metric, objective_scale
+from cvxsubgrad.driver.evidence import Ledger
+from cvxsubgrad.geometry.metric import Metric
+from cvxsubgrad.model.model import Model
+from cvxsubgrad.model.path import Guess
+
+#: The metric is estimated afresh for the first projection from each of these iterations on.
+#: The first two are skipped in a re-solve, which has the last metric, and for a linear program.
+REMEASURE_AT = (3, 15, 40, 100, 300)
+#: The most levels tried between two evaluations. After the first few empty ones the share eases
+#: off, and after a few more the constraints are tested on their own.
+EAGER_LEVELS, SUSPICIOUS_LEVELS, MOST_LEVELS = 3, 10, 60
+#: The run has stalled after this many steps in a row that taught it nothing.
+IDLE_STEPS = 4
+#: While the bound is poor, progress is judged by this multiple of the depth instead of the gap.
+DEPTHS_PER_GAP = 1e3
+#: Having come this many natural lengths, and again at each further factor, it suspects a ray.
+FAR, FARTHER, FARTHEST = 1e6, 1e3, 1e30
+#: A step on bent cuts that does not end the run is taken to miss by this share of its length.
+BENT_ERROR = 0.35
+#: Each step in a row that gains nothing shows the optimum to be nearer, by about this factor.
+MISS = 0.6
+
+
+@dataclass(frozen=True)
+class Ray:
+    """A direction along which the objective may be unbounded. The driver looks into it."""
+
+    direction: Array
+
+
+@dataclass(frozen=True)
+class Carryover:
+    """What one solve teaches the next. It only steers the steps, so it cannot spoil a bound."""
+
+    metric: Metric
+    stepsize: float
+
+
+class LevelMethod:
+    """Making one evaluates the start. `metric` is the user's own, if there is one."""
+
+    def __init__(
+        self,
+        model: Model,
+        ledger: Ledger,
+        engines: Engines,
+        start: Array,
+        metric: Metric | None,
+        carried: Carryover | None,
+    ) -> None:
+        self._model, self._ledger, self._engines = model, ledger, engines
+        self._given_metric = metric
+        self._settled = carried is not None or (model.objective.linear and model.constraints.linear)
+        self._probe, self._polish = Prober(model, ledger), Polish(ledger)
+        self._bending = (
+            Bending(model, self._probe.bundle, engines.deadline) if engines.direct else None
+        )
+        self._stride: Stride | None = None
+        self._misses, self._multipliers = 0, Multipliers()
+        first = first_regular_probe(self._probe, model.simple_set.clip(start), engines)
+        scale = objective_scale(first.objective, first.gradient)
+        self._measure(first, scale, carried.metric if carried else None)
+        lengths = self._metric.units * math.sqrt(scale)
+        steepness = float(np.linalg.norm(first.gradient * lengths)) or scale
+        self._best = Incumbent(ledger, first, lengths, steepness)
+        stepsize = carried.stepsize if carried else FIRST_STEPSIZE
+        self._pace = Pace(
+            min(scale, steepness), stepsize, enclosing=not (self._bending and self._bending.on_data)
+        )
+        x = nearest = first.point.x
+        if not model.simple_set.is_box or (model.simple_set.clip(x) != x).any():
+            projected = self._projection(x, math.inf, 0.0).point
+            nearest = x if projected is None else projected
+        self._best.note(first, float(np.linalg.norm((nearest - x) / lengths)), as_anchor=True)
+
+    @property
+    def carryover(self) -> Carryover:
+        """What the next solve of this problem may start from."""
+        return Carryover(self._metric, self._pace.stepsize)
+
+    @property
+    def held(self) -> str:
+        """What its subproblems have held of f0 and the f_i, beyond flat cuts."""
+        return self._bending.held if self._bending else ""
+
+    def steps(
+        self, patience: int, guess: Guess | None = None
+    ) -> Generator[Array | Ray, None, None]:
+        """Yield each new point, until the run stalls or `patience` steps do not halve the gap."""
+        ledger, best = self._ledger, self._best
+        origin, far, gaps, idle = best.x, FAR, Halving(), 0
+        for iteration in range(1, 2**62):
+            self._stale |= iteration in REMEASURE_AT[2 if self._settled else 0 :]
+            if ledger.contradiction is not None:
+                return
+            projection, remaining = self._next(guess if iteration == 1 else None)
+            if projection.point is None:
+                return
+            idle = 0 if self._evaluate(projection.point, projection, remaining) else idle + 1
+            self._polish.review(iteration)
+            yield projection.point
+            gaps.note(min(best.merit - ledger.lower, DEPTHS_PER_GAP * self._pace.depth))
+            travelled = np.abs((best.x - origin) / best.lengths).max()
+            if travelled > far:
+                far, gaps = travelled * FARTHER, Halving()
+                yield Ray(best.x - origin)
+            stalled = idle >= IDLE_STEPS or gaps.steps > patience or travelled > FARTHEST
+            if stalled or self._polish.exhausted:
+                return
+
+    def _next(self, guess: Guess | None) -> tuple[Projection, float]:
+        """Return the next point, and how far from the minimum it may be, as a share of the step."""
+        if guess is not None:
+            return self._projection(guess.x, math.inf, 0.0), guess.error
+        chart, anchor = self._engines.chart(self._projector.metric), self._best.anchor
+        if self._bending and chart and self._stride:
+            gap, finest = self._best.merit - self._ledger.lower, self._polish.finest(anchor.point)
+            bent = self._bending.attempt(
+                Situation(
+                    chart, anchor, self._stride, self._best.lengths, gap, finest, self._multipliers
+                )
+            )
+            self._pass_on(bent)
+            if bent.point is not None:
+                return bent, BENT_ERROR
+        if self._stale:
+            scale = objective_scale(anchor.objective, anchor.gradient)
+            self._measure(anchor, max(scale, self._pace.depth))
+        return self._project(), 1.0
+
+    def _project(self) -> Projection:
+        """Steps 1 to 3: find a level whose set is neither empty nor too far away."""
+        ledger, best, pace, found = self._ledger, self._best, self._pace, Projection(None)
+        aim = self._polish.aim()
+        for attempt in range(MOST_LEVELS):
+            upper, lower = best.merit, ledger.lower
+            if upper == math.inf or (attempt == SUSPICIOUS_LEVELS and not ledger.standing.solved):
+                # No finite value yet, or a bound that keeps rising: see if any point is feasible.
+                found = self._projection(best.x, math.inf, 0.0)
+                if upper == math.inf or found.point is None:
+                    return found
+            closed = not ledger.polishing or upper - lower <= aim
+            if attempt and closed and ledger.standing.solved:
+                break
+            depth = pace.choose(upper - lower, aim / 2)
+            longest = pace.stepsize if depth > aim / 2 else math.inf
+            found = self._projection(best.x, upper, depth, longest)
+            if ledger.contradiction is not None:
+                return found
+            if found.point is not None and found.stepsize <= longest:
+                return found
+            if found.point is not None:
+                pace.shorten(found.stepsize)
+            elif attempt >= EAGER_LEVELS:
+                pace.ease()
+            if found.point is None and ledger.lower <= lower:
+                pace.depth /= GROWTH
+                if pace.depth < aim / 2:
+                    break
+        return found if found.point is not None else Projection(best.x)
+
+    def _projection(
+        self, center: Array, upper: float, depth: float, longest: float = math.inf
+    ) -> Projection:
+        """Solve one subproblem, and pass its certificate on."""
+        projection = self._projector.project(self._probe.bundle, center, upper, depth, longest)
+        self._pass_on(projection)
+        return projection
+
+    def _pass_on(self, projection: Projection) -> None:
+        if projection.certificate is not None:
+            lower, self._multipliers = self._ledger.lower, projection.certificate.multipliers
+            self._ledger.offer_certificate(projection.certificate, self._model)
+            if self._ledger.lower > lower:
+                self._best.reprice(projection.certificate.multipliers)
+
+    def _evaluate(self, x: Array, projection: Projection, remaining: float) -> bool:
+        """Step 4. Return whether anything was learned."""
+        best, bundle = self._best, self._probe.bundle
+        upper, before = best.merit, bundle.highest(x)
+        probe = self._probe(x)
+        center = best.anchor
+        merit = best.note(probe)
+        self._misses = 0 if merit < upper else self._misses + 1
+        self._stride = Stride(center, probe, remaining * MISS**self._misses)
+        if not probe.regular:
+            # If x is the best point the optimum may lie on that edge, so the anchor must follow.
+            follows, from_q = merit <= upper, best.anchor_distance
+            for nearer, share in retreat(self._probe, best.anchor.point.x, x):
+                merit = min(merit, best.note(nearer, (1 - share) * from_q, follows))
+                if bundle.cuts_off(x, before):
+                    break
+        learned = merit < upper or bundle.cuts_off(x, before)
+        bundle.prune()
+        if projection.depth > 0 and upper < math.inf:
+            gain = (upper - merit) / projection.depth
+            self._pace.adapt(gain, projection.stepsize)
+            if gain >= TRUSTED:
+                # The step met hardly any curvature, so its length says nothing of the way to go.
+                self._stride = Stride(center, probe, math.inf)
+        if not learned:
+            best.surcharge()
+        return learned
+
+    def _measure(self, at: Probe, scale: float, known: Metric | None = None) -> None:
+        """Set the metric; `scale` is a change of the objective that counts as large."""
+        self._metric = known or estimate_metric(
+            self._model, at.objective, at.constraints, at.gradient, scale, self._engines.full_metric
+        )
+        self._stale = False
+        self._ledger.lengths = self._metric.extents() * math.sqrt(scale)
+        self._projector = self._engines.projector(self._given_metric or self._metric, scale)

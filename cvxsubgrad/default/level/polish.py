@@ -1,0 +1,80 @@
+"""A few steps beyond the tolerance, since multipliers converge more slowly than the value."""
+
+import math
+
+import numpy as np
+
+from cvxsubgrad.driver.evidence import NOISE, Ledger, Proof
+from cvxsubgrad.model.violation import Point
+
+#: Polishing ends once the gap is this share of the tolerance.
+DEEPEST = 1e-4
+#: It also ends when the multipliers hold still over a fall of the gap by this factor.
+FALL = 10.0
+#: It takes at most as many steps as the solve did, or twice this many if that is more.
+FEWEST_STEPS = 30
+#: Up to this many variables it first spends a step on each, and a few more, on turning a
+#: restricted bound into one on all of Q.
+MOST_ENCLOSED = 300
+
+
+class Polish:
+    """Holds the run open, after it is solved, until its duals have settled."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        ledger.polishing = ledger.wants_duals
+        #: Whether polishing has had all the steps that it is worth.
+        self.exhausted = False
+        self._solved_at = math.inf
+        self._closing = False
+        self._checkpoint: tuple[float, Proof] | None = None
+
+    def aim(self) -> float:
+        """The gap that the next steps should close."""
+        standing, tolerances = self._ledger.standing, self._ledger.tolerances
+        if standing.point is None:
+            return 0.0
+        allowed = tolerances.allowed_gap(standing.point)
+        if self._checkpoint is not None and not self._closing:
+            allowed = min(allowed, self._checkpoint[0] / FALL)
+        return max(allowed, NOISE / 10 * (abs(standing.point.value) + standing.point.terms))
+
+    def finest(self, point: Point) -> float:
+        """The gap below which no step is worth taking."""
+        return max(DEEPEST * self._ledger.tolerances.allowed_gap(point), NOISE * point.terms)
+
+    def review(self, iteration: int) -> None:
+        """Release the run if more steps would not improve the duals."""
+        ledger, standing = self._ledger, self._ledger.standing
+        if not (ledger.polishing and standing.solved):
+            return
+        assert standing.point is not None and standing.proof is not None
+        self._solved_at = min(self._solved_at, iteration)
+        point, proof = standing.point, standing.proof
+        # Cuts close off every direction only once they outnumber the variables.
+        size = len(point.x)
+        within_reach = size <= MOST_ENCLOSED and iteration < self._solved_at + size + FEWEST_STEPS
+        self._closing = standing.radius < math.inf and within_reach
+        if self._closing:
+            return
+        unconstrained = not (proof.model.curved_parts or proof.row_duals.any())
+        settled = standing.error <= self.finest(point) or unconstrained
+        if self._checkpoint is None or standing.error <= self._checkpoint[0] / FALL:
+            if self._checkpoint is not None and not proof.model.curved_parts:
+                settled |= self._agree(self._checkpoint[1], proof)
+            self._checkpoint = (standing.error, proof)
+        ledger.polishing = not settled
+        self.exhausted = iteration >= self._solved_at + max(self._solved_at, 2 * FEWEST_STEPS)
+
+    def _agree(self, old: Proof, new: Proof) -> bool:
+        """A dual's error goes like the root of the gap, so that is the change allowed."""
+        if old is new:
+            return False
+        allowed = math.sqrt(self._ledger.tolerances.gap)
+        for part in new.model.translation.constraints:
+            rows = slice(part.start, part.start + part.output.size)
+            change = np.abs(new.row_duals[rows] - old.row_duals[rows]).max(initial=0)
+            if change > allowed * np.abs(new.row_duals[rows]).max(initial=0):
+                return False
+        return True

@@ -1,0 +1,37 @@
+"""What the level method asks of a subproblem engine: T-hat for a model of many pieces."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from cvxsubgrad.arrays import Array
+from cvxsubgrad.certify.certificate import Certificate
+from cvxsubgrad.default.bundle import Bundle
+from cvxsubgrad.geometry.metric import Metric
+
+
+@dataclass(frozen=True)
+class Projection:
+    """The point, or else a certificate that shows why there is none."""
+
+    point: Array | None
+    certificate: Certificate | None = None
+    #: The multiplier lambda of the level: the point is also T-hat(lambda), by Lemma 5.
+    stepsize: float = 0.0
+    #: How far below `upper` the model is at the point.
+    depth: float = 0.0
+
+
+class Projector(Protocol):
+    """Projects in a metric onto Q, the constraint cuts and a level set of the objective's model."""
+
+    metric: Metric
+
+    def project(
+        self, bundle: Bundle, center: Array, upper: float, depth: float, longest: float = np.inf
+    ) -> Projection:
+        """Project `center` for the level `upper - depth`, which may be infinite.
+
+        A step whose lambda exceeds `longest` will be turned down, and needs no certificate.
+        """

@@ -1,0 +1,88 @@
+"""Picks the subproblem engine for the level method."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from cvxsubgrad.arrays import Array
+from cvxsubgrad.backends.conic import Backend
+from cvxsubgrad.default.bundle import Bundle
+from cvxsubgrad.default.conic.program import ConicProgram
+from cvxsubgrad.default.level.conic_projection import ConicProjector
+from cvxsubgrad.default.level.coordinates import Chart
+from cvxsubgrad.default.level.polyhedral import LARGEST_DIRECT, PolyhedralProjector
+from cvxsubgrad.default.level.projection import Projection, Projector
+from cvxsubgrad.errors import SubproblemError
+from cvxsubgrad.geometry.metric import Metric
+from cvxsubgrad.geometry.simple_set import SimpleSet, Statement
+
+#: A conic solver factors B anew at every step, so beyond this many variables it gets a diagonal.
+LARGEST_CONIC_METRIC = 200
+
+
+class Engines:
+    """The direct QP where it applies and `shortcuts` allows it; CVXPY's conic form otherwise."""
+
+    def __init__(
+        self,
+        simple_set: SimpleSet,
+        statement: Callable[[], Statement],
+        backend: Backend,
+        shortcuts: bool,
+        has_psi: bool = False,
+    ) -> None:
+        self._set, self._statement, self._backend = simple_set, statement, backend
+        self._shortcuts, self.deadline = shortcuts, backend.deadline
+        polyhedral = simple_set.independent and not (simple_set.curved or has_psi)
+        self.direct = shortcuts and polyhedral and len(simple_set.lower) <= LARGEST_DIRECT
+        #: Whether to afford a full matrix B, which also undoes correlation between columns.
+        self.full_metric = self.direct or len(simple_set.lower) <= LARGEST_CONIC_METRIC
+        self._charted: tuple[Metric | None, Chart | None] = (None, None)
+
+    @cached_property
+    def program(self) -> ConicProgram:
+        """The general subproblem."""
+        return ConicProgram(self._set, self._statement(), self._backend, self._shortcuts)
+
+    def chart(self, metric: Metric) -> Chart | None:
+        """Return coordinates for direct subproblems in this metric, if there are any."""
+        if self._charted[0] is not metric:
+            try:
+                self._charted = (metric, Chart(self._set, metric) if self.direct else None)
+            except np.linalg.LinAlgError:
+                self._charted = (metric, None)
+        return self._charted[1]
+
+    def projector(self, metric: Metric, scale: float) -> Projector:
+        """Return a projector in this metric; `scale` is a large change of the objective."""
+
+        def general() -> Projector:
+            return ConicProjector(self.program, metric, scale)
+
+        chart = self.chart(metric)
+        return general() if chart is None else _WithRetry(PolyhedralProjector(chart), general)
+
+    def in_whole_space(self, metric: Metric) -> Projector:
+        """Return a projector that ignores Q and psi."""
+        everywhere = SimpleSet.whole_space(len(metric.units))
+        return Engines(everywhere, Statement.empty, self._backend, True).projector(metric, 1.0)
+
+
+class _WithRetry:
+    """Hands a projection on which the direct QP fails to the general engine."""
+
+    def __init__(self, first: Projector, second: Callable[[], Projector]) -> None:
+        self.metric, self._first, self._make_second = first.metric, first, second
+
+    @cached_property
+    def _second(self) -> Projector:
+        return self._make_second()
+
+    def project(
+        self, bundle: Bundle, center: Array, upper: float, depth: float, longest: float = np.inf
+    ) -> Projection:
+        try:
+            return self._first.project(bundle, center, upper, depth, longest)
+        except SubproblemError:
+            return self._second.project(bundle, center, upper, depth, longest)

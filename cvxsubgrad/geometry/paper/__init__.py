@@ -1,1 +1,0 @@
-"""Prox-functions and the subproblems of the paper's methods: T, T-hat and the step equation."""

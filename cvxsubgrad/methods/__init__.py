@@ -1,1 +1,0 @@
-"""The methods, each a generator of steps, and the ledger to which they report."""

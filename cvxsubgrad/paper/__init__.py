@@ -1,0 +1,1 @@
+"""All that is the paper's: its six methods, their subproblems, multipliers and guarantees."""

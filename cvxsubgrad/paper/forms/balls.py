@@ -1,0 +1,63 @@
+"""Recognises a constraint that is a Euclidean ball in all of x."""
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.pnorm import Pnorm
+
+from cvxsubgrad.arrays import Array
+from cvxsubgrad.geometry.simple_set import SimpleSet
+from cvxsubgrad.model.parts import Part
+from cvxsubgrad.oracles.nodes import Nonlinear
+from cvxsubgrad.oracles.tape import Oracle
+from cvxsubgrad.paper.subproblems.shapes import Ball
+
+
+def as_ball(part: Part, simple_set: SimpleSet) -> Ball | None:
+    """Return the ball, if Q's other constraints are only bounds that pass through its center."""
+    node, variable = part.oracle.only_rule, part.compiler.variable
+    if part.kind != "inequality" or part.output.size != 1 or node is None:
+        return None
+    if [n for n in part.output.blocks if n.reach] != [node]:
+        return None
+    degree = _degree(node)
+    center = _zero_of(Oracle(node.inputs[0], variable)) if degree else None
+    if center is None or len(simple_set.limits) or len(simple_set.targets):
+        return None
+    if not all((np.isinf(s) | (s == center)).all() for s in (simple_set.lower, simple_set.upper)):
+        return None
+    # The row is `factor * |x - center|^degree - room`, if its slope is the same in each coordinate.
+    room, slopes = -float(part.oracle(center).values[0]), part.oracle(center + 1).row(0)
+    if not (0 < room < np.inf and slopes[0] > 0 and np.allclose(slopes, slopes[0], 1e-14, 0)):
+        return None
+    factor = float(slopes[0]) * (0.5 if degree == 2 else len(center) ** 0.5)
+    radius = (room / factor) ** (1 / degree)
+    steepness, member = degree * room / radius, part.members[0]
+    return Ball(center, radius, lambda size: {member.id: np.full(member.shape, size / steepness)})
+
+
+def _degree(node: Nonlinear) -> int:
+    """1 for a Euclidean norm, 2 for squares, and 0 for anything else."""
+    atom = node.atom
+    if isinstance(atom, Pnorm):
+        return int(atom.p == 2 and node.size == 1)
+    if isinstance(atom, cp.quad_over_lin):
+        return 0 if node.inputs[1].reach else 2
+    return 2 if isinstance(atom, Power) and atom.p.value == 2 else 0
+
+
+def _zero_of(inner: Oracle) -> Array | None:
+    """Where the map vanishes, if it only permutes, shifts and evenly scales x."""
+    size = inner.variable.size
+    if inner.size != size or inner.output.reach > 1:
+        return None
+    at_origin = inner(np.zeros(size))
+    rows = sp.csr_array(at_origin.rows(np.arange(size)))
+    rows.eliminate_zeros()
+    permutes = (np.diff(rows.indptr) == 1).all() and len(np.unique(rows.indices)) == size
+    if not permutes or np.ptp(np.abs(rows.data)):
+        return None
+    center = np.zeros(size)
+    center[rows.indices] = -at_origin.values / rows.data
+    return center + 0.0

@@ -1,0 +1,178 @@
+"""What the searches of the paper's methods share: the geometry, the start, and the referee."""
+
+import dataclasses
+import math
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxsubgrad.arrays import Array
+from cvxsubgrad.backends.conic import Backend
+from cvxsubgrad.certify.certificate import RADIUS_FACTOR
+from cvxsubgrad.certify.verdict import INACCURATE
+from cvxsubgrad.default.level.interior import interior_point
+from cvxsubgrad.default.level.projectors import Engines
+from cvxsubgrad.driver.evidence import Ledger
+from cvxsubgrad.driver.search import Search
+from cvxsubgrad.errors import SubproblemError
+from cvxsubgrad.geometry.metric import checked_b
+from cvxsubgrad.model.model import Model
+from cvxsubgrad.model.translation import Translation
+from cvxsubgrad.model.violation import Point
+from cvxsubgrad.options import Options
+from cvxsubgrad.oracles.tape import STEEPEST_SLOPE, Evaluation
+from cvxsubgrad.paper.forms.balls import as_ball
+from cvxsubgrad.paper.searches.side_run import Referee
+from cvxsubgrad.paper.subproblems.engine import EmptySet, Psi
+from cvxsubgrad.paper.subproblems.operations import Subproblems
+from cvxsubgrad.paper.subproblems.prox_functions import Entropy, ProxFunction, Quadratic
+from cvxsubgrad.paper.subproblems.region import Region
+
+#: A conic subproblem costs as much as 50 steps by formula. With no limit from the user, a run ends
+#: after this many of them, which take about as long as the default `max_iters` does by formula.
+MOST_CONIC_SOLVES = 5_000
+#: An optimum of 0 has no relative gap. It counts as reached at this share of `eps_rel` times the
+#: first value, or times 1 if that is less.
+ZERO_SHARE = 1e-3
+
+
+@dataclass(frozen=True)
+class Task:
+    """A translated problem, and how the user wants it solved."""
+
+    translation: Translation
+    #: False if the objective is only quasi-convex.
+    convex: bool
+    options: Options
+    backend: Backend
+    ledger: Ledger
+    start: Array
+
+
+class PaperSearch(Search):
+    """A method of the paper on one model. T-hat holds `psi` and up to `pieces` linear pieces."""
+
+    def __init__(self, task: Task, model: Model, psi: Psi | None = None, pieces: int = 1) -> None:
+        self.algorithm, self.model = task.options.algorithm, model
+        self.ledger, self.start, self._task = task.ledger, task.start, task
+        region = _region(model, task)
+        self._subproblems = Subproblems(region, _prox_function(region, task), psi, max(pieces, 1))
+        self._referee = Referee(task.translation, task.options, task.backend, task.convex)
+        #: The newest iterate.
+        self._x = task.start
+
+    @property
+    def oracle_calls(self) -> int:
+        return self.model.oracle_calls + self._referee.oracle_calls
+
+    @property
+    def gives_duals(self) -> bool:
+        return self._task.convex
+
+    def steps(self) -> Iterator[Array]:
+        if self.model.rows.contradiction is not None:
+            self.ledger.contradiction = (self.model.rows.contradiction, None)
+            return
+        backend, unlimited = self._task.backend, not self._task.options.limited
+        try:
+            self._x = self._first_point()
+            self._subproblems.note(self._x)
+            for x in self._iterates(self._x):
+                self._x = x
+                yield x
+                if unlimited and backend.solves >= MOST_CONIC_SOLVES:
+                    self.remark = (
+                        f"With no max_iters or time_limit, it ends after {MOST_CONIC_SOLVES:,} "
+                        "conic subproblems. Pass either to go on."
+                    )
+                    return
+        except EmptySet:
+            self._consult(bounds=False)
+            raise SubproblemError("a subproblem had no feasible point") from None
+
+    def _first_point(self) -> Array:
+        """Project the start on Q. If it has no subgradient there, try from inside the domains."""
+        model, x = self.model, self._subproblems.nearest(self.start)
+        if not model.domain.size or all(
+            map(_is_regular, (model.whole_objective(x), model.constraints(x)))
+        ):
+            return x
+        engines = Engines(model.simple_set, lambda: model.statement, self._task.backend, True)
+        inside = interior_point(model.domain, x, np.maximum(np.abs(x), 1), engines.in_whole_space)
+        return x if inside is None else self._subproblems.nearest(inside)
+
+    @abstractmethod
+    def _iterates(self, x0: Array) -> Iterator[Array]:
+        """Run the method from a point of Q."""
+
+    def _measured(self, x: Array, value: float | None = None) -> Point:
+        if value is None:
+            value = float(self.model.whole_objective(x).values[0])
+        return self.model.assess(x, value, None, self.ledger.tolerances.violation)
+
+    def _allow_for_zero(self, first_value: float) -> None:
+        tolerances = self.ledger.tolerances
+        size = min(abs(first_value), 1.0) if math.isfinite(first_value) else 0.0
+        floor = ZERO_SHARE * tolerances.gap * size
+        self.ledger.tolerances = dataclasses.replace(tolerances, floor=floor)
+
+    def _consult(self, bounds: bool) -> Ledger:
+        """Take the referee's proof that there is no solution, and if asked for, its bounds."""
+        found, ledger = self._referee.findings(self._x), self.ledger
+        ledger.contradiction, ledger.ray = found.contradiction, found.ray
+        for proof in (found.on_all_of_q, found.standing.proof) if bounds else ():
+            if proof is not None:
+                ledger.offer_certificate(proof.certificate, proof.model)
+        return found
+
+    def _check_reach(self) -> None:
+        """Before a restricted bound decides the status, make it reach the referee's solution.
+
+        The loose tolerances of these methods could otherwise be met within any small radius.
+        """
+        ledger, options = self.ledger, self._task.options
+        point = ledger.standing.point
+        near = ledger.best_restricted(point)
+        if point is None or near is None or ledger.judge(point, ledger.on_all_of_q).solved:
+            return
+        almost = near.error <= INACCURATE * abs(point.value) and not options.limited
+        if near.solved or almost:
+            found = self._consult(bounds=False)
+            best = None if self._task.backend.expired else found.standing.point
+            reach = math.inf if best is None else np.abs(best.x - point.x)
+            ledger.lengths = reach / RADIUS_FACTOR
+            ledger.replace_evidence(None, None)
+
+
+def _is_regular(f: Evaluation) -> bool:
+    steepest = np.abs(f.gradient(np.ones(len(f.values)))).max()
+    return bool((f.values < math.inf).all() and steepest < STEEPEST_SLOPE)
+
+
+def _region(model: Model, task: Task) -> Region:
+    curved = model.curved_parts
+    return Region(
+        model.simple_set,
+        model.curved.oracle,
+        lambda: task.translation.statement([], curved),
+        as_ball(curved[0], model.simple_set) if len(curved) == 1 else None,
+        task.backend,
+        task.options.subproblems == "auto",
+    )
+
+
+def _prox_function(region: Region, task: Task) -> ProxFunction:
+    prox, layout = task.options.prox, task.translation.layout
+    if not isinstance(prox, str):
+        return Quadratic(checked_b(prox, layout.expansion))
+    if prox != "entropy":
+        return Quadratic(np.ones(layout.size))
+    if not region.simplices.cover_everything:
+        raise ValueError(
+            "prox='entropy' needs Q to be a simplex or a product of simplices: every variable "
+            "nonnegative and in one constraint like sum(x) == 1, and these in simple_set if that "
+            "is given. This Q is not. Use prox='euclidean' or a matrix B."
+        )
+    return Entropy(region.simplices)

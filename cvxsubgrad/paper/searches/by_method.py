@@ -1,0 +1,163 @@
+"""One search for each method with predefined steps: its split, its steps and its theorem."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from cvxsubgrad.arrays import Array
+from cvxsubgrad.driver.evidence import Proof
+from cvxsubgrad.guarantee import Guarantee
+from cvxsubgrad.model.violation import Point
+from cvxsubgrad.paper import guarantees
+from cvxsubgrad.paper.forms.pieces import composite_constraint
+from cvxsubgrad.paper.methods.basic import basic
+from cvxsubgrad.paper.methods.double_step import double_step
+from cvxsubgrad.paper.methods.fixed_step_switching import fixed_step_switching
+from cvxsubgrad.paper.methods.projection_switching import projection_switching
+from cvxsubgrad.paper.methods.unbounded_switching import unbounded_switching
+from cvxsubgrad.paper.multipliers import Minorant, MultiplierLog
+from cvxsubgrad.paper.screening import Screen
+from cvxsubgrad.paper.searches.base import Task
+from cvxsubgrad.paper.searches.classes import model_with_constraints, model_without_constraints
+from cvxsubgrad.paper.searches.predefined import PredefinedSearch
+from cvxsubgrad.paper.step import OBJECTIVE, Step
+
+#: The default epsilon is this share of the violation that the tolerances allow.
+EPSILON_SHARE = 0.5
+
+
+class BasicSearch(PredefinedSearch):
+    """Section 2."""
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task, model_without_constraints(task))
+
+    def _method(self, x0: Array) -> Iterator[Step]:
+        return basic(self.model.objective, self._subproblems, x0, self._schedule)
+
+    @property
+    def guarantees(self) -> dict[str, Guarantee]:
+        if not self._count:
+            return {}
+        m0 = self._m0 if self._task.convex else None
+        return guarantees.for_basic(self._schedule, self._count, self._distance, m0)
+
+
+class DoubleStepSearch(PredefinedSearch):
+    """Section 5. The multipliers of T-hat give duals as the lambda_k of section 6 do."""
+
+    def __init__(self, task: Task) -> None:
+        model = model_with_constraints(task)
+        self._pieces, psi = composite_constraint(model)
+        super().__init__(task, model, psi, self._pieces.oracle.size)
+
+    def _method(self, x0: Array) -> Iterator[Step]:
+        f0, pieces, owners = self.model.objective, self._pieces.oracle, self._pieces.owners
+        for step in double_step(f0, pieces, self._subproblems, x0, self._schedule):
+            cuts = (c if c.row == OBJECTIVE else c._replace(row=owners[c.row]) for c in step.cuts)
+            yield Step(step.x, tuple(cuts))
+
+    @property
+    def oracle_calls(self) -> int:
+        return super().oracle_calls + self._pieces.oracle.calls
+
+    @property
+    def guarantees(self) -> dict[str, Guarantee]:
+        h = self._window_bound()
+        return {} if h is None else guarantees.for_double_step(h, self._distance, self._m0, self._m)
+
+
+class _SwitchingSearch(PredefinedSearch):
+    """The duals are the paper's sigma_i / sigma_0, so each window's evidence replaces the last."""
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task, model_with_constraints(task))
+        self._log = MultiplierLog()
+
+    def _record(self, k: int, step: Step) -> None:
+        super()._record(k, step)
+        cut = step.cuts[0]
+        self._log.add(cut.row, cut.weight if cut.weight < math.inf else 0.0)
+
+    def _submit(self, minorant: Minorant, first: int) -> Proof:
+        exact = self._log.estimates(first, self._count, self.model.constraints.size)
+        if exact is not None:
+            minorant = dataclasses.replace(minorant, multipliers=exact)
+        proof = self._proof(minorant)
+        self.ledger.replace_evidence(None, proof)
+        return proof
+
+    def _try_zero(self, point: Point) -> None:
+        """The bound 0 would come with other multipliers than the paper's."""
+
+
+class BoundedSwitchingSearch(_SwitchingSearch):
+    """Sections 6 and 7, with the bound of section 8."""
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self._screen = Screen(self.model.constraints, self._subproblems)
+        self._projects = self.algorithm == "projection_switching"
+        self._slater: guarantees.SlaterPoint | None = None
+        self._depth = 0.0
+
+    def _method(self, x0: Array) -> Iterator[Step]:
+        method = projection_switching if self._projects else fixed_step_switching
+        return method(self.model.objective, self._screen, self._subproblems, x0, self._schedule)
+
+    def _record(self, k: int, step: Step) -> None:
+        """Keep the deepest Slater point. One is always followed by a step on the objective."""
+        super()._record(k, step)
+        assert step.f is not None
+        values, cut = step.f.values, step.cuts[0]
+        if cut.row == OBJECTIVE and len(values) and (depth := -values.max()) > self._depth:
+            self._slater, self._depth = guarantees.SlaterPoint(cut.value, values), depth
+
+    @property
+    def guarantees(self) -> dict[str, Guarantee]:
+        h = self._window_bound()
+        if h is None:
+            return {}
+        constants = (h, self._distance, self._m0, self._screen.norms)
+        found = guarantees.for_switching(4 if self._projects else 5, *constants)
+        if self._slater is not None:
+            found |= guarantees.for_the_dual(*constants, self._slater, self.ledger.standing.bound)
+        return found
+
+
+class UnboundedSwitchingSearch(_SwitchingSearch):
+    """Section 9, whose sums run over all steps."""
+
+    def _method(self, x0: Array) -> Iterator[Step]:
+        model, d0 = self.model, self._distance.value
+        self._epsilon = self._task.options.feasibility_tolerance or self._default_epsilon(x0)
+        return unbounded_switching(
+            model.objective, model.constraints, self._subproblems, x0, d0, self._epsilon
+        )
+
+    def _default_epsilon(self, x0: Array) -> float:
+        """One epsilon serves all rows, so the smallest row sets it. A row at 0 is not violated."""
+        options, f = self._task.options, self.model.constraints(x0)
+        sizes = f.sizes(np.arange(len(f.values)))
+        sizes = sizes[(sizes > 0) & np.isfinite(sizes)]
+        scale = float(sizes.min()) if len(sizes) and not options.gp else 1.0
+        allowed = max(options.eps_rel * scale, options.eps_abs or 0.0)
+        return max(EPSILON_SHARE * allowed, math.ulp(0.0))
+
+    def _window_start(self, steps: int) -> int:
+        return 0
+
+    @property
+    def guarantees(self) -> dict[str, Guarantee]:
+        point = self.ledger.standing.point
+        if not self._count or point is None:
+            return {}
+        reached, m = (
+            float(self._subproblems.prox.distance(self._x0, point.x)),
+            max(self._m0, self._m),
+        )
+        return guarantees.for_unbounded(
+            self._count, self._distance.value, reached, m, self._epsilon
+        )

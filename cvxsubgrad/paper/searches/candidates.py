@@ -1,0 +1,73 @@
+"""Keeps the few iterates that could be the answer, at a cost per step of a comparison or two."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from cvxsubgrad.arrays import Array
+from cvxsubgrad.driver.evidence import Ledger, Proof
+from cvxsubgrad.model.model import Model
+from cvxsubgrad.model.violation import Point
+from cvxsubgrad.oracles.tape import Evaluation
+from cvxsubgrad.paper.step import Cut
+
+#: A violation is charged at this many times its multiplier, which makes the penalty exact.
+PENALTY = 2.0
+#: How many points are kept between checkpoints.
+KEPT = 8
+
+
+class Candidates:
+    """The points of objective steps: the theorems are about these, and f0 is known there."""
+
+    def __init__(self, model: Model, measure: Callable[[Array, float], Point]) -> None:
+        self._model, self._measure = model, measure
+        self._prices = np.zeros(model.constraints.size)
+        #: Since the last checkpoint: the best point by its penalised value, and the best feasible.
+        self._fresh: list[tuple[int, Cut] | None] = [None, None]
+        self._merit = self._feasible_value = math.inf
+        self._kept: list[tuple[int, Point]] = []
+
+    def consider(self, k: int, cut: Cut, constraints: Evaluation | None) -> bool:
+        """Return whether the point of this cut is the best since the last checkpoint."""
+        if cut.value >= self._feasible_value:
+            return False
+        merit = cut.value
+        if len(self._prices):
+            excesses = np.maximum((constraints or self._model.constraints(cut.point)).values, 0)
+            merit += PENALTY * float(self._prices @ excesses)
+        if not len(self._prices) or not excesses.any():
+            self._fresh[1], self._feasible_value = (k, cut), cut.value
+        if merit >= self._merit:
+            return False
+        self._fresh[0], self._merit = (k, cut), merit
+        return True
+
+    def best(self, first: int, proof: Proof | None, ledger: Ledger) -> Point | None:
+        """Return the best point from step `first` on, with violations priced by this proof."""
+        fresh = dict(found for found in self._fresh if found is not None)
+        self._kept += [(k, self._measure(cut.point, cut.value)) for k, cut in fresh.items()]
+        self._fresh = [None, None]
+        if len(self._prices):
+            self._merit = self._feasible_value = math.inf
+            if proof is not None:
+                rows = self._model.functional.owners(np.arange(len(self._prices)))[0]
+                self._prices = np.abs(proof.row_duals[rows])
+
+        def rank(kept: tuple[int, Point]) -> tuple[bool, float]:
+            point = kept[1]
+            if proof is None or not len(self._prices):
+                return False, point.value
+            near = (
+                None
+                if proof.certificate.bound > -math.inf
+                else proof.certificate.bound_near(point.x)
+            )
+            solved = ledger.judge(point, proof, near).solved
+            return not solved, point.value + PENALTY * proof.cost(point)
+
+        ranked = sorted((kept for kept in self._kept if kept[0] >= first), key=rank)
+        # The newest stay too: they will be in the window when the others have left it.
+        self._kept = [kept for at, kept in enumerate(ranked) if at < KEPT or kept[0] in fresh]
+        return ranked[0][1] if ranked else None

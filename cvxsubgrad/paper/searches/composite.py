@@ -1,0 +1,159 @@
+"""The search for the composite method. The user's F* steers the steps, and proves nothing."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Iterator
+
+from cvxsubgrad.arrays import Array
+from cvxsubgrad.default.bundle import ROUNDING
+from cvxsubgrad.driver.evidence import Ledger
+from cvxsubgrad.errors import SubproblemError
+from cvxsubgrad.guarantee import Guarantee
+from cvxsubgrad.oracles.tape import Evaluation
+from cvxsubgrad.paper import guarantees
+from cvxsubgrad.paper.forms.pieces import as_psi, pieces_of, psi_terms
+from cvxsubgrad.paper.methods.composite import composite
+from cvxsubgrad.paper.searches.base import PaperSearch, Task
+from cvxsubgrad.paper.searches.classes import model_without_constraints, require_convex
+from cvxsubgrad.paper.subproblems.engine import EmptySet
+
+#: A run that has not reached F* by this step asks the referee whether it can. With tolerances of 0
+#: the user wants a number of steps rather than a proof, so it waits longer.
+REFEREE_AFTER, EXACT_REFEREE_AFTER = 200, 10_000
+#: Measuring the best point costs as much as a step, so it is done this seldom if nobody looks.
+REPORT_EVERY = 20
+#: An F* from another solver may be off by this share of the objective's size, and still be right.
+INEXACT = 1e-7
+#: At the optimum itself the set that T-hat projects on has no interior, and rounding can empty it.
+#: The level is then raised by these shares of the objective's size, in turn.
+LEEWAYS = (1e-12, 1e-10, 1e-8, 1e-7)
+#: With an F* above the optimum, the run ends this share of the tolerance above it.
+CLOSE_ENOUGH = 0.01
+
+
+class CompositeSearch(PaperSearch):
+    """Sections 3 and 4."""
+
+    def __init__(self, task: Task) -> None:
+        require_convex(task)
+        translation, given = task.translation, task.options.optimal_value
+        psi = psi_terms(translation.terms)
+        model = model_without_constraints(task, frozenset(psi))
+        self._pieces = pieces_of(model.objective).oracle
+        self._psi = as_psi(psi, translation.sign)
+        super().__init__(task, model, self._psi, self._pieces.size)
+        assert given is not None
+        self._optimum = translation.sign * (math.log(given) if task.options.gp else given)
+        self._count, self._m, self._best_value = 0, 0.0, math.inf
+        self._refuted = False
+        self._unreported: Array | None = None
+
+    @property
+    def oracle_calls(self) -> int:
+        return self._pieces.calls + self._referee.oracle_calls
+
+    def _iterates(self, x0: Array) -> Iterator[Array]:
+        self._x0, self._size = x0, abs(self._optimum)
+        first = self._value(self._pieces(x0))
+        self._report_best()
+        if not self._optimum:
+            self._allow_for_zero(first)
+            self._size = abs(first) if math.isfinite(first) else 1.0
+        level = self._optimum
+        for leeway in (*LEEWAYS, None):
+            try:
+                yield from self._towards(level)
+                break
+            except (EmptySet, SubproblemError):
+                self._report_best()
+                found = self._consult(bounds=True)
+                if self._is_refuted(found) or self.ledger.decided:
+                    return
+                if leeway is None or found.standing.point is None:
+                    raise
+                level = max(level, found.standing.point.value) + leeway * self._size
+        found = self._consult(bounds=True)
+        if not self._is_refuted(found):
+            self.remark = "It reached optimal_value, which could not be proved to be the optimum."
+            best = found.standing.point
+            if best is not None and best.value < self._optimum - INEXACT * self._size:
+                self.remark = (
+                    f"{self._given} is not the optimum: {self._shown(best.value)} is better."
+                )
+
+    def _towards(self, level: float) -> Iterator[Array]:
+        """Take steps until the level is reached, or is proved to be out of reach."""
+        options, value = self._task.options, self._value(self._pieces(self._x))
+        steps = composite(self._pieces, self._subproblems, self._x, level)
+        patience = REFEREE_AFTER if options.eps_rel or options.eps_abs else EXACT_REFEREE_AFTER
+        # The tolerance at any point that is near the level.
+        at_level = dataclasses.replace(self._measured(self._x, level), terms=0.0)
+        allowed = self.ledger.tolerances.allowed_gap(at_level)
+        while value > level:
+            step = next(steps)
+            if not step.cuts:
+                return
+            assert step.f is not None
+            self._x, self._count, value = step.x, self._count + 1, self._value(step.f)
+            self._m = max(self._m, *(cut.norm for cut in step.cuts))
+            due = value - level <= allowed or self._count == patience
+            if due or options.callback or self._count % REPORT_EVERY == 0:
+                self._report_best()
+            refuted = due and self._is_refuted(self._consult(bounds=True))
+            yield step.x
+            if refuted or value - level <= max(CLOSE_ENOUGH * allowed, ROUNDING * abs(level)):
+                return
+
+    def _value(self, f: Evaluation) -> float:
+        """Return F where the pieces were evaluated, and remember the point if it is the best."""
+        value = float(f.values.max()) + (self._psi.value(f.x) if self._psi else 0.0)
+        if value < self._best_value:
+            self._best_value, self._unreported = value, f.x
+        return value
+
+    def _report_best(self) -> None:
+        if self._unreported is not None:
+            self.ledger.replace_evidence(self._measured(self._unreported, self._best_value), None)
+            self._unreported = None
+
+    def _is_refuted(self, found: Ledger) -> bool:
+        """Return whether the referee's bound puts F* out of reach, and if so, say that."""
+        standing, tolerances = found.standing, self.ledger.tolerances
+        bound = standing.bound if standing.solved else found.lower
+        allowed = 0.0 if standing.point is None else tolerances.allowed_gap(standing.point)
+        self._refuted = bound > self._optimum + max(allowed, INEXACT * self._size)
+        if self._refuted:
+            self.remark = (
+                f"{self._given} is unreachable: a certified bound on the optimum is "
+                f"{self._shown(bound)}. Correct it, or use algorithm='level', which needs none."
+            )
+        return self._refuted
+
+    @property
+    def _given(self) -> str:
+        return f"optimal_value={self._task.options.optimal_value:.10g}"
+
+    def _shown(self, value: float) -> str:
+        return f"{self._task.translation.user_value(value):.10g}"
+
+    def finish(self) -> None:
+        """A run that was stopped before it asked the referee still has a tangent for a bound."""
+        self._report_best()
+        point = self.ledger.standing.point
+        if point is not None and self.ledger.standing.proof is None:
+            slope = self.model.whole_objective(point.x).row(0)
+            lowest = self._subproblems.region.lowest(point.x, point.value, slope)
+            self.ledger.offer_certificate(lowest, self.model)
+            self._check_reach()
+        if self._refuted and self.ledger.standing.solved:
+            # The answer is right by luck, and its status would hide the mistake.
+            warnings.warn(self.remark, stacklevel=5)
+
+    @property
+    def guarantees(self) -> dict[str, Guarantee]:
+        point = self.ledger.standing.point
+        if not self._count or point is None:
+            return {}
+        travelled = float(self._subproblems.prox.distance(self._x0, point.x))
+        return guarantees.for_composite(self._count, travelled, self._m)

@@ -1,0 +1,64 @@
+"""Subgradients of many rows of an oracle. Those of affine rows are computed once."""
+
+import numpy as np
+
+from cvxsubgrad.arrays import Array, Matrix, dense
+from cvxsubgrad.oracles.affine import Diagonal
+from cvxsubgrad.oracles.tape import DENSE_SEED_LIMIT, STEEPEST_SLOPE, Evaluation, Oracle, upstream
+from cvxsubgrad.paper.step import no_subgradient
+
+#: Slopes are kept as a dense matrix up to this many entries (160 MB).
+LARGEST_KEPT = 20_000_000
+
+
+class Slopes:
+    """Differentiates the rows of one oracle."""
+
+    def __init__(self, oracle: Oracle) -> None:
+        self._small = oracle.size * oracle.variable.size <= LARGEST_KEPT
+        self._linear, self._varies = oracle.linear, _curved_rows(oracle)
+        self._kept: Matrix = None
+
+    def of_all(self, evaluation: Evaluation) -> Matrix:
+        """Return the slopes of every row, dense or sparse."""
+        if not self._linear and self._small and len(self._varies) > 1:
+            return self.of(evaluation, np.arange(len(self._varies)))
+        if not self._linear or self._kept is None:
+            slopes = _computed(evaluation, np.arange(len(self._varies)))
+            self._kept = dense(slopes) if self._small else slopes
+        return self._kept
+
+    def of(self, evaluation: Evaluation, rows: Array) -> Array:
+        """Return the slopes of these rows, dense."""
+        if not self._small or self._varies.all():
+            return dense(_computed(evaluation, rows))
+        if self._linear:
+            return np.asarray(self.of_all(evaluation)[rows])
+        if self._kept is None:
+            self._kept = np.zeros((len(self._varies), len(evaluation.x)))
+            self._kept[~self._varies] = dense(_computed(evaluation, np.flatnonzero(~self._varies)))
+        slopes, varies = self._kept[rows], self._varies[rows]
+        if varies.any():
+            slopes[varies] = dense(_computed(evaluation, rows[varies]))
+        return np.asarray(slopes)
+
+
+def _computed(evaluation: Evaluation, rows: Array) -> Matrix:
+    oracle = evaluation.oracle
+    if 1 < len(rows) <= DENSE_SEED_LIMIT / oracle.width:
+        # Building a sparse seed would cost more than a small sweep does.
+        slopes = evaluation.gradient(np.equal.outer(rows, np.arange(oracle.size)).astype(float))
+    else:
+        slopes = evaluation.rows(rows)
+    if not abs(slopes).max() < STEEPEST_SLOPE:
+        raise no_subgradient()
+    return slopes
+
+
+def _curved_rows(oracle: Oracle) -> Array:
+    """Which rows depend on a nonlinear node."""
+    curved = np.zeros(oracle.size, dtype=bool)
+    for node, block in oracle.output.blocks.items():
+        if not (node.linear and all(earlier.linear for earlier in upstream(node.inputs))):
+            curved |= True if isinstance(block, Diagonal) else np.diff(block.indptr) > 0
+    return curved

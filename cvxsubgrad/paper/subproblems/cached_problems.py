@@ -1,0 +1,225 @@
+"""The general engine: each subproblem is a DPP problem in CVXPY, compiled once and re-solved.
+
+In a B-norm the unknown is u in `T = x + length * u`, so that a short step keeps its digits. These
+answers only ever become iterates. Bounds come from `Region.lowest`, which checks its own.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.reductions.eval_params import EvalParams
+
+from cvxsubgrad.arrays import Array
+from cvxsubgrad.errors import SubproblemError
+from cvxsubgrad.paper.subproblems.engine import EmptySet, Engine, Projected, Psi
+from cvxsubgrad.paper.subproblems.prox_functions import Entropy, ProxFunction
+from cvxsubgrad.paper.subproblems.region import Region
+
+#: Clarabel often stalls just short of our tight tolerances. Within these it has still succeeded.
+ALMOST = dict.fromkeys(("reduced_tol_gap_abs", "reduced_tol_gap_rel", "reduced_tol_feas"), 1e-8)
+#: The error of a point is up to the square root of the gap, so it aims lower than a bound needs.
+AIM = dict.fromkeys(("tol_gap_abs", "tol_gap_rel"), 1e-13)
+#: Aiming that low can itself make Clarabel break down, so a retry asks for less.
+ALMOST_AIM = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-9)
+#: A retry expects a step this many times longer.
+RESCALING = 10.0
+#: A solver cannot tell a smaller entry of an entropy step from 0, whose logarithm is infinite.
+SMALLEST_SOLVED_ENTRY = 1e-14
+#: No step is expected to be shorter than this share of x: the solver could not resolve it.
+SHORTEST_STEP = 1e-6
+#: Nor is a projection expected to be more than this many times longer than it is without Q.
+LARGEST_STRETCH = 1e4
+
+
+class CachedProblems(Engine):
+    """`pieces` is the most linear pieces that one projection will hold."""
+
+    accuracy = 1e-9
+
+    def __init__(self, region: Region, prox: ProxFunction, psi: Psi | None, pieces: int) -> None:
+        self._region, self._prox, self._psi, self._pieces = region, prox, psi, pieces
+        size = len(region.simple_set.lower)
+        self._center, self._length = cp.Parameter(size), cp.Parameter(nonneg=True)
+        self._costs, self._weight = cp.Parameter(size), cp.Parameter(nonneg=True)
+        self._u = cp.Variable(size)
+        self._psi_at_x, self._psi_unit = cp.Parameter(), cp.Parameter(nonneg=True)
+        #: By how much Q and psi lengthened the last projection: a guess for the next.
+        self._stretch = 1.0
+        self._twins: dict[int, Any] = {}
+
+    def prox_step(self, x: Array, shift: Array, length: float) -> Array:
+        norm = float(self._prox.dual_norm(shift))
+
+        def assign(stretch: float) -> None:
+            if isinstance(self._prox, Entropy):
+                costs = shift - np.log(x)
+                costs, weight = costs - self._prox.simplices.least(costs), 1.0
+            else:
+                costs, weight = shift, self._place(x, stretch * length)
+            unit = stretch if isinstance(self._prox, Entropy) else max(norm, weight)
+            self._costs.value, self._weight.value = costs / unit, weight / unit
+
+        solution = self._solve(self._prox_problem, assign)
+        if isinstance(self._prox, Entropy) and self._prox.simplices.are_all_of_q:
+            # The primal loses the digits of small entries. The optimality condition keeps them.
+            slopes = solution.dual_vars[self._stated[0][0].id] - self._costs.value
+            return self._prox.normalised(np.exp(slopes / self._weight.value - 1))
+        return self._point(x, solution)
+
+    def stepsize(self, x: Array, g: Array, h: float) -> float | None:
+        """lambda is the least (beta(x, T) + h^2 / 2) / <g, x - T> over Q."""
+        if isinstance(self._prox, Entropy):
+            return None
+        norm = float(self._prox.dual_norm(g))
+        self._center.value, self._length.value, self._costs.value = x, h, g / norm
+        solution = self._attempt(self._equation_problem, self._region.backend.solver, ALMOST_AIM)
+        # The search that checks this root can also find it, so a failure needs no retry.
+        solved = solution is not None and solution.status == cp.OPTIMAL
+        return max(float(solution.opt_val), 1.0) * h / norm if solved else None
+
+    def project(self, x: Array, values: Array, slopes: Array) -> Projected:
+        problem, cut, (sides, rows, shares) = self._projection_problem
+        self._psi_at_x.value = psi_at_x = self._psi.value(x) if self._psi else 0.0
+        excess = values + psi_at_x
+        norms = self._prox.dual_norm(slopes)
+        norms = np.where(norms > 0, norms, norms.max() or 1.0)
+        nearest = float(np.max(excess / norms))
+        padding, factors = (0, self._pieces - len(values)), np.ones(len(values))
+
+        def assign(stretch: float) -> None:
+            if isinstance(self._prox, Entropy):
+                self._costs.value, length, offsets = -np.log(x), 1.0, excess - slopes @ x
+                sizes = norms * stretch
+            else:
+                expected = max(self._stretch * nearest, SHORTEST_STEP * self._extent(x))
+                length, offsets = self._place(x, stretch * expected), excess
+                sizes = norms * length
+            factors[:] = length**2 / sizes
+            sides.value = np.pad(offsets / sizes, padding, constant_values=-1.0)
+            rows.value = np.pad(slopes * (length / sizes)[:, None], (padding, (0, 0)))
+            self._psi_unit.value, shares.value = sizes.max(), np.pad(sizes.max() / sizes, padding)
+
+        solution = self._solve(problem, assign)
+        duals = np.ravel(solution.dual_vars[cut.id])[: len(values)]
+        point = self._point(x, solution)
+        travelled = abs(2 * float(self._prox.distance(x, point))) ** 0.5
+        self._stretch = float(np.clip(travelled / nearest, 1, LARGEST_STRETCH))
+        return Projected(point, np.maximum(duals, 0) * factors)
+
+    @cached_property
+    def _prox_problem(self) -> Any:
+        objective = self._weight * self._distance + self._costs @ self._u
+        return cp.Problem(cp.Minimize(objective), self._stated[0])
+
+    @cached_property
+    def _equation_problem(self) -> Any:
+        assert not isinstance(self._prox, Entropy)
+        # A Parameter in the denominator itself would not be DPP.
+        fall = cp.Variable()
+        objective = cp.quad_over_lin(cp.hstack([self._prox.root @ self._u, np.ones(1)]), 2 * fall)
+        return cp.Problem(
+            cp.Minimize(objective), [*self._stated[0], fall == -self._costs @ self._u]
+        )
+
+    @cached_property
+    def _projection_problem(self) -> tuple[Any, Any, tuple[Any, Any, Any]]:
+        sides, shares = cp.Parameter(self._pieces), cp.Parameter(self._pieces, nonneg=True)
+        rows = cp.Parameter((self._pieces, self._u.size))
+        (constraints, psi), model = self._stated, sides + rows @ self._u
+        if psi is not None:
+            rise = cp.Variable()
+            constraints = [*constraints, psi <= self._psi_at_x + self._psi_unit * rise]
+            model = model + shares * rise
+        objective, cut = self._distance, model <= 0
+        if isinstance(self._prox, Entropy):
+            objective = objective + self._costs @ self._u
+        return cp.Problem(cp.Minimize(objective), [*constraints, cut]), cut, (sides, rows, shares)
+
+    @property
+    def _distance(self) -> Any:
+        """The part of beta that is not linear."""
+        if isinstance(self._prox, Entropy):
+            return -cp.sum(cp.entr(self._u))
+        return cp.sum_squares(self._prox.root @ self._u) / 2
+
+    @cached_property
+    def _stated(self) -> tuple[list[Any], Any]:
+        """The constraints that put T in Q, the first of which ties it to u; and psi."""
+        q, statement = self._region.simple_set, self._region.statement()
+        point = statement.stand_ins.x
+        psi = self._psi.expression(statement.stand_ins) if self._psi else 0
+        # With the user's Parameters as constants the subproblem is DPP, whatever the model is.
+        stated = EvalParams().apply(cp.Problem(cp.Minimize(psi), statement.constraints))[0]
+        entropy = isinstance(self._prox, Entropy)
+        constraints = [point == (self._u if entropy else self._center + self._length * self._u)]
+        above = np.flatnonzero(np.isfinite(q.upper))
+        # The entropy's own domain keeps T nonnegative.
+        below = np.flatnonzero(q.lower > 0 if entropy else np.isfinite(q.lower))
+        constraints += [point[above] <= q.upper[above]] if len(above) else []
+        constraints += [point[below] >= q.lower[below]] if len(below) else []
+        constraints += [q.inequalities @ point <= q.limits] if len(q.limits) else []
+        constraints += [q.equalities @ point == q.targets] if len(q.targets) else []
+        return constraints + stated.constraints, stated.objective.expr if self._psi else None
+
+    def _extent(self, x: Array) -> float:
+        return float(np.sqrt(2 * self._prox.distance(0 * x, x)))
+
+    def _place(self, x: Array, length: float) -> float:
+        self._center.value, self._length.value = x, length
+        return length
+
+    def _point(self, x: Array, solution: Any) -> Array:
+        u = solution.primal_vars[self._u.id]
+        if isinstance(self._prox, Entropy):
+            point = self._prox.normalised(np.maximum(u, SMALLEST_SOLVED_ENTRY))
+        else:
+            point = x + self._length.value * u
+        return self._region.simple_set.clip(point)
+
+    def _solve(self, problem: Any, assign: Callable[[float], None]) -> Any:
+        """Solve, then retry rescaled, then on the other solver."""
+        backend, refusals = self._region.backend, 0
+        for stretch, solver, aim in (
+            (1.0, backend.solver, AIM),
+            (RESCALING, backend.solver, ALMOST_AIM),
+            (1.0, backend.other, ALMOST_AIM),
+        ):
+            assign(stretch)
+            solution = self._attempt(problem, solver, aim)
+            status = None if solution is None else solution.status
+            if status == cp.OPTIMAL:
+                return solution
+            refusals += status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE)
+            if refusals > 1 or backend.expired:
+                break
+        if refusals:
+            raise EmptySet
+        raise SubproblemError("neither Clarabel nor SCS solved the subproblem")
+
+    def _attempt(self, problem: Any, solver: str, aim: dict[str, float]) -> Any:
+        """Return CVXPY's `Solution`, or None if the solver broke down."""
+        backend = self._region.backend
+        options = backend.settings(solver)
+        if solver == "CLARABEL":
+            options |= ALMOST | aim | dict(backend.options if solver == backend.solver else {})
+        if solver != backend.solver:
+            # A problem keeps its compiled form for one solver only.
+            twin = cp.Problem(problem.objective, problem.constraints)
+            problem = self._twins.setdefault(id(problem), twin)
+        data, chain, inverse = problem.get_problem_data(solver, solver_opts={})
+        backend.solves += 1
+        try:
+            raw = chain.solver.solve_via_data(data, False, options.pop("verbose", False), options)
+        except (KeyboardInterrupt, SystemExit):
+            raise
+        except BaseException:  # a panic in Clarabel's Rust code is not an `Exception`
+            return None
+        if solver == "SCS" and "interrupted" in raw["info"]["status"]:
+            raise KeyboardInterrupt
+        solution = chain.invert(raw, inverse)
+        if solver == "CLARABEL" and solution.status == cp.OPTIMAL_INACCURATE:
+            solution.status = cp.OPTIMAL
+        return solution
