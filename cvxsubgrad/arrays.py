@@ -1,6 +1,6 @@
 """Array types, and the few operations that treat dense and sparse matrices alike."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,6 +11,10 @@ Array: TypeAlias = NDArray[Any]
 #: A dense array or a SciPy sparse array.
 Matrix: TypeAlias = Any
 
+#: The spacing of floats at 1, and that of the widest type this platform has, which may be the same.
+EPS, EXTENDED_EPS = float(np.finfo(float).eps), float(np.finfo(np.longdouble).eps)
+#: Work that needs a copy of a dense matrix takes this many entries at a time: they stay in cache.
+CHUNK_ENTRIES = 100_000
 #: `top` samples every this many entries of a long vector.
 _STRIDE = 32
 
@@ -18,6 +22,13 @@ _STRIDE = 32
 def dense(matrix: Matrix) -> Array:
     """Return a float array with the same entries, without a copy where there is one already."""
     return np.asarray(matrix.toarray() if sp.issparse(matrix) else matrix, dtype=float)
+
+
+def dense_as_is(matrix: Matrix) -> Array:
+    """Like `dense`, but extended precision is kept."""
+    if matrix.dtype != np.longdouble:
+        return dense(matrix)
+    return np.asarray(matrix.toarray() if sp.issparse(matrix) else matrix)
 
 
 def stored_entries(matrix: Matrix) -> int:
@@ -55,6 +66,8 @@ def scale_columns(matrix: Matrix, factors: Array) -> Matrix:
     """Multiply column j by `factors[j]`."""
     if not sp.issparse(matrix):
         return matrix * factors
+    if matrix.format == "csc":
+        return scale_rows(matrix.T, factors).T
     matrix = sp.csr_array(matrix)
     data = matrix.data * factors[matrix.indices]
     return sp.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
@@ -65,6 +78,30 @@ def largest_entries(matrix: Matrix, axis: int) -> Array:
     if 0 in matrix.shape:
         return np.zeros(matrix.shape[1 - axis])
     return dense(abs(matrix).max(axis=axis)).ravel()
+
+
+def column_norms(matrix: Matrix) -> Array:
+    """Return the Euclidean length of each column."""
+    if not sp.issparse(matrix):
+        return np.asarray(np.sqrt(np.einsum("ij,ij->j", matrix, matrix)), dtype=float)
+    matrix = sp.csr_array(matrix)
+    return np.sqrt(np.bincount(matrix.indices, matrix.data.astype(float) ** 2, matrix.shape[1]))
+
+
+def root_mean_square(values: Array) -> float:
+    """Return the typical size of the finite entries; 0 if there are none."""
+    total = float(np.einsum("i,i", values, values))  # too little work to wake BLAS's threads for
+    if not total < np.inf:
+        values = values[np.abs(values) < np.finfo(float).max ** 0.25]
+        total = float(values @ values)
+    return float(np.sqrt(total / max(len(values), 1)))
+
+
+def row_chunks(matrix: Array, other: Array | None = None) -> Iterator[Array]:
+    """Yield a dense matrix a few rows at a time, or the same rows of another array."""
+    step = max(CHUNK_ENTRIES // max(matrix.shape[1], 1), 1)
+    cut = matrix if other is None else other
+    return (cut[start : start + step] for start in range(0, len(matrix), step))
 
 
 def top(values: Array, count: int) -> Array:

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 from cvxsubgrad.backends.conic import Backend
+from cvxsubgrad.certify.verdict import Tolerances
 from cvxsubgrad.default.quasiconvex import QuasiconvexSearch
 from cvxsubgrad.default.search import LevelSearch
-from cvxsubgrad.driver.evidence import Ledger, Tolerances
+from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.driver.search import Search
 from cvxsubgrad.model.sublevel import translate_quasiconvex
 from cvxsubgrad.model.translation import translate
@@ -36,10 +37,10 @@ def choose_search(problem: Any, options: Options, backend: Backend) -> Search:
         translation, convex = translate_quasiconvex(problem, options.simple_set)
     else:
         translation, convex = translate(problem, options.gp, options.simple_set), True
-    ledger = Ledger(Tolerances(options.eps_rel, options.eps_rel, options.eps_abs, options.gp))
+    evidence = Evidence(Tolerances.of(options.eps_rel, options.eps_abs))
     start = translation.start(options.warm_start)
     if options.algorithm in _BY_NAME:
-        task = Task(translation, convex, options, backend, ledger, start)
+        task = Task(translation, convex, options, backend, evidence, start)
         return _BY_NAME[options.algorithm](task)
     kind = LevelSearch if convex else QuasiconvexSearch
-    return kind(translation, options, backend, ledger, start)
+    return kind(translation, options, backend, evidence, start)

@@ -1,8 +1,14 @@
-"""The warning of this package, and its one internal exception. Errors are CVXPY's own types."""
+"""The warning of this package, and its exceptions. Users catch CVXPY's and Python's own types."""
+
+from cvxpy.error import SolverError
 
 
 class ConvergenceWarning(UserWarning):
     """The run ended without proving its answer to the tolerance that was asked for."""
+
+
+class UnsupportedSolver(SolverError, ValueError):
+    """A bad option, which is also what makes CVXPY's `solver_path` go on to the next solver."""
 
 
 class SubproblemError(Exception):

@@ -11,6 +11,7 @@ from typing import Any, Literal, TypeAlias, TypedDict, get_args
 import numpy as np
 
 from cvxsubgrad.arrays import Array, Matrix
+from cvxsubgrad.errors import UnsupportedSolver
 
 Algorithm: TypeAlias = Literal[
     "auto",
@@ -33,6 +34,8 @@ PREDEFINED_STEPS = (
 )
 PAPER_METHODS = (*PREDEFINED_STEPS, "composite")
 
+#: CVXPY's own keywords, which libraries pass on to any method. They steer what is not done here.
+_WITHOUT_EFFECT = ("ignore_dpp", "enforce_dpp", "canon_backend", "bibtex", "requires_grad", "nlp")
 #: The options that only some algorithms can honour.
 _HONOURED_BY = {
     "distance_bound": PREDEFINED_STEPS,
@@ -81,6 +84,13 @@ class SolveOptions(TypedDict, total=False):
     optimal_value: float | None
     feasibility_tolerance: float | None
     callback: Callable[[State], object] | None
+    solver_verbose: bool | None
+    ignore_dpp: bool
+    enforce_dpp: bool
+    canon_backend: str | None
+    bibtex: bool
+    requires_grad: Literal[False]
+    nlp: Literal[False]
 
 
 @dataclass(frozen=True)
@@ -112,7 +122,10 @@ class Options:
 
 def checked_options(given: Mapping[str, Any]) -> Options:
     """Return the options, or raise a `ValueError` that names the fault. None means the default."""
-    names = list(_VALID)
+    solver, names = given.get("solver"), list(_VALID)
+    # First, since the other options may be meant for that solver.
+    if solver is not None and not (isinstance(solver, str) and _VALID["solver"][0](solver.upper())):
+        raise UnsupportedSolver(f"Option solver must be {_VALID['solver'][1]}, not {solver!r}.")
     for name in given:
         if name not in names:
             nearest = difflib.get_close_matches(name, names, n=1, cutoff=0.0)[0]
@@ -128,6 +141,9 @@ def checked_options(given: Mapping[str, Any]) -> Options:
         if not accepts(value):
             raise ValueError(f"Option {name} must be {wanted}, not {value!r}.")
     _check_together(chosen)
+    if chosen.pop("solver_verbose", False):
+        chosen["solver_options"] = {"verbose": True, **chosen.get("solver_options", {})}
+    chosen = {name: value for name, value in chosen.items() if name not in _WITHOUT_EFFECT}
     if chosen.get("algorithm") in PREDEFINED_STEPS:
         chosen.setdefault("eps_rel", 1e-3)
     if "max_iters" in chosen:
@@ -164,6 +180,10 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
+def _is_off(value: object) -> bool:
+    return _FLAG[0](value) and not value
+
+
 def _one_of(*choices: str) -> tuple[Callable[[Any], bool], str]:
     return lambda value: isinstance(value, str) and value in choices, f"one of {_listed(choices)}"
 
@@ -196,4 +216,11 @@ _VALID: dict[str, tuple[Callable[[Any], Any], str]] = {
     "optimal_value": (lambda v: _is_number(v) and math.isfinite(v), "a finite number"),
     "feasibility_tolerance": _POSITIVE,
     "callback": (callable, "a function of the state"),
+    "solver_verbose": _FLAG,
+    "ignore_dpp": _FLAG,
+    "enforce_dpp": _FLAG,
+    "canon_backend": (lambda v: isinstance(v, str), "the name of one of CVXPY's backends"),
+    "bibtex": _FLAG,
+    "requires_grad": (_is_off, "False (to differentiate a solution, solve without method=)"),
+    "nlp": (_is_off, "False (this method solves convex problems only)"),
 }

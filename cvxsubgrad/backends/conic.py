@@ -12,8 +12,10 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy import settings
 
+from cvxsubgrad import memory
 from cvxsubgrad.arrays import Array, Matrix, largest_entries, scale_columns, scale_rows
-from cvxsubgrad.backends.piqp import solve_dense_qp, suits_dense_solver
+from cvxsubgrad.backends.interruptible import DENSE_RATE, call_within, factoring_seconds
+from cvxsubgrad.backends.piqp import dense_seconds, solve_dense_qp, suits_dense_solver
 
 #: Tighter than the solvers' defaults: what they leave unsolved is charged against the bound.
 TIGHT: dict[str, dict[str, Any]] = {
@@ -24,6 +26,8 @@ _TIME_LIMIT = {"CLARABEL": "time_limit", "SCS": "time_limit_secs"}
 #: Passes of geometric scaling; more change little.
 SCALING_PASSES = 8
 _SCS_INTERRUPTED = -5
+#: What Clarabel takes for each entry of the square of a semidefinite cone, with its factor.
+BYTES_PER_CONE_ENTRY = 48
 
 
 @dataclass
@@ -60,7 +64,9 @@ class Backend:
             try:
                 problem = cp.Problem(cp.Minimize(x), [x >= 0])
                 data, chain, _ = problem.get_problem_data(self.solver)
-                chain.solver.solve_via_data(data, False, False, self.settings(self.solver))
+                options = self.settings(self.solver)
+                options.pop("verbose", None)
+                chain.solver.solve_via_data(data, False, False, options)
             except Exception as error:
                 raise ValueError(f"{self.solver} refuses these solver_options: {error}") from error
 
@@ -160,7 +166,12 @@ def solve_if_dense(data: ConicData, scaling: Scaling, backend: Backend) -> RawSo
         return None
     scaled = _Scaled(data, scaling)
     backend.solves += 1
-    found = scaled.finite and solve_dense_qp(scaled.P, scaled.q, scaled.A, scaled.b, data.dims.zero)
+    found = scaled.finite and call_within(
+        backend.deadline,
+        lambda: dense_seconds(data.A),
+        solve_dense_qp,
+        *(scaled.P, scaled.q, scaled.A, scaled.b, data.dims.zero),
+    )
     return scaled.restore(cp.OPTIMAL, *found) if found else None
 
 
@@ -169,13 +180,28 @@ def solve_scaled(
 ) -> RawSolution | None:
     """Run Clarabel or SCS once. Return None if it broke down."""
     scaled = _Scaled(data, scaling)
-    if not scaled.finite:
+    # Clarabel holds the square of each semidefinite cone's size. SCS, the retry, does not.
+    blocks = np.array(
+        [side * (side + 1) / 2 for side in data.dims.psd if interface.name() != "SCS"]
+    )
+    if not scaled.finite or BYTES_PER_CONE_ENTRY * (blocks @ blocks) > memory.installed_bytes():
         return None
     given = {settings.A: scaled.A.tocsc(), settings.B: scaled.b, settings.C: scaled.q}
     given |= {settings.P: scaled.P.tocsc()} if scaled.P.nnz else {}
     given[interface.DIMS] = copy.copy(data.dims)
     backend.solves += 1
+
+    def seconds() -> float:
+        return factoring_seconds(data.P, data.A) + float((blocks**3).sum()) / DENSE_RATE
+
     options = backend.settings(interface.name())
+    found = call_within(backend.deadline, seconds, _run, interface, given, options)
+    return None if found is None else scaled.restore(*found)
+
+
+def _run(
+    interface: Any, given: dict[str, Any], options: dict[str, Any]
+) -> tuple[str, Array, Array] | None:
     try:
         result = interface.solve_via_data(given, False, options.pop("verbose", False), options)
         if isinstance(result, dict):
@@ -185,7 +211,7 @@ def solve_scaled(
         if code == _SCS_INTERRUPTED:
             raise KeyboardInterrupt
         status = interface.STATUS_MAP.get(code, cp.SOLVER_ERROR).removesuffix("_inaccurate")
-        return scaled.restore(status, u, y)
+        return status, np.asarray(u, dtype=float), np.asarray(y, dtype=float)
     except (KeyboardInterrupt, SystemExit):
         raise
     except BaseException:  # a panic in Clarabel's Rust code is not an `Exception`

@@ -8,6 +8,7 @@ import piqp
 import scipy.sparse as sp
 
 from cvxsubgrad.arrays import Array, Matrix, dense
+from cvxsubgrad.backends.interruptible import DENSE_RATE
 
 #: A dense solve pays from this many coefficients, if they fill this share of the normal matrix.
 FEWEST_ENTRIES, LEAST_FILL = 20_000, 0.1
@@ -23,6 +24,12 @@ def suits_dense_solver(A: Matrix) -> bool:
     height, width = A.shape
     enough = A.nnz >= max(FEWEST_ENTRIES, LEAST_FILL * width**2)
     return bool(enough and (height + 2 * width) * width <= MOST_ENTRIES)
+
+
+def dense_seconds(A: Matrix) -> float:
+    """Return about how long a whole solve takes, which nothing can interrupt."""
+    height, width = A.shape
+    return float(MOST_ITERATIONS / 2 * width**2 * (height + width / 3) / DENSE_RATE)
 
 
 def solve_dense_qp(

@@ -1,101 +1,75 @@
-"""A lower bound with its proof: multipliers, and the minorant of the Lagrangian that they give."""
+"""What a method hands in as proof of a bound. It holds no tolerance: the judge has all of those."""
 
-from collections.abc import Callable, Sequence
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array
-from cvxsubgrad.geometry.simple_set import SimpleSet
-
-#: A restricted bound holds within this many times max(1, |x|) of the answer.
-RADIUS_FACTOR = 10.0
-#: A bound that is valid around one point serves another this near, as a share of the radius.
-SAME_POINT = 1e-2
+from cvxsubgrad.arrays import EPS, Array
+from cvxsubgrad.certify.point import Point
+from cvxsubgrad.model.model import Model
+from cvxsubgrad.model.multipliers import Multipliers
 
 
-def _none() -> Array:
-    return np.zeros(0)
-
-
-@dataclass(frozen=True)
-class Multipliers:
-    """Multipliers of everything but the bounds on x, which follow from a certificate's slope."""
-
-    #: Rows of the functional constraints, which may repeat, and the weight of each.
-    rows: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
-    weights: Array = field(default_factory=_none)
-    #: Where each row was linearised. A cone needs this to turn its weight into a dual vector.
-    points: Sequence[Array] = ()
-    #: The slope of each, if the method kept it.
-    slopes: Any = None
-    #: One for each row of Q's inequalities and equalities; empty stands for all zero.
-    inequalities: Array = field(default_factory=_none)
-    equalities: Array = field(default_factory=_none)
-    #: Gives the duals of Q's curved constraints, by id.
-    curved: Callable[[], dict[int, Any]] = dict
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Certificate:
     """For every feasible x, the objective is at least `value + slope @ (x - center)`.
 
-    With `infeasibility` set the objective took no part, so a positive bound is a contradiction.
+    It is a weighted sum of cuts and of Q's rows. Each cut has been lowered by its rounding error.
     """
 
-    simple_set: SimpleSet
     center: Array
     value: float
     slope: Array
-    #: A slope no larger than this is what rounding left of terms that cancel, and counts as 0.
-    rounding: Array | float
-    multipliers: Multipliers
+    multipliers: Multipliers = field(default_factory=Multipliers)
+    #: The size of the terms that were added up in each entry of the slope. It only counts against.
+    terms: Array | float = 0.0
+    #: If set, the objective took no part, so a positive bound is a contradiction.
     infeasibility: bool = False
-    #: The inequality is only known within this distance of the center.
-    valid_within: float = np.inf
+    #: The spacing of the floating-point type in which the slope was computed.
+    precision: float = EPS
 
     @staticmethod
-    def constant(simple_set: SimpleSet, value: float) -> "Certificate":
-        """A bound that needs no multipliers."""
-        flat = np.zeros(len(simple_set.lower))
-        return Certificate(simple_set, flat, value, flat, 0.0, Multipliers())
+    def constant(size: int, value: float) -> Certificate:
+        """A bound that needs no multipliers, as the sign of the objective gives."""
+        return Certificate(np.zeros(size), value, np.zeros(size))
+
+
+@dataclass(frozen=True, eq=False)
+class Proof:
+    """A certificate, with the split of the problem that its multipliers refer to."""
+
+    certificate: Certificate
+    model: Model
+    #: For a level of a quasi-convex objective, which is the certificate's value: the best point of
+    #: the convex function that is at most 0 on that level set, and the proof of its bound.
+    witness: tuple[Point, Proof] | None = None
 
     @cached_property
-    def _room(self) -> Array:
-        """How far each coordinate can move downhill."""
-        lower, upper = self.simple_set.lower, self.simple_set.upper
-        room = np.where(self.slope > 0, self.center - lower, upper - self.center)
-        cancelled = np.abs(self.slope) <= self.rounding
-        return np.where(cancelled, np.minimum(room, np.abs(self.center)), room)
+    def row_duals(self) -> Array:
+        """One multiplier for each row of each constraint that is not both curved and in Q."""
+        return self.model.row_duals(self.certificate.multipliers, self.certificate.slope)
 
     @cached_property
-    def bound(self) -> float:
-        """The bound on all of Q; minus infinity if the minorant falls without limit there."""
-        return self._lowest(self._room) if self.valid_within == np.inf else -np.inf
+    def priced(self) -> tuple[Array, Array]:
+        """The rows that have a multiplier, in order, and its size."""
+        duals = self.row_duals
+        if self.model.curved_parts:
+            duals = duals + self.model.curved_prices(self.certificate.multipliers)
+        rows = np.flatnonzero(duals != 0)
+        return rows, np.abs(duals[rows])
 
-    @property
-    def proves(self) -> float:
-        """The bound on the optimal value, which is infinite for an infeasible problem."""
-        return np.inf if self.infeasibility else self.bound
+    def prices(self, rows: Array) -> Array:
+        """Return the size of the multiplier of each of these rows."""
+        known, sizes = self.priced
+        if not (len(known) and len(rows)):
+            return np.zeros(len(rows))
+        places = known[:-1].searchsorted(rows)
+        return np.asarray(sizes[places] * (known[places] == rows))
 
-    def bound_near(self, x: Array, lengths: Array | float = 0.0) -> float:
-        """The bound within `radius_at(x)` of x, or more on coordinates with longer `lengths`."""
-        if (
-            self.valid_within < np.inf
-            and np.linalg.norm(x - self.center) > SAME_POINT * self.valid_within
-        ):
-            return -np.inf
-        reach = np.maximum(radius_at(x), RADIUS_FACTOR * lengths)
-        downhill = np.sign(self.slope) * (self.center - x) + reach
-        return self._lowest(np.minimum(self._room, downhill))
-
-    def _lowest(self, room: Array) -> float:
-        lowest = float(self.value - np.abs(self.slope) @ room)
-        return -np.inf if np.isnan(lowest) else lowest
-
-
-def radius_at(x: Array) -> float:
-    """The radius that a restricted bound must cover."""
-    return RADIUS_FACTOR * max(1.0, float(np.linalg.norm(x)))
+    def duals(self) -> dict[int, Any]:
+        """Return each constraint's dual, by id."""
+        return self.model.duals(self.certificate.multipliers, self.certificate.slope)

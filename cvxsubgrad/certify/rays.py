@@ -1,15 +1,18 @@
 """Checks that a direction proves a problem unbounded."""
 
-from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array
+from cvxsubgrad.arrays import EPS, Array
+from cvxsubgrad.certify.point import UNPRICED, Point
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.oracles.tape import Oracle
 
-#: A slope along the ray that is this share of its terms is rounding in the direction.
-FLAT = 1e-8
+#: A row may rise along the ray by this share of its terms, since the direction itself is rounded.
+FLAT = 32 * EPS
+#: The objective must fall by more than this share of its terms.
+DIRT = 1e-8
 #: The objective must fall between each of these distances by at least as much as before,
 FALLING_OVER = 10.0 ** np.arange(4, 31, 2)
 #: and up to this one by more than rounding in the direction could explain.
@@ -21,26 +24,23 @@ NOT_RISING_AT = (1e3, 1e12, 1e30, 1e90)
 STEADY = 0.99
 
 
-def confirmed_ray(model: Model, point: Array, direction: Array) -> Array | None:
-    """Return a ray from this feasible point that stays feasible while the objective falls."""
-    for ray in _cleaned(model, direction):
-        reach = max(1.0, float(np.abs(point).max())) * ray
-        if _stays_feasible(model, point, reach) and _falls(model, point, reach):
-            return ray
-    return None
+@dataclass(frozen=True)
+class Ray:
+    """A feasible point, and a direction along which the objective falls without limit."""
+
+    point: Array
+    direction: Array
 
 
-def _cleaned(model: Model, direction: Array) -> Iterator[Array]:
-    """An estimated ray has dirt in the coordinates that should stand still, or move together."""
-    box = model.simple_set
-    free = np.where(direction > 0, box.upper == np.inf, box.lower == -np.inf)
-    direction = np.where(free, direction, 0)
-    if direction.any():
-        direction = direction / np.abs(direction).max()
-        yield direction
-        for digits in (9, 6, 3):
-            yield np.where(np.abs(direction) > 10.0**-digits, direction, 0)
-            yield np.round(direction, digits)
+def confirmed_ray(model: Model, point: Point, direction: Array) -> Ray | None:
+    """Accept a direction that stays feasible from a feasible point while the objective falls."""
+    x, box = point.x, model.simple_set
+    blocked = ((direction > 0) & (box.upper < np.inf)) | ((direction < 0) & (box.lower > -np.inf))
+    if blocked.any() or not point.within(UNPRICED):
+        return None
+    reach = max(1.0, float(np.abs(x).max())) * direction
+    holds = _stays_feasible(model, x, reach) and _falls(model, x, reach)
+    return Ray(x, direction) if holds else None
 
 
 def _stays_feasible(model: Model, point: Array, ray: Array) -> bool:
@@ -74,7 +74,7 @@ def _falls(model: Model, point: Array, ray: Array) -> bool:
         if evaluation.values[0] == -np.inf:
             return True
         fall = previous.values[0] - evaluation.values[0]
-        dirt = FLAT * distance * (np.abs(evaluation.row(0)) @ np.abs(ray))
+        dirt = DIRT * distance * (np.abs(evaluation.row(0)) @ np.abs(ray))
         if fall > dirt and fall >= STEADY * last_fall:
             previous, last_fall = evaluation, fall
         elif distance <= PLAINLY_FALLING or not (last_fall < dirt and abs(fall) <= dirt):

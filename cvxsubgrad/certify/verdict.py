@@ -1,4 +1,4 @@
-"""Turns the ledger of a finished run into a status."""
+"""The status. It is a function of the problem, the evidence and the user's tolerances alone."""
 
 import dataclasses
 import math
@@ -7,16 +7,131 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from cvxsubgrad.driver.evidence import Ledger, Standing
-from cvxsubgrad.model.model import Model
-from cvxsubgrad.model.violation import Point
+from cvxsubgrad.certify.bound import Bound
+from cvxsubgrad.certify.certificate import Proof
+from cvxsubgrad.certify.infeasibility import Contradiction
+from cvxsubgrad.certify.point import UNPRICED, Point
+from cvxsubgrad.certify.rays import Ray
+from cvxsubgrad.certify.zero import zero_floor
+from cvxsubgrad.oracles.atoms.quasiconvex import has_steps
 
 #: The tolerance that `optimal_inaccurate` promises.
 INACCURATE = 1e-3
-#: When a run can go no further, a gap this share of the data's size counts as closed, provided
-#: that the optimum may be 0, where no relative tolerance can be met. The second figure is for
-#: `optimal_inaccurate`.
-ZERO, ROUGHLY_ZERO = 1e-9, 1e-6
+#: Rounding counts against every claim, so a tolerance of 0 could never be met. It stands for this.
+FINEST = 1e-12
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    """The user's `eps_rel`, for the gap and the violation, and `eps_abs` if there is one."""
+
+    gap: float
+    violation: float
+    absolute: float | None = None
+    #: A value within this share of the data's size counts as 0.
+    zero: float = FINEST
+
+    @staticmethod
+    def of(eps_rel: float, eps_abs: float | None) -> "Tolerances":
+        """An optimum of 0 has no relative gap, so it is held to twice the digits, of the data."""
+        return Tolerances(eps_rel, eps_rel, eps_abs, eps_rel**2)
+
+    def allowed_gap(self, point: Point) -> float:
+        """Return the largest gap with which this point is optimal."""
+        if point.model.translation.reduced.gp:  # values are logarithms
+            return self.gap + math.log1p(
+                (self.absolute or 0) * math.exp(-min(abs(point.value), 700))
+            )
+        floor = zero_floor(point, self.zero) if self.absolute is None else self.absolute
+        return self.gap * abs(point.value) + floor
+
+    def feasible(self, point: Point, proof: Proof | None = None) -> bool:
+        """A row may be violated within tolerance only if the proof has a multiplier to price it."""
+        if point.within_bounds and point.violation <= (self.absolute or -1.0):
+            return True
+        if point.within(min(UNPRICED, self.violation)):
+            return True
+        if proof is None or not point.within(self.violation):
+            return False
+        found = point.violations
+        priced = proof.prices(found.rows) > 0
+        priced |= found.implied & proof.certificate.multipliers.equalities.any()
+        return bool((found.shares[~priced] <= UNPRICED).all())
+
+
+#: The convex function of a level set is minimised to this gap, which settles its sign. Its points
+#: serve the quasi-convex problem, which has no multipliers to price a violation.
+LEVEL_TOLERANCES = Tolerances(1e-2, UNPRICED)
+
+
+@dataclass(frozen=True)
+class Standing:
+    """A point and a bound, and what they prove together."""
+
+    point: Point | None = None
+    proof: Proof | None = None
+    bound: float = -math.inf
+    #: Infinite if the bound holds on all of Q.
+    radius: float = math.inf
+    #: How far the point's value may be from the optimum, on either side.
+    error: float = math.inf
+    solved: bool = False
+
+
+def cost(point: Point, proof: Proof) -> float:
+    """Return by how much the point's violations may have lowered its value."""
+    found = point.violations
+    prices = proof.prices(found.rows)
+    return float(prices[prices > 0] @ found.amounts[prices > 0])
+
+
+def refutes(point: Point, proof: Proof, bound: float) -> bool:
+    """A bound above a feasible point's value rests on a false cut, or on a copy that differs."""
+    excess = bound - point.value - point.rounding
+    return excess > 0 and point.within(UNPRICED) and excess > 2 * cost(point, proof)
+
+
+def assess(point: Point, proof: Proof, tolerances: Tolerances) -> Standing:
+    """Judge a point by a proof. The bound is that on all of Q, unless a local one says more."""
+    if proof.witness is not None:
+        return standing_of(point, proof, *level_bound(proof), tolerances)
+    # A gap that is allowed whatever the value needs a reach that does not vanish with the value.
+    floor = tolerances.allowed_gap(point) - tolerances.gap * abs(point.value)
+    bound = Bound(point, proof, floor / max(tolerances.gap, math.sqrt(FINEST)))
+    everywhere = standing_of(point, proof, bound.everywhere, math.inf, tolerances)
+    if everywhere.solved:
+        return everywhere
+    nearby = standing_of(point, proof, *bound.nearby, tolerances)
+    return everywhere if everywhere.proof and not nearby.solved else nearby
+
+
+def standing_of(
+    point: Point, proof: Proof, bound: float, radius: float, tolerances: Tolerances
+) -> Standing:
+    """The one test for the gap. A refuted bound is dropped."""
+    if bound == -math.inf or proof.certificate.infeasibility or refutes(point, proof, bound):
+        return Standing(point)
+    error, allowed = abs(point.value - bound) + point.rounding, tolerances.allowed_gap(point)
+    if error <= allowed:
+        error = max(error, cost(point, proof))
+    solved = error <= allowed and tolerances.feasible(point, proof)
+    return Standing(point, proof, bound, radius, error, solved)
+
+
+def level_bound(proof: Proof) -> tuple[float, float]:
+    """Return the bound and the radius that a level of a quasi-convex objective has.
+
+    No feasible point is below the level if its convex function is positive. Where 0 / 0 is
+    feasible that function reaches 0 at every level, and a least value of 0 must do. That is no
+    proof for a step function, which takes its lower value on such an edge.
+    """
+    assert proof.witness is not None
+    point, inner = proof.witness
+    found = assess(point, inner, LEVEL_TOLERANCES)
+    holds = found.bound > 0 and (found.solved or found.radius == math.inf)
+    if not holds and found.solved and not has_steps(proof.model.objective):
+        holds = found.bound >= -zero_floor(point, FINEST)
+    return (proof.certificate.value, found.radius) if holds else (-math.inf, math.inf)
 
 
 @dataclass(frozen=True)
@@ -28,53 +143,45 @@ class Verdict:
     message: str = ""
 
 
-def verdict(ledger: Ledger, model: Model, limit: str | None) -> Verdict:
-    """`limit` names what stopped the run; None means that it could go no further."""
-    standing = ledger.standing
+def verdict(
+    points: list[Point],
+    proofs: list[Proof],
+    impossible: Contradiction | Ray | None,
+    tolerances: Tolerances,
+    limit: str | None,
+) -> Verdict:
+    """Judge every pair, the points in order of preference. `limit` names what stopped the run."""
+
+    def best(allowed: Tolerances) -> Standing:
+        first = Standing(points[0] if points else None)
+        for point in points:
+            for proof in proofs:
+                found = assess(point, proof, allowed)
+                if found.solved:
+                    return found
+                first = max(first, found, key=merit) if point is points[0] else first
+        return first
+
+    if limit is None:
+        gap, violation = np.maximum([tolerances.gap, tolerances.violation], FINEST).tolist()
+        tolerances = dataclasses.replace(tolerances, gap=gap, violation=violation)
+    standing = best(tolerances)
     if standing.solved:
         return Verdict(cp.OPTIMAL, standing)
-    if ledger.contradiction is not None:
-        return Verdict(cp.INFEASIBLE, standing, ledger.contradiction[0])
-    if ledger.ray is not None:
+    if isinstance(impossible, Contradiction):
+        return Verdict(cp.INFEASIBLE, standing, impossible.reason)
+    if impossible is not None:
         reason = "From a feasible point, the objective improves without limit along a ray."
         return Verdict(cp.UNBOUNDED, standing, reason)
     if limit is not None:
         return Verdict(cp.USER_LIMIT, standing, limit)
-    tolerances = ledger.tolerances
-    loose = dataclasses.replace(tolerances, gap=INACCURATE, violation=INACCURATE)
-    standings = _second_look(ledger, model)
-    size = _data_size(model)
-    for status, allowed in ((cp.OPTIMAL, tolerances), (cp.OPTIMAL_INACCURATE, loose)):
-        for candidate in standings:
-            point, proof = candidate.point, candidate.proof
-            assert point is not None
-            if proof is None or not allowed.feasible(point):
-                continue
-            gap = allowed.allowed_gap(point)
-            zero = (ROUGHLY_ZERO if allowed is loose else ZERO) * max(size, point.terms)
-            by_default = allowed is loose or (tolerances.absolute is None and tolerances.gap > 0)
-            if by_default and candidate.bound <= ZERO**0.5 * zero and abs(point.value) <= zero:
-                gap = max(gap, zero)
-            if max(candidate.error, proof.cost(point)) <= gap:
-                reason = "" if status == cp.OPTIMAL else "The run could go no further."
-                return Verdict(status, candidate, reason)
-    return Verdict(cp.USER_LIMIT, standing, "The run could go no further.")
+    loose = best(dataclasses.replace(tolerances, gap=INACCURATE, violation=INACCURATE))
+    status, standing = (cp.OPTIMAL_INACCURATE, loose) if loose.solved else (cp.USER_LIMIT, standing)
+    return Verdict(status, standing, "The run could go no further.")
 
 
-def _second_look(ledger: Ledger, model: Model) -> list[Standing]:
-    """Judge each kept point again, with no coordinate counted as smaller than 1."""
-    standings = []
-    for point in ledger.points:
-        again: Point = model.assess(point.x, point.value, None, 0.0, point.terms, least_size=1.0)
-        near = ledger.best_restricted(again)
-        standings += [ledger.judge(again, ledger.on_all_of_q), *([near] if near else [])]
-    return sorted(standings, key=lambda standing: (standing.radius < math.inf, standing.error))
-
-
-def _data_size(model: Model) -> float:
-    """How large the objective is at plain points, but no more than 1."""
-    values = [
-        abs(model.whole_objective(model.simple_set.clip(np.full(model.size, entry))).values[0])
-        for entry in (0.0, 1.0, -1.0)
-    ]
-    return float(min(max((value for value in values if 0 < value < math.inf), default=1.0), 1.0))
+def merit(standing: Standing) -> tuple[bool, bool, float]:
+    """Prefer a bound on all of Q, though not the 0 that a sign gives, which says next to nothing."""
+    everywhere = standing.radius == math.inf and standing.bound > -math.inf
+    telling = standing.solved or standing.bound != 0
+    return standing.solved, everywhere and telling, standing.bound

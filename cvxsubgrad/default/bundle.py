@@ -5,76 +5,169 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsubgrad.arrays import Array, Matrix, dense, largest_entries, stack_rows
-from cvxsubgrad.certify.certificate import Multipliers
-from cvxsubgrad.oracles.tape import STEEPEST_SLOPE
+from cvxsubgrad.arrays import (
+    EPS,
+    EXTENDED_EPS,
+    Array,
+    Matrix,
+    dense,
+    dense_as_is,
+    stack_rows,
+)
+from cvxsubgrad.model.multipliers import Multipliers
+from cvxsubgrad.oracles.affine import STEEPEST_SLOPE
 
 #: In place of a constraint's row number, for a cut of the objective.
 OBJECTIVE = -1
-#: Each cut is lowered by this share of its terms, so that rounding cannot make it invalid.
-ROUNDING = 4 * np.finfo(float).eps
-#: Two slopes whose marks agree this closely are one slope, computed twice.
+#: Two slopes whose entries agree this closely are one slope, computed twice.
 SAME_SLOPE = 1e-14
 #: Longer cuts are stored sparse.
 LONGEST_DENSE_CUT = 2_000
 
 
+def _repeated(x: Array, count: int) -> Array:
+    """An array of references, so that cuts from one point share it."""
+    points = np.empty(count, dtype=object)
+    points.fill(x)
+    return points
+
+
 class Bundle:
-    """Cut k says that `constants[k] + slopes[k] @ x` is at most function `rows[k]`."""
+    """Cut k says that `constants[k] + slopes[k] @ x` is at most function `rows[k]`.
+
+    Once an evaluation has needed extended precision, as far from the origin, the cuts have it too.
+    """
 
     def __init__(self, size: int, capacity: int) -> None:
         self.capacity = capacity
         self._sparse = size > LONGEST_DENSE_CUT
         self.slopes: Matrix = sp.csr_array((0, size)) if self._sparse else np.zeros((0, size))
-        self.constants = np.zeros(0)
+        self.constants: Array = np.zeros(0)
         self.rows = np.zeros(0, dtype=int)
         #: Which cuts the last subproblem used: its warm start.
         self.active = np.zeros(0, dtype=bool)
         #: Changes whenever a cut is added.
         self.version = 0
         self._last_used = np.zeros(0, dtype=int)
-        self._points = np.zeros(0, dtype=object)
+        self._points, self._precisions = np.zeros(0, dtype=object), np.zeros(0)
         # A slope is recognised by its product with these weights.
         self._weights, self._marks = np.random.default_rng(0).uniform(1, 2, size), np.zeros(0)
+
+    def extend_precision(self) -> None:
+        """Compute in extended precision from now on."""
+        self.constants = self.constants.astype(np.longdouble, copy=False)
+
+    @property
+    def _spacing(self) -> float:
+        return EPS if self.constants.dtype == float else EXTENDED_EPS
+
+    def _widened(self, vector: Array) -> Array:
+        return vector.astype(self.constants.dtype, copy=False)
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    def add(self, x: Array, values: Array, slopes: Matrix, rows: Array | int) -> Array:
-        """Add cuts with these values at x. Return their places; -1 if too steep to be of use."""
+    def add(
+        self,
+        x: Array,
+        values: Array,
+        slopes: Matrix,
+        rows: Array | int,
+        errors: Array | float = 0.0,
+        precision: float = EPS,
+    ) -> Array:
+        """Add cuts with these values at x, each lowered by its rounding error.
+
+        `precision` is that of the slopes. Return their places; -1 if too steep to be of use.
+        """
         if not len(values):
             return np.zeros(0, dtype=int)
-        slopes = sp.csr_array(slopes) if self._sparse else dense(slopes)
-        usable = np.isfinite(values) & (largest_entries(slopes, axis=1) < STEEPEST_SLOPE)
-        slack = ROUNDING * (np.abs(values) + abs(slopes) @ np.abs(x))
-        constants, rows = values - slopes @ x - slack, np.broadcast_to(rows, len(values))
-        marks = slopes @ self._weights
-        # The pieces of a maximum, and affine rows, come up again and again.
-        same = np.abs(marks[:, None] - self._marks) <= SAME_SLOPE * np.abs(marks)[:, None]
-        again, held = np.nonzero(same)
-        repeated = (rows[again] == self.rows[held]) & usable[again]
-        repeated &= constants[again] <= self.constants[held] + slack[again]
-        self._last_used[held[repeated]] = self.version
+        slopes = sp.csr_array(slopes) if self._sparse else dense_as_is(slopes)
+        if slopes.dtype != self.slopes.dtype and slopes.dtype == np.longdouble:
+            self.slopes = self.slopes.astype(np.longdouble)
+        sizes = abs(slopes)
+        usable = np.isfinite(values) & (sizes @ self._weights < STEEPEST_SLOPE)
+        terms = sizes @ np.abs(x)
+        slack = errors + EPS * np.abs(values) + 2 * self._spacing * terms
+        constants = values - slopes @ self._widened(x) - slack
+        rows, marks = np.broadcast_to(rows, len(values)), (slopes @ self._weights).astype(float)
+        again, held = self._repeats(slopes, marks, rows)
         places = np.full(len(values), -1)
-        places[again[repeated]] = held[repeated]
+        if len(again):
+            again, held = again[usable[again]], held[usable[again]]
+            places[again], self._last_used[held] = held, self.version
+            # A cut that comes again takes the place of the old one, unless it is plainly lower.
+            rise = constants[again] - self.constants[held]
+            noise = slack[again] + SAME_SLOPE * (terms[again] + np.abs(constants[again]))
+            self.version += bool((rise > noise).any())
+            again, held = again[rise >= -noise], held[rise >= -noise]
+            if not self._sparse:
+                self.slopes[held] = slopes[again]
+            self.constants[held], self._precisions[held] = constants[again], precision
+            self._points[held] = _repeated(x, len(held))
         new = np.flatnonzero(usable & (places < 0))
         places[new] = len(self) + np.arange(len(new))
         if len(new):
             self.version += 1
-            points = np.empty(len(new), dtype=object)
-            points.fill(x)
             self.slopes = stack_rows([self.slopes, slopes[new]])
             self.constants = np.append(self.constants, constants[new])
             self.rows = np.append(self.rows, rows[new])
             self.active = np.append(self.active, np.zeros(len(new), dtype=bool))
             self._last_used = np.append(self._last_used, np.full(len(new), self.version))
-            self._points = np.append(self._points, points)
+            self._points = np.append(self._points, _repeated(x, len(new)))
+            self._precisions = np.append(self._precisions, np.full(len(new), precision))
             self._marks = np.append(self._marks, marks[new])
         return places
 
+    def _repeats(self, slopes: Matrix, marks: Array, rows: Array) -> tuple[Array, Array]:
+        """The pieces of a maximum, and affine rows, come up again and again. Return the pairs."""
+        if not len(self):
+            return self.rows, self.rows
+        order = np.argsort(self._marks)
+        low, high = (
+            np.searchsorted(self._marks, marks + side * SAME_SLOPE * np.abs(marks), end, order)
+            for side, end in ((-1, "left"), (1, "right"))
+        )
+        counts = high - low
+        if not counts.any():
+            return order[:0], order[:0]
+        again = np.repeat(np.arange(len(marks)), counts)
+        held = order[np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - high, counts)]
+        again, held = (each[rows[again] == self.rows[held]] for each in (again, held))
+        apart = abs(slopes[again] - self.slopes[held])
+        # A sparse slope cannot be overwritten, so it must be the very same.
+        apart = (
+            apart
+            if self._sparse
+            else apart > SAME_SLOPE * np.abs(slopes[again]) * (np.finfo(slopes.dtype).eps / EPS)
+        )
+        same = dense(apart.sum(axis=1)) == 0
+        return again[same], held[same]
+
     def values(self, x: Array) -> Array:
         """Return the value of every cut."""
-        return np.asarray(self.constants + self.slopes @ x)
+        return np.asarray(self.constants + self.slopes @ self._widened(x), dtype=float)
+
+    def combined(self, weights: Array, x: Array) -> tuple[float, Array, Array, float]:
+        """Return this sum of cuts: its value at x, slope, the sizes of its terms, and precision.
+
+        The value pays for the rounding of each slope over the way from where its cut was made.
+        """
+        used = np.flatnonzero(weights)
+        slopes, weights = self.slopes[used], self._widened(weights[used])
+        precisions = np.maximum(self._precisions[used], self._spacing)
+        sizes = abs(slopes)
+        if self._sparse:
+            ways = [(sizes[[k]] @ np.abs(x - self._points[at]))[0] for k, at in enumerate(used)]
+        else:
+            ways = np.vecdot(sizes, np.abs(x - self.points(used)))
+        values = self.constants[used] + slopes @ self._widened(x) - precisions * np.asarray(ways)
+        precision, terms = EXTENDED_EPS, dense(weights @ sizes)
+        if terms.any():  # the mean, by each cut's share of the terms
+            precision = float(
+                np.mean(((weights * precisions) @ sizes)[terms > 0] / terms[terms > 0])
+            )
+        return float(weights @ values), weights @ slopes, terms, precision
 
     def points(self, places: Array) -> Array:
         """Return, as rows, the points at which these cuts were made."""
@@ -88,7 +181,7 @@ class Bundle:
     def cuts_off(self, x: Array, before: tuple[float, float]) -> bool:
         """Return whether cuts added since `highest` gave `before` tell something new about x."""
         model, violated = self.highest(x)
-        return bool(model - before[0] > 100 * ROUNDING * abs(model) or violated > before[1])
+        return bool(model - before[0] > 400 * EPS * abs(model) or violated > before[1])
 
     def use(self, active: Array) -> None:
         """Note which cuts a subproblem rested on."""
@@ -107,11 +200,13 @@ class Bundle:
         self.slopes, self.constants = self.slopes[kept], self.constants[kept]
         self.rows, self.active = self.rows[kept], self.active[kept]
         self._last_used, self._points = self._last_used[kept], self._points[kept]
-        self._marks = self._marks[kept]
+        self._marks, self._precisions = self._marks[kept], self._precisions[kept]
 
     def multipliers(self, weights: Array, **of_the_set: Any) -> Multipliers:
         """Turn weights on cuts into multipliers of the constraints that they came from."""
         used = (self.rows != OBJECTIVE) & (weights > 0)
         at = np.flatnonzero(used)
         points = list(self._points[at])
-        return Multipliers(self.rows[at], weights[at], points, self.slopes[at], **of_the_set)
+        return Multipliers(
+            self.rows[at], weights[at], points, self.slopes[at].astype(float), **of_the_set
+        )

@@ -1,20 +1,23 @@
-"""One call of the oracles for the level method: cuts go to the bundle, the point to the ledger."""
+"""One call of the oracles for the level method: cuts go to the bundle, the point to the evidence."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array, Matrix, dense, top
+from cvxsubgrad.arrays import EPS, EXTENDED_EPS, Array, Matrix, dense, dense_as_is, top
+from cvxsubgrad.certify.point import Point
 from cvxsubgrad.default.bundle import OBJECTIVE, Bundle
-from cvxsubgrad.driver.evidence import Ledger
+from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.model.model import Model
-from cvxsubgrad.model.violation import Point
-from cvxsubgrad.oracles.tape import STEEPEST_SLOPE, Evaluation
+from cvxsubgrad.oracles.affine import STEEPEST_SLOPE
+from cvxsubgrad.oracles.tape import Evaluation
 
 #: One pass over the data gives up to this many cuts per variable, and this many coefficients.
 CUTS_PER_VARIABLE, SPARE_CUTS, ENTRIES_PER_PASS = 3, 10, 300_000
 #: The bundle holds this many passes' worth of cuts.
 PASSES_KEPT = 2
+#: Beside those it holds a cut for each variable, up to this many coefficients: 50 MB.
+BUNDLE_ENTRIES = 4_000_000
 #: While so few rows are violated, each is also searched for further pieces of a maximum.
 FEW_ROWS = 3
 
@@ -26,7 +29,9 @@ def cuts_per_pass(size: int) -> int:
 
 def new_bundle(size: int) -> Bundle:
     """A bundle with room for a vertex's worth of cuts, and a few passes besides."""
-    return Bundle(size, min(size, 2_000) + 50 + PASSES_KEPT * cuts_per_pass(size))
+    return Bundle(
+        size, min(size, 2_000, BUNDLE_ENTRIES // size) + 50 + PASSES_KEPT * cuts_per_pass(size)
+    )
 
 
 @dataclass(frozen=True)
@@ -34,8 +39,6 @@ class Probe:
     """What one evaluation found."""
 
     point: Point
-    objective: Evaluation
-    constraints: Evaluation
     gradient: Array
     #: Values and slopes of the constraint cuts that were added.
     excesses: Array
@@ -45,53 +48,68 @@ class Probe:
     #: Whether that holds for the violated constraints at least, so that their distance is known.
     measured: bool
 
+    @property
+    def objective(self) -> Evaluation:
+        """f0 at the point."""
+        return self.point.f0.at
+
+    @property
+    def constraints(self) -> Evaluation:
+        """The f_i at the point."""
+        return self.point.functional.at
+
 
 class Prober:
     """Evaluates a model."""
 
-    def __init__(self, model: Model, ledger: Ledger) -> None:
-        self.model, self.ledger = model, ledger
+    def __init__(self, model: Model, evidence: Evidence) -> None:
+        self.model, self.evidence = model, evidence
         self.bundle = new_bundle(model.size)
         self._count = cuts_per_pass(model.size)
-        self._sizes = np.zeros(model.size)
         self._has_objective = False
+        #: Set where the data is so ill-conditioned that slopes need extended precision.
+        self.extended = False
 
     def __call__(self, x: Array) -> Probe:
         """Evaluate at x. Only a point within Q's bounds can be the answer."""
         model, bundle = self.model, self.bundle
-        objective, constraints = model.objective(x), model.constraints(x)
-        psi = float(model.psi(x).values[0]) if model.psi_parts else 0.0
+        point = Point(model, x, extended=self.extended)
+        objective, constraints = point.f0.at, point.functional.at
+        if min(objective.precision, constraints.precision) < EPS:
+            bundle.extend_precision()
         values, slopes = objective.cuts(0, self._count)
-        gradient = slopes[0]
+        gradient = dense(slopes[0])
         regular = bool(np.isfinite(values[0]) and np.abs(gradient).max() < STEEPEST_SLOPE)
-        if regular and not (self._has_objective and model.objective.linear):
-            bundle.add(x, values, slopes, OBJECTIVE)
+        if regular:
+            bundle.add(x, values, slopes, OBJECTIVE, point.f0.errors[0], _precision(objective))
             if not self._has_objective and not model.objective.linear and model.nonnegative:
                 bundle.add(x, np.zeros(1), np.zeros((1, model.size)), OBJECTIVE)
             self._has_objective = True
         # Among very many rows, those nearly violated now are the next to be violated.
         many = constraints.oracle.size > 2 * self._count
         excesses, normals, rows = violated_cuts(constraints, self._count, np.inf if many else 0.0)
-        usable = bundle.add(x, excesses, normals, rows) >= 0
+        usable = (
+            bundle.add(
+                x, excesses, normals, rows, point.functional.errors[rows], _precision(constraints)
+            )
+            >= 0
+        )
         measured = bool(usable[excesses > 0].all() and not np.isnan(constraints.values).any())
-        # Near an optimum at the origin, rounding is judged by the sizes that x has had.
-        self._sizes = np.maximum(self._sizes, np.minimum(np.abs(x), 1))
-        terms = np.abs(gradient) @ np.maximum(np.abs(x), self._sizes) if regular else 0.0
-        value, enough = float(values[0]) + psi, self.ledger.tolerances.violation
-        point = model.assess(x, value, constraints, enough, float(terms))
-        if (model.simple_set.clip(x) == x).all():
-            self.ledger.offer_point(point)
+        self.evidence.offer_point(point)
         kept = np.flatnonzero(usable & (excesses > 0))
         return Probe(
             point,
-            objective,
-            constraints,
             gradient,
             excesses[kept],
-            normals[kept],
+            normals[kept].astype(float),
             regular and measured,
             measured,
         )
+
+
+def _precision(at: Evaluation) -> float:
+    """The slopes of affine rows are the data itself."""
+    return EXTENDED_EPS if at.oracle.linear else at.slope_precision
 
 
 def violated_cuts(rows: Evaluation, count: int, margin: float = 0.0) -> tuple[Array, Matrix, Array]:
@@ -107,6 +125,6 @@ def violated_cuts(rows: Evaluation, count: int, margin: float = 0.0) -> tuple[Ar
         return rows.values[violated], rows.rows(violated), violated
     found = [rows.cuts(int(row), count) for row in violated]
     values = np.concatenate([values for values, _ in found])
-    slopes = np.vstack([dense(slopes) for _, slopes in found])
+    slopes = np.vstack([dense_as_is(slopes) for _, slopes in found])
     owners = np.repeat(violated, [len(values) for values, _ in found])
     return values, slopes, owners

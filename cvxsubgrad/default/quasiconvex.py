@@ -12,26 +12,28 @@ import numpy as np
 
 from cvxsubgrad.arrays import Array
 from cvxsubgrad.backends.conic import Backend
-from cvxsubgrad.certify.certificate import Certificate
-from cvxsubgrad.certify.rays import confirmed_ray
+from cvxsubgrad.certify.certificate import Certificate, Proof
+from cvxsubgrad.certify.infeasibility import Contradiction, plain_contradiction
+from cvxsubgrad.certify.point import Point
+from cvxsubgrad.certify.verdict import LEVEL_TOLERANCES
+from cvxsubgrad.default.rays import cleaned_ray
 from cvxsubgrad.default.search import LevelSearch
-from cvxsubgrad.driver.evidence import NOISE, Ledger, Tolerances
+from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.driver.search import Search
 from cvxsubgrad.model.model import Model, Split
 from cvxsubgrad.model.splitting import always_simple
-from cvxsubgrad.model.sublevel import STEP_ATOMS, level_problem
+from cvxsubgrad.model.sublevel import level_problem
 from cvxsubgrad.model.translation import Translation
 from cvxsubgrad.options import Options
 
-#: g_t is minimised to this relative gap, which settles its sign and gives a good next point.
-INNER_GAP = 0.01
-#: This many of its best points are then measured on the objective itself.
+#: This many of the best points of g_t are measured on the objective itself.
 OFFERED_POINTS = 2
 #: Dinkelbach's steps come alone at first; after this many, every other level splits the gap.
 PLAIN_STEPS = 6
 #: The search ends after this many levels in a row that settled nothing.
 UNDECIDED_LEVELS = 4
-#: A value this share of the first one is 0, where no relative tolerance can be met.
+#: No level is nearer to the best value than this share of it, and a value that has fallen to the
+#: first one over this share suggests a ray.
 ZERO = 1e-12
 #: With no bound in sight, each split of the gap reaches this much further down.
 REACH = 16.0
@@ -40,15 +42,17 @@ RAY_STEPS = 10.0 ** np.arange(0, 13)
 
 
 class LevelTester:
-    """Settles whether the objective of `model` can reach a level, and tells the ledger."""
+    """Settles whether the objective of `model` can reach a level, and tells the evidence."""
 
-    def __init__(self, model: Model, options: Options, backend: Backend, ledger: Ledger) -> None:
-        self._model, self._backend, self._ledger = model, backend, ledger
+    def __init__(
+        self, model: Model, options: Options, backend: Backend, evidence: Evidence
+    ) -> None:
+        self._model, self._backend, self._evidence = model, backend, evidence
         if not options.warm_start:
             model.translation.carried.clear()
         # Each level starts from the metric of the last.
         self._options = dataclasses.replace(
-            options, algorithm="auto", eps_rel=INNER_GAP, warm_start=True
+            options, algorithm="auto", eps_rel=LEVEL_TOLERANCES.gap, warm_start=True
         )
         self.oracle_calls = 0
         #: The search for the last level.
@@ -59,11 +63,11 @@ class LevelTester:
 
         It stops as soon as the level is proved a bound, unless it is to go on `to_minimum`.
         """
-        ledger, inner = self._ledger, level_problem(self._model.translation, level)
+        evidence, inner = self._evidence, level_problem(self._model.translation, level)
         if inner is None:
             self.certify(level)
             return
-        found = Ledger(Tolerances(INNER_GAP, ledger.tolerances.violation), wants_duals=False)
+        found = Evidence(LEVEL_TOLERANCES, wants_duals=False)
         self.inner = LevelSearch(inner, self._options, self._backend, found, start)
         try:
             for x in self.inner.steps():
@@ -78,45 +82,33 @@ class LevelTester:
                 self.offer(point.x)
         standing = found.standing
         if found.contradiction is not None:
-            ledger.contradiction = (found.contradiction[0], None)
+            evidence.contradiction = Contradiction(found.contradiction.reason)
         elif found.ray is not None:
-            self._follow(*found.ray, level)
-        elif found.lower > 0 or (level < math.inf and self._touches_zero(found)):
-            self.certify(level)
-        elif standing.solved and standing.bound > 0 and standing.point is not None:
-            self.certify(level, standing.radius, standing.point.x)
-
-    def _touches_zero(self, found: Ledger) -> bool:
-        """Where 0 / 0 is feasible g_t reaches 0 at every level, and g_t >= 0 must do as proof.
-
-        That is no proof for a step function, which takes its lower value on such an edge.
-        """
-        point, nodes = found.standing.point, self._model.objective.nodes
-        steps = any(isinstance(getattr(node, "atom", None), STEP_ATOMS) for node in nodes)
-        return not steps and point is not None and found.lower >= -NOISE * point.terms
+            self._follow(found.ray.point, found.ray.direction, level)
+        elif level < math.inf and standing.point is not None and standing.proof is not None:
+            certificate = Certificate.constant(self._model.size, level)
+            evidence.offer_proof(Proof(certificate, self._model, (standing.point, standing.proof)))
 
     def offer(self, x: Array) -> float:
         """Measure a point on the quasi-convex problem itself, and return its value."""
-        model, x = self._model, self._model.simple_set.clip(x)
-        value = float(model.objective(x).values[0])
-        self._ledger.offer_point(model.assess(x, value, None, self._ledger.tolerances.violation))
-        return value
+        point = Point(self._model, self._model.simple_set.clip(x))
+        self._evidence.offer_point(point)
+        return point.value
 
-    def certify(self, level: float, radius: float = math.inf, center: Array | None = None) -> None:
-        """Record that no feasible point within `radius` of `center` is below the level."""
-        certificate = Certificate.constant(self._model.simple_set, level)
-        if center is not None:
-            certificate = dataclasses.replace(certificate, center=center, valid_within=radius)
-        self._ledger.offer_certificate(certificate, self._model)
+    def certify(self, level: float) -> None:
+        """Offer a bound that follows from the form of the objective alone, such as its sign."""
+        self._evidence.offer_certificate(Certificate.constant(self._model.size, level), self._model)
 
     def _follow(self, point: Array, ray: Array, level: float) -> None:
-        confirmed = confirmed_ray(self._model, point, ray)
-        if confirmed is not None:
-            self._ledger.ray = (point, confirmed)
+        confirmed = cleaned_ray(self._model, Point(self._model, point), ray)
+        self._evidence.ray = self._evidence.ray or confirmed
         last, scale = math.inf, max(1.0, float(np.abs(point).max()))
         for distance in RAY_STEPS:
             value = self.offer(point + distance * scale * ray)
-            if value <= level and not value < last - self._ledger.tolerances.gap * abs(value) / 10:
+            if (
+                value <= level
+                and not value < last - self._evidence.tolerances.gap * abs(value) / 10
+            ):
                 break
             last = value
 
@@ -129,16 +121,16 @@ class QuasiconvexSearch(Search):
         translation: Translation,
         options: Options,
         backend: Backend,
-        ledger: Ledger,
+        evidence: Evidence,
         start: Array,
     ) -> None:
-        self.algorithm, self.ledger, self.start = "level", ledger, start
+        self.algorithm, self.evidence, self.start = "level", evidence, start
         self.model = Model(translation, Split(frozenset(), frozenset(always_simple(translation))))
-        self._tester = LevelTester(self.model, options, backend, ledger)
+        self._tester = LevelTester(self.model, options, backend, evidence)
         self._guess = translation.path.guess(start) if options.warm_start else None
 
     def finish(self) -> None:
-        standing = self.ledger.standing
+        standing = self.evidence.standing
         if standing.solved and standing.point is not None:
             self.model.translation.path.record(standing.point.x)
 
@@ -155,30 +147,27 @@ class QuasiconvexSearch(Search):
         return super().split if self._tester.inner is None else self._tester.inner.split
 
     def steps(self) -> Iterator[Array]:
-        ledger, tester = self.ledger, self._tester
+        evidence, tester = self.evidence, self._tester
         if self.model.nonnegative:
             tester.certify(0.0)
-        if self.model.rows.contradiction is None:
+        evidence.contradiction = plain_contradiction(self.model)
+        if evidence.contradiction is None:
             yield from self._warm_up()
         # The first feasible point may have no finite value, as where a denominator is 0.
-        for level in (math.inf, 1.0, 1e3, 1e6, 1e12):
-            if self._upper() == math.inf and not ledger.decided:
+        for level in (math.inf, 0.0, 1.0, 1e3, 1e6, 1e12):
+            if self._upper() == math.inf and not evidence.decided:
                 yield from tester.test(level, self.start)
         if self._upper() == math.inf:
             return
         first, origin = self._upper(), self._best()
-        if ledger.tolerances.absolute is None:
-            ledger.tolerances = dataclasses.replace(
-                ledger.tolerances, floor=ZERO * (abs(first) or 1)
-            )
         reach, undecided = abs(first) or 1.0, 0
         for count in range(2**62):
-            if ledger.decided or undecided >= UNDECIDED_LEVELS:
+            if evidence.decided or undecided >= UNDECIDED_LEVELS:
                 return
-            standing = ledger.standing
+            standing = evidence.standing
             assert standing.point is not None
             upper, lower = self._upper(), standing.bound
-            allowed = ledger.tolerances.allowed_gap(standing.point) or ZERO * abs(upper)
+            allowed = evidence.tolerances.allowed_gap(standing.point) or ZERO * abs(upper)
             level = upper - allowed / 2
             if undecided > 1:
                 level = upper - min(allowed * 30.0 ** (undecided - 1), (upper - lower) / 2)
@@ -186,17 +175,17 @@ class QuasiconvexSearch(Search):
                 level = min(level, max((upper + lower) / 2, upper - reach))
                 reach *= REACH
             yield from tester.test(level, self._best())
-            settled = self._upper() < upper - allowed / 4 or ledger.standing.bound > lower
+            settled = self._upper() < upper - allowed / 4 or evidence.standing.bound > lower
             undecided = 0 if settled else undecided + 1
-            if self._upper() < -(abs(first) or 1) / ZERO and ledger.ray is None:
-                ray = confirmed_ray(self.model, origin, self._best() - origin)
-                ledger.ray = None if ray is None else (origin, ray)
+            if self._upper() < -(abs(first) or 1) / ZERO and evidence.ray is None:
+                start = Point(self.model, origin)
+                evidence.ray = cleaned_ray(self.model, start, self._best() - origin)
                 undecided += UNDECIDED_LEVELS * (self._upper() < -(abs(first) or 1) / ZERO**3)
 
     def _warm_up(self) -> Iterator[Array]:
         """Measure the start, and look for a better one."""
         before = self._tester.offer(self.start)
-        if self.model.nonnegative and not (self.start.any() or self.ledger.decided):
+        if self.model.nonnegative and not (self.start.any() or self.evidence.decided):
             # As in Dinkelbach's own start: of a ratio, this minimises the numerator.
             yield from self._tester.test(0.0, self.start, to_minimum=True)
         if self._guess is not None:
@@ -207,9 +196,9 @@ class QuasiconvexSearch(Search):
                 yield from self._tester.test(level, self._guess.x)
 
     def _best(self) -> Array:
-        point = self.ledger.standing.point
+        point = self.evidence.standing.point
         return self.start if point is None else point.x
 
     def _upper(self) -> float:
-        point = self.ledger.standing.point
-        return point.value if point and self.ledger.tolerances.feasible(point) else math.inf
+        point = self.evidence.standing.point
+        return point.value if point and self.evidence.tolerances.feasible(point) else math.inf

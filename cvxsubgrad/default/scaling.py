@@ -3,11 +3,16 @@
 from collections.abc import Iterator
 
 import numpy as np
+import scipy.sparse as sp
 
-from cvxsubgrad.arrays import Array, Matrix, scale_rows
-from cvxsubgrad.geometry.metric import Metric, metric_from_data
+from cvxsubgrad.arrays import Array, Matrix, column_norms, largest_entries, scale_rows
+from cvxsubgrad.geometry.metric import Metric
+from cvxsubgrad.geometry.simple_set import SimpleSet
 from cvxsubgrad.model.model import Model
-from cvxsubgrad.oracles.tape import STEEPEST_SLOPE, Evaluation, spread
+from cvxsubgrad.oracles.affine import STEEPEST_SLOPE
+from cvxsubgrad.oracles.rounding import own_sizes
+from cvxsubgrad.oracles.sketches import EVEN_SHARE, all_rows, curvature_samples, sketch_of
+from cvxsubgrad.oracles.tape import Evaluation, spread
 
 #: With this many sampled rows per variable the Gram matrix is right to a factor of about 2.
 SAMPLES_PER_VARIABLE = 40
@@ -15,6 +20,8 @@ SAMPLES_PER_VARIABLE = 40
 SAMPLE_ENTRIES = 2_000_000
 #: A row's slack is taken to be at least this share of its linear terms.
 LINEAR_SLACK = 0.1
+#: No coordinate is given a length of more than this many times its range in Q.
+WIDEST = 100.0
 
 
 def objective_scale(objective: Evaluation, gradient: Array) -> float:
@@ -48,30 +55,56 @@ def estimate_metric(
         max(min(SAMPLES_PER_VARIABLE * size, SAMPLE_ENTRIES / longest), 100, 4 * size * full)
     )
 
-    def samples() -> Iterator[tuple[float, Matrix]]:
-        yield from objective.curvature_samples(np.ones(1), count, scale)
-        if constraints is not None and constraints.oracle.size:
-            yield from _constraint_samples(model, constraints, scale, count)
-
+    samples = list(curvature_samples(objective, np.ones(1), count, scale, full))
+    if constraints is not None and constraints.oracle.size:
+        samples += _constraint_samples(model, constraints, scale, count, full)
+    columns = [column_norms(rows) for rows in samples]
+    usable = [place for place, own in enumerate(columns) if own.max() < STEEPEST_SLOPE]
+    diagonal = sum((columns[place] ** 2 for place in usable), np.zeros(size))
     gradient = np.where(np.abs(gradient) < STEEPEST_SLOPE, gradient, 0)
-    return metric_from_data(samples(), gradient, scale, objective.x, model.simple_set, full)
+    by_slope = scale / np.abs(gradient)
+    lengths = _lengths(np.sqrt(scale / diagonal), by_slope, objective.x, model.simple_set)
+    units = lengths / np.sqrt(scale)
+    return Metric.of_rows([samples[place] for place in usable], units) if full else Metric(units)
+
+
+def _lengths(by_curvature: Array, by_slope: Array, x: Array, simple_set: SimpleSet) -> Array:
+    """A natural length for every coordinate, from the first source that knows one."""
+    lower, upper = simple_set.enclosure
+    by_bounds = np.where(simple_set.upper > simple_set.lower, upper - lower, np.inf)
+    by_bounds[by_bounds <= 0] = np.inf
+    lengths = np.where(np.isfinite(by_curvature), by_curvature, np.minimum(by_slope, by_bounds))
+    lengths = np.minimum(lengths, WIDEST * by_bounds)
+    if not simple_set.is_box:
+        rows = abs(sp.vstack([simple_set.inequalities, simple_set.equalities], format="csr"))
+        sides = np.abs(np.append(simple_set.limits, simple_set.targets))
+        sizes = np.maximum(sides, rows @ np.where(np.isfinite(lengths), lengths, 0))
+        shares = largest_entries(scale_rows(rows, np.where(sizes > 0, 1 / sizes, 0)), axis=0)
+        lengths = np.where(np.isfinite(lengths), lengths, 1 / shares)
+    return np.where(np.isfinite(lengths) & (lengths > 0), lengths, np.maximum(np.abs(x), 1))
 
 
 def _constraint_samples(
-    model: Model, constraints: Evaluation, scale: float, count: int
-) -> Iterator[tuple[float, Matrix]]:
+    model: Model, constraints: Evaluation, scale: float, count: int, full: bool
+) -> Iterator[Matrix]:
     """A row's slope counts as a barrier's would, at the typical slack of its part."""
     starts, total = model.functional.starts, constraints.oracle.size
     lengths = np.diff(starts)
     rows = np.union1d(spread(total, count), starts[:-1][lengths > 0])
-    slopes, owners = constraints.rows(rows), np.searchsorted(starts, rows, side="right") - 1
-    sizes = np.maximum(np.abs(constraints.values[rows]), constraints.sizes(rows))
+    slopes = constraints.rows(rows).astype(float)
+    owners = np.searchsorted(starts, rows, side="right") - 1
+    sizes = np.maximum(np.abs(constraints.values[rows]), own_sizes(constraints)[rows])
     # An active row with no constant term has no slack to go by.
     sizes = np.maximum(sizes, LINEAR_SLACK * (abs(slopes) @ np.abs(constraints.x)))
     usable = (sizes > 0) & (sizes < STEEPEST_SLOPE)
     sampled = np.bincount(owners[usable], minlength=len(lengths))
     slacks = np.exp(np.bincount(owners[usable], np.log(sizes[usable]), len(lengths)) / sampled)
     multipliers = np.nan_to_num(scale / slacks / lengths)
-    yield from constraints.curvature_samples(np.repeat(multipliers, lengths), count, scale)
+    yield from curvature_samples(constraints, np.repeat(multipliers, lengths), count, scale, full)
     at = np.flatnonzero(usable)
-    yield scale, scale_rows(slopes[at], 1 / (slacks * np.sqrt(sampled))[owners[at]])
+    yield scale_rows(slopes[at], np.sqrt(scale) / (slacks * np.sqrt(sampled))[owners[at]])
+    missed = len(rows) < total and not column_norms(slopes).all()
+    for part, slack in zip(model.functional.parts, slacks, strict=False):
+        if missed and slack > 0 and part.affine:
+            whole = all_rows(sketch_of(part.output, part.oracle), full)
+            yield np.sqrt(EVEN_SHARE * scale) / slack * whole

@@ -11,12 +11,13 @@ import numpy as np
 from cvxsubgrad.arrays import Array
 from cvxsubgrad.backends.conic import Backend
 from cvxsubgrad.certify.certificate import Certificate
-from cvxsubgrad.certify.rays import confirmed_ray
+from cvxsubgrad.certify.infeasibility import plain_contradiction
 from cvxsubgrad.default.conic.exact import exact_steps
 from cvxsubgrad.default.lbfgs.method import AcceleratedMethod
-from cvxsubgrad.default.level.method import LevelMethod, Ray
+from cvxsubgrad.default.level.method import Direction, LevelMethod
 from cvxsubgrad.default.level.projectors import Engines
-from cvxsubgrad.driver.evidence import Ledger
+from cvxsubgrad.default.rays import cleaned_ray
+from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.driver.search import Search
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.geometry.metric import Metric, checked_b
@@ -38,29 +39,29 @@ PATIENCE, LAST_PATIENCE = 100, 5
 
 
 class LevelSearch(Search):
-    """Runs the stages in turn. All report to one ledger, so none loses what another found."""
+    """Runs the stages in turn. All report to one evidence, so none loses what another found."""
 
     def __init__(
         self,
         translation: Translation,
         options: Options,
         backend: Backend,
-        ledger: Ledger,
+        evidence: Evidence,
         start: Array,
     ) -> None:
-        self.algorithm, self.ledger = "level", ledger
+        self.algorithm, self.evidence = "level", evidence
         self._translation, self._options, self._backend = translation, options, backend
         self.start, self._metric = start, _given_metric(translation, options)
         self._stages = level_stages(translation)
         self._models = [Model(translation, self._stages[0].split)]
         self.model = self._models[0]
-        self._feasibility: Ledger | None = None
+        self._feasibility: Evidence | None = None
         #: The last run of each algorithm on each split.
         self._ran: dict[tuple[str, Split], LevelMethod | AcceleratedMethod] = {}
         self._guess = translation.path.guess(start) if options.warm_start else None
 
     def finish(self) -> None:
-        translation, standing = self._translation, self.ledger.standing
+        translation, standing = self._translation, self.evidence.standing
         if standing.solved and standing.point is not None:
             translation.path.record(standing.point.x)
             translation.carried.clear()
@@ -82,30 +83,28 @@ class LevelSearch(Search):
         return super().split | ({"bent cuts": held} if held else {})
 
     def steps(self) -> Iterator[Array]:
-        if self.model.rows.contradiction is not None:
-            self.ledger.contradiction = (self.model.rows.contradiction, None)
+        self.evidence.contradiction = plain_contradiction(self.model)
+        if self.evidence.contradiction is not None:
             return
         if self.model.are_nonnegative(self._translation.terms):
-            self.ledger.offer_certificate(
-                Certificate.constant(self.model.simple_set, 0.0), self.model
-            )
+            self.evidence.offer_certificate(Certificate.constant(self.model.size, 0.0), self.model)
         yield from self._accelerated()
         # With no tolerance at all, only a limit or an exact optimum ends the run.
         endless = self._options.eps_rel == 0 and self._options.eps_abs == 0
         for stage in chain(self._stages, repeat(self._stages[-1]) if endless else ()):
             self.algorithm, self.model = "level", self._model_for(stage.split)
-            for step in self._run(stage, self.model, self.ledger, self._resume()):
-                if isinstance(step, Ray):
+            for step in self._run(stage, self.model, self.evidence, self._resume()):
+                if isinstance(step, Direction):
                     yield from self._follow(step.direction)
-                    if self.ledger.decided:
+                    if self.evidence.decided:
                         return
                 else:
                     yield step
-            if self.ledger.contradiction is not None and self.model.psi_parts:
+            if self.evidence.contradiction is not None and self.model.psi_parts:
                 # A huge psi can look infeasible to a conic solver, so ask again without it.
-                self.ledger.contradiction = None
+                self.evidence.contradiction = None
                 yield from self._seek_feasible()
-            if self.ledger.decided:
+            if self.evidence.decided:
                 return
             if endless:
                 yield self._resume()
@@ -116,12 +115,12 @@ class LevelSearch(Search):
         return next(model for model in self._models if model.split == split)
 
     def _resume(self) -> Array:
-        best = self.ledger.standing.point
+        best = self.evidence.standing.point
         return self.start if best is None else best.x
 
     def _run(
-        self, stage: Stage, model: Model, ledger: Ledger, start: Array
-    ) -> Iterator[Array | Ray]:
+        self, stage: Stage, model: Model, evidence: Evidence, start: Array
+    ) -> Iterator[Array | Direction]:
         shortcuts = self._options.subproblems == "auto"
         engines = Engines(
             model.simple_set,
@@ -142,7 +141,7 @@ class LevelSearch(Search):
         try:
             if budget:
                 carried = self._carried("level", model.split)
-                method = LevelMethod(model, ledger, engines, start, self._metric, carried)
+                method = LevelMethod(model, evidence, engines, start, self._metric, carried)
                 self._ran["level", model.split] = method
                 guess, self._guess = self._guess, None
                 for count, step in enumerate(method.steps(patience, guess), 1):
@@ -152,9 +151,9 @@ class LevelSearch(Search):
         except SubproblemError as error:
             self.remark = f"It stopped because {error}."
         # Duals that have not settled are worth another stage only if that is cheap.
-        ledger.polishing &= (stage.brief or model.is_exact) and model.size <= FEW_VARIABLES
-        if model.is_exact and not ledger.decided:
-            yield from exact_steps(model, ledger, engines.program, start)
+        evidence.polishing &= (stage.brief or model.is_exact) and model.size <= FEW_VARIABLES
+        if model.is_exact and not evidence.decided:
+            yield from exact_steps(model, evidence, engines.program, start)
 
     def _accelerated(self) -> Iterator[Array]:
         """Try quasi-Newton steps first, on smooth data terms plus an l1 term over a box."""
@@ -170,7 +169,7 @@ class LevelSearch(Search):
         if size < MANY_VARIABLES or not boxed or all(is_data_free(part, size) for part in smooth):
             return
         in_domain = any(part.origin == "domain" for part in translation.constraints)
-        if in_domain or (self._metric is not None and self._metric.correlation is not None):
+        if in_domain or (self._metric is not None and not self._metric.is_diagonal):
             return
         psi = WeightedL1.recognise([part.oracle for part in rough], size)
         if psi is not None:
@@ -180,7 +179,7 @@ class LevelSearch(Search):
             )
             patience = 100 if size <= FULL_METRIC_PAYS else 1000
             carried = self._carried("accelerated", self.model.split)
-            method = AcceleratedMethod(self.model, psi, self.ledger, self._metric, carried)
+            method = AcceleratedMethod(self.model, psi, self.evidence, self._metric, carried)
             self._ran["accelerated", self.model.split] = method
             guess, self._guess = self._guess, None
             yield from method.steps(self.start, patience, guess)
@@ -189,14 +188,13 @@ class LevelSearch(Search):
         """A ray proves nothing without a feasible point."""
         found = yield from self._seek_feasible()
         point = found.standing.point
-        if point is not None and found.tolerances.feasible(point):
-            ray = confirmed_ray(self.model, point.x, direction)
-            self.ledger.ray = None if ray is None else (point.x, ray)
+        if point is not None:
+            self.evidence.ray = cleaned_ray(self.model, point, direction)
 
-    def _seek_feasible(self) -> Generator[Array, None, Ledger]:
+    def _seek_feasible(self) -> Generator[Array, None, Evidence]:
         """Solve without the objective, once. Far out violations look small, so start at 0."""
         if self._feasibility is None:
-            self._feasibility = found = Ledger(self.ledger.tolerances, wants_duals=False)
+            self._feasibility = found = Evidence(self.evidence.tolerances, wants_duals=False)
             for stage in self._stages:
                 if found.decided:
                     break
@@ -205,9 +203,9 @@ class LevelSearch(Search):
                 for step in self._run(stage, model, found, np.zeros(model.size)):
                     if found.decided:
                         break
-                    if not isinstance(step, Ray):
+                    if not isinstance(step, Direction):
                         yield step
-        self.ledger.contradiction = self._feasibility.contradiction
+        self.evidence.contradiction = self._feasibility.contradiction
         return self._feasibility
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from cvxpy import settings
 
 from cvxsubgrad import cvxpy_internals
-from cvxsubgrad.certify.certificate import Certificate
+from cvxsubgrad.certify.certificate import Certificate, Proof
 from cvxsubgrad.driver.history import figures
 from cvxsubgrad.driver.loop import Run
 from cvxsubgrad.driver.search import Search
@@ -22,7 +22,7 @@ def write_answer(
     problem: Any, search: Search, run: Run, conic_solves: int, began: float, setup_time: float
 ) -> Report:
     """Set the values, duals, status and `solver_stats`, and return the report."""
-    translation, ledger = search.model.translation, search.ledger
+    translation, evidence = search.model.translation, search.evidence
     status, standing = run.verdict.status, run.verdict.standing
     shown, ray = figures(standing, translation), None
     x = search.model.simple_set.clip(search.start) if standing.point is None else standing.point.x
@@ -31,9 +31,9 @@ def write_answer(
         value = translation.user_value(math.inf if status == cp.INFEASIBLE else -math.inf)
         shown |= {"value": value, "bound": value, "gap": 0.0}
         values = dict.fromkeys(values)
-    if status == cp.UNBOUNDED and ledger.ray is not None:
+    if status == cp.UNBOUNDED and evidence.ray is not None:
         point, further = (
-            translation.user_vector(ledger.ray[0] + t * ledger.ray[1]) for t in (0, 1)
+            translation.user_vector(evidence.ray.point + t * evidence.ray.direction) for t in (0, 1)
         )
         ray, duals, shown["violation"] = (point, further - point), {}, 0.0
     if not search.gives_duals:
@@ -69,19 +69,15 @@ def write_answer(
 
 def _duals(search: Search, run: Run) -> dict[int, Any]:
     """The multipliers behind the status; zeros if the run has none yet."""
-    model, proof, contradiction = (
-        search.model,
-        run.verdict.standing.proof,
-        search.ledger.contradiction,
-    )
-    if run.verdict.status == cp.INFEASIBLE and contradiction is not None:
-        proof = contradiction[1]
+    model, proof, weights = search.model, run.verdict.standing.proof, {}
+    if run.verdict.status == cp.INFEASIBLE and (found := search.evidence.contradiction):
+        proof, weights = found.proof, found.weights
     if proof is not None:
-        return proof.model.duals(proof.certificate)
-    duals = model.duals(Certificate.constant(model.simple_set, 0.0))
+        return proof.duals()
     rows = np.zeros(model.translation.row_count)
-    for row, weight in model.rows.evidence.items():
+    for row, weight in weights.items():
         rows[row : row + 1] += weight
+    duals = Proof(Certificate.constant(model.size, 0.0), model).duals()
     return duals | model.translation.by_constraint(rows)
 
 

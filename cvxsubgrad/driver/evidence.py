@@ -1,146 +1,160 @@
-"""The evidence that a run has gathered, and what it proves. No method judges its own answer."""
+"""Keeps the best points and proofs that a run has offered. What they prove is for the judge."""
 
-import dataclasses
 import math
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array
-from cvxsubgrad.certify.certificate import Certificate, radius_at
+from cvxsubgrad.certify.bound import Bound
+from cvxsubgrad.certify.certificate import Certificate, Proof
+from cvxsubgrad.certify.infeasibility import Contradiction, contradiction
+from cvxsubgrad.certify.norm import DataNorm
+from cvxsubgrad.certify.point import UNPRICED, Point
+from cvxsubgrad.certify.rays import Ray
+from cvxsubgrad.certify.verdict import (
+    Standing,
+    Tolerances,
+    Verdict,
+    assess,
+    cost,
+    level_bound,
+    merit,
+    refutes,
+    standing_of,
+    verdict,
+)
 from cvxsubgrad.model.model import Model
-from cvxsubgrad.model.violation import Point
 
-#: The objective cannot be evaluated more closely than this share of its linear terms.
-NOISE = 1e-13
-#: An objective that has fallen to this share of its first value, or of 1, has reached 0.
-VANISHED = 1e-18
-#: A bound may pass the value at a feasible point by this share before it counts as refuted.
-REFUTED = 1e-9
 #: How many near-feasible points are kept, since their order changes with the multipliers.
-KEPT_POINTS = 6
+KEPT_POINTS = 4
+#: A norm is drawn afresh once the objective has grown or shrunk by this factor.
+RESIZED = 4.0
+#: A slope that is this share of its terms has not cancelled, which needs no judge to say.
+UNCANCELLED = 1e-4
 
 
-@dataclass(frozen=True)
-class Proof:
-    """A certificate, with the split of the problem that its multipliers refer to."""
-
-    certificate: Certificate
-    model: Model
-
-    @cached_property
-    def row_duals(self) -> Array:
-        """One multiplier for each row of each constraint."""
-        return self.model.row_duals(self.certificate)
-
-    def cost(self, point: Point) -> float:
-        """By how much the point's violations may have lowered its value."""
-        return float(np.abs(self.row_duals[point.rows]) @ point.amounts) if len(point.rows) else 0.0
+def _plainly_local(certificate: Certificate, model: Model) -> bool:
+    box, slope = model.simple_set, certificate.slope
+    endless = np.where(slope > 0, box.lower == -np.inf, box.upper == np.inf) & (slope != 0)
+    uncancelled = np.abs(slope) > UNCANCELLED * certificate.terms
+    return bool(endless.sum() > 1 and uncancelled[endless].mean() > 3 / 4)
 
 
-@dataclass(frozen=True)
-class Tolerances:
-    """What counts as solved."""
-
-    #: For the gap and for the violation, relative to their scales.
-    gap: float
-    violation: float
-    #: The user's `eps_abs`; None leaves only the rounding error of the objective as a floor.
-    absolute: float | None = None
-    #: Whether values are logarithms, so that a relative error is an absolute one.
-    logarithmic: bool = False
-    #: A floor that the method derived from the data, used if the user gave none.
-    floor: float = 0.0
-
-    def allowed_gap(self, point: Point) -> float:
-        """Return the largest gap with which this point is optimal."""
-        if self.logarithmic:
-            return self.gap + math.log1p(
-                (self.absolute or 0) * math.exp(-min(abs(point.value), 700))
-            )
-        floor = max(NOISE * point.terms, self.floor) if self.absolute is None else self.absolute
-        return self.gap * abs(point.value) + floor
-
-    def feasible(self, point: Point) -> bool:
-        """Return whether the point's violation is within tolerance."""
-        return point.excess <= self.violation or point.violation <= (self.absolute or 0)
-
-
-@dataclass(frozen=True)
-class Standing:
-    """The best point and the best bound. Termination is a function of this record alone."""
-
-    point: Point | None
-    proof: Proof | None
-    bound: float
-    #: Infinite if the bound holds on all of Q.
-    radius: float
-    #: How far the point's value may be from the optimum, on either side.
-    error: float
-    solved: bool
-
-
-class Ledger:
-    """Takes points and certificates from any method, and keeps the best."""
+class Evidence:
+    """Takes points and certificates from any method."""
 
     def __init__(self, tolerances: Tolerances, wants_duals: bool = True) -> None:
         self.tolerances, self.wants_duals = tolerances, wants_duals
-        self.points: list[Point] = []
-        #: A natural length for each coordinate; a restricted bound must cover these too.
-        self.lengths: Array | float = 0.0
         #: Set while a method wants a few more steps after the tolerance is met.
         self.polishing = False
-        #: Why the problem is infeasible, with the multipliers that show it if there are any.
-        self.contradiction: tuple[str, Proof | None] | None = None
-        #: A feasible point, and a direction along which the objective falls without limit.
-        self.ray: tuple[Array, Array] | None = None
+        #: What the judge has accepted as proof that there is no solution.
+        self.contradiction: Contradiction | None = None
+        self.ray: Ray | None = None
+        #: The best bound on all of Q, and its proof.
+        self.lower = -math.inf
         self.on_all_of_q: Proof | None = None
-        self._restricted: list[Proof] = []
+        #: The best proof of a local bound so far, and the newest.
+        self._local: list[Proof] = []
+        self._points: list[Point] = []
+        self._ranked_at: tuple[object, ...] = (None, None, None)
+        self._latest: Point | None = None
         self._standing: Standing | None = None
+        self._last_bound: Bound | None = None
+        self._norm: DataNorm | None = None
 
     def offer_point(self, point: Point) -> None:
         """Consider a point as the answer."""
-        if math.isfinite(point.value):
-            if point.value and self.tolerances.gap and not self.tolerances.floor:
-                floor = VANISHED * min(abs(point.value), 1)
-                self.tolerances = dataclasses.replace(self.tolerances, floor=floor)
-            if self._refutes(point, self.lower):
-                self.on_all_of_q = None
-            self.points = [*self.leading(KEPT_POINTS - 1), point]
+        usable = math.isfinite(point.value)
+        if usable or self._latest is None or not math.isfinite(self._latest.value):
+            self._latest = point
+        if usable and point.within_bounds:
+            if self.on_all_of_q and refutes(point, self.on_all_of_q, self.lower):
+                self.on_all_of_q, self.lower = None, -math.inf
+            kept = [*self.leading(KEPT_POINTS - 1), point]
+            # A point holds vectors as long as the data, so none is kept that cannot come first.
+            least = min((each.value for each in kept if not each.violation), default=math.inf)
+            self._points = [each for each in kept if each.value <= least]
             self._standing = None
 
-    def leading(self, count: int) -> list[Point]:
+    def leading(self, count: int = KEPT_POINTS) -> list[Point]:
         """Return up to this many of the points, the best first."""
-        return sorted(self.points, key=self._rank)[:count]
+        state = (self.lower, self.on_all_of_q or next(iter(self._local), None), self._points)
+        if len(self._points) > 1 and any(
+            a is not b for a, b in zip(state, self._ranked_at, strict=True)
+        ):
+            self._points.sort(key=self._rank)
+            self._ranked_at = state
+        return self._points[:count]
+
+    def proves(self, model: Model, certificate: Certificate | None, near: bool = False) -> float:
+        """Return the bound that a certificate would give, without taking it."""
+        if certificate is None:
+            return -math.inf
+        if certificate.infeasibility:
+            return math.inf if self._contradiction_in(certificate, model) else -math.inf
+        if not near and _plainly_local(certificate, model):
+            return -math.inf
+        found = self._bound_of(certificate, model)
+        return -math.inf if found is None else found.roughly.bound if near else found.everywhere
+
+    def _bound_of(self, certificate: Certificate, model: Model) -> Bound | None:
+        """The last norm serves if the slope cancels in it. Otherwise the judge draws a new one."""
+        if self._last_bound is None or self._last_bound.proof.certificate is not certificate:
+            point, proof = next(iter(self.leading(1)), self._latest), Proof(certificate, model)
+            if point is None or not math.isfinite(point.value):
+                return None
+            bound = Bound(point, proof, norm=self._norm_for(point))
+            if self._norm_for(point) is None or not bound.is_exact:
+                bound = Bound(point, proof)
+            self._last_bound, self._norm = bound, bound.norm
+        return self._last_bound
+
+    def _norm_for(self, point: Point) -> DataNorm | None:
+        known = self._norm
+        return known if known and 1 / RESIZED < point.size / known.size < RESIZED else None
+
+    def _contradiction_in(self, certificate: Certificate, model: Model) -> Contradiction | None:
+        point = next(iter(self.leading(1)), self._latest)
+        if point is None or point.within(UNPRICED):
+            return None
+        return contradiction(point, Proof(certificate, model))
 
     def offer_certificate(self, certificate: Certificate, model: Model) -> None:
-        """Consider a bound, or take note of a proof of infeasibility."""
-        proof = Proof(certificate, model)
-        if any(self._refutes(point, certificate.proves) for point in self.points):
-            return
+        """Consider a bound, or a proof of infeasibility."""
         if certificate.infeasibility:
-            reason = "A nonnegative combination of the constraints' cuts is positive on all of Q."
-            self.contradiction = (reason, proof)
-        elif certificate.bound >= self.lower > -math.inf or certificate.bound > self.lower:
-            self.on_all_of_q = proof
+            self.contradiction = self.contradiction or self._contradiction_in(certificate, model)
+        elif not certificate.slope.any() and not certificate.center.any():
+            self._take(Proof(certificate, model), certificate.value)
+        elif _plainly_local(certificate, model):
+            self._take(Proof(certificate, model), -math.inf)
+        elif bound := self._bound_of(certificate, model):
+            self._take(bound.proof, bound.everywhere)
+
+    def offer_proof(self, proof: Proof) -> None:
+        """Consider a proof that another run has found, or one for a quasi-convex level."""
+        if proof.witness is None:
+            self.offer_certificate(proof.certificate, proof.model)
         else:
-            self._restricted = [*self._restricted[-2:], proof]
+            level, radius = level_bound(proof)
+            if level > -math.inf:
+                self._take(proof, level if radius == math.inf else -math.inf)
+
+    def _take(self, proof: Proof, everywhere: float) -> None:
+        if any(refutes(point, proof, everywhere) for point in self._points):
+            return
+        if everywhere >= self.lower and everywhere > -math.inf:
+            self.on_all_of_q, self.lower = proof, everywhere
+        else:
+            self._local = [*self._local[:1], proof]
         self._standing = None
 
-    def replace_evidence(self, point: Point | None, proof: Proof | None) -> None:
+    def replace(self, point: Point | None, proof: Proof | None) -> None:
         """Make these the answer, for a method whose answer is prescribed. None keeps what is."""
         if point is not None:
-            self.points = [point]
+            self._points = [point]
         if proof is not None:
-            self.on_all_of_q, self._restricted = None, []
-            self.offer_certificate(proof.certificate, proof.model)
+            self.on_all_of_q, self.lower, self._local = None, -math.inf, []
+            self.offer_proof(proof)
         self._standing = None
-
-    @property
-    def lower(self) -> float:
-        """The best bound that holds on all of Q."""
-        return -math.inf if self.on_all_of_q is None else self.on_all_of_q.certificate.bound
 
     @property
     def decided(self) -> bool:
@@ -150,51 +164,51 @@ class Ledger:
 
     @property
     def standing(self) -> Standing:
-        """The best point and bound. A bound on all of Q is preferred unless only another solves."""
+        """The best point with the best bound."""
         if self._standing is None:
-            point = min(self.points, key=self._rank, default=None)
-            self._standing = self.judge(point, self.on_all_of_q)
-            if not self._standing.solved:
-                near = self.best_restricted(point)
-                # A bound of 0 from the objective's sign holds everywhere, but says next to nothing.
-                trivial = self.lower == -math.inf or (self.lower == 0 and near and near.bound > 0)
-                if near is not None and (near.solved or trivial):
-                    self._standing = near
+            self._standing = self._judged(self.leading(1)[0]) if self._points else Standing()
         return self._standing
 
-    def best_restricted(self, point: Point | None) -> Standing | None:
-        """Judge the point by the best bound that holds near it."""
-        if point is None or not self._restricted:
-            return None
-        bounds = [p.certificate.bound_near(point.x, self.lengths) for p in self._restricted]
-        best = int(np.argmax(bounds))
-        # The best goes last, where the next offers do not push it out.
-        self._restricted.append(self._restricted.pop(best))
-        return self.judge(point, self._restricted[-1], bounds[best])
+    def _judged(self, point: Point) -> Standing:
+        tolerances, best, proof = self.tolerances, Standing(point), self.on_all_of_q
+        if proof is not None:
+            # The bound was drawn at an earlier point. Drawing it again matters only near the end.
+            best = standing_of(point, proof, self.lower, math.inf, tolerances)
+            best = assess(point, proof, tolerances) if best.solved else best
+        if best.solved:
+            return best
+        found = [self._judged_locally(point, proof, not merit(best)[1]) for proof in self._local]
+        local = max(found, key=merit, default=best)
+        self._local = sorted(self._local, key=lambda proof: proof is not local.proof)
+        return max(best, local, key=merit)
 
-    def judge(
-        self, point: Point | None, proof: Proof | None, near: float | None = None
-    ) -> Standing:
-        """Compare a point with a proof's bound on all of Q, or with its bound `near` the point."""
-        bound = -math.inf if proof is None else proof.certificate.bound if near is None else near
-        if point is None or proof is None:
-            return Standing(point, proof, bound, math.inf, math.inf, False)
-        allowed, error = self.tolerances.allowed_gap(point), abs(point.value - bound)
-        if error <= allowed:
-            error = max(error, proof.cost(point))
-        radius = math.inf if near is None else radius_at(point.x)
-        solved = error <= allowed and self.tolerances.feasible(point)
-        return Standing(point, proof, bound, radius, error, solved)
+    def _judged_locally(self, point: Point, proof: Proof, shown: bool) -> Standing:
+        """A rough bound will do, unless it says that the run is over."""
+        tolerances = self.tolerances
+        if proof.witness is None:
+            bound = Bound(point, proof, norm=self._norm_for(point))
+            if not shown and point.value - bound.at_point > tolerances.allowed_gap(point):
+                return Standing(point)
+            rough, self._norm = standing_of(point, proof, *bound.roughly, tolerances), bound.norm
+            if not rough.solved:
+                return rough
+        return assess(point, proof, tolerances)
 
-    def _refutes(self, point: Point, bound: float) -> bool:
-        """A bound above a feasible point's value came from a solver's error, or from bad cuts."""
-        excess = bound - point.value
-        return not point.violation and excess > REFUTED * (abs(point.value) + point.terms)
+    def verdict(self, limit: str | None) -> Verdict:
+        """Hand everything to the judge. `limit` names what stopped the run, if anything did."""
+        proofs = [self.on_all_of_q, *self._local] if self.on_all_of_q else self._local
+        impossible = self.contradiction or self.ray
+        return verdict(self.leading(), proofs, impossible, self.tolerances, limit)
 
     def _rank(self, point: Point) -> tuple[float, float]:
         """Feasible points come first; none gains from its violation or from passing the bound."""
-        if not self.tolerances.feasible(point):
-            return point.excess, point.value
-        proof = self.on_all_of_q or (self._restricted[-1] if self._restricted else None)
-        cost = 0.0 if proof is None else proof.cost(point)
-        return 0.0, max(point.value + 2 * cost, 2 * self.lower - point.value)
+        proof = self.on_all_of_q or next(iter(self._local), None)
+        if not self.tolerances.feasible(point, proof):
+            return (
+                point.least_excess
+                if point.least_excess > self.tolerances.violation
+                else point.excess,
+                point.value,
+            )
+        gain = 0.0 if proof is None else cost(point, proof)
+        return 0.0, max(point.value + 2 * gain, 2 * self.lower - point.value) + point.rounding

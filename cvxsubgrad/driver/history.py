@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cvxsubgrad.certify.verdict import INACCURATE
-from cvxsubgrad.driver.evidence import Proof, Standing
+from cvxsubgrad.certify.certificate import Proof
+from cvxsubgrad.certify.verdict import INACCURATE, Standing
 from cvxsubgrad.model.translation import Translation
 
 #: On reaching this many rows, every other one is dropped and rows come half as often.
@@ -16,9 +16,10 @@ def figures(standing: Standing, translation: Translation) -> dict[str, float]:
     """Return value, bound, gap and violation in the user's own terms."""
     point = standing.point
     value = np.inf if point is None else point.value
-    # A point just outside the feasible set can beat the bound. Any lower bound is still one.
-    nearly_feasible = standing.solved or (point is not None and point.excess <= INACCURATE)
-    lowest = min(standing.bound, value) if nearly_feasible else standing.bound
+    lowest = standing.bound
+    if point is not None and lowest > value and (standing.solved or point.within(INACCURATE)):
+        # A point just outside the feasible set can beat the bound, and is that far from optimal.
+        lowest = value - standing.error
     shown, bound = translation.user_value(value), translation.user_value(lowest)
     return {
         "value": shown,

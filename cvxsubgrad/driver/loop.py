@@ -3,7 +3,7 @@
 import time
 from dataclasses import dataclass
 
-from cvxsubgrad.certify.verdict import Verdict, verdict
+from cvxsubgrad.certify.verdict import Verdict
 from cvxsubgrad.driver.history import History, figures
 from cvxsubgrad.driver.progress import Progress
 from cvxsubgrad.driver.search import Search
@@ -22,7 +22,7 @@ class Run:
 
 def drive(search: Search, options: Options, began: float) -> Run:
     """`began` is when the solve was called, on the clock of `time.perf_counter`."""
-    ledger, translation = search.ledger, search.model.translation
+    evidence, translation = search.evidence, search.model.translation
     history, limit, done = History(translation, search.gives_duals), None, 0
     deadline = began + options.time_limit
     progress = Progress(search, options, time.perf_counter() - began) if options.verbose else None
@@ -30,16 +30,16 @@ def drive(search: Search, options: Options, began: float) -> Run:
         for iteration, x in enumerate(search.steps()):
             done, now = iteration + 1, time.perf_counter()
             if history.wants(iteration):
-                history.record(iteration, now - began, ledger.standing)
+                history.record(iteration, now - began, evidence.standing)
             if progress is not None:
                 progress.update(iteration, now - began)
             if options.callback is not None:
-                shown = figures(ledger.standing, translation)
+                shown = figures(evidence.standing, translation)
                 del shown["gap"]
                 state = State(iteration, translation.user_vector(x), time=now - began, **shown)
                 if _is_true(options.callback(state)):
                     limit = "The callback stopped the run."
-            if limit or ledger.decided:
+            if limit or evidence.decided:
                 break
             if done >= options.max_iters:
                 limit = f"The run reached max_iters={options.max_iters}."
@@ -55,7 +55,7 @@ def drive(search: Search, options: Options, began: float) -> Run:
     if limit is None and time.perf_counter() >= deadline:
         limit = f"The run reached time_limit={options.time_limit:g}."
     search.finish()
-    result = verdict(ledger, search.model, limit)
+    result = evidence.verdict(limit)
     seconds = time.perf_counter() - began
     history.record(max(done - 1, 0), seconds, result.standing)
     if progress is not None:

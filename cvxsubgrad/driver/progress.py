@@ -9,8 +9,7 @@ from typing import Any
 import cvxpy as cp
 
 from cvxsubgrad import tables
-from cvxsubgrad.certify.verdict import Verdict
-from cvxsubgrad.driver.evidence import Standing, Tolerances
+from cvxsubgrad.certify.verdict import Standing, Tolerances, Verdict
 from cvxsubgrad.driver.history import figures
 from cvxsubgrad.driver.search import Search
 from cvxsubgrad.options import Options
@@ -45,10 +44,10 @@ class Progress:
 
     def update(self, iteration: int, seconds: float) -> None:
         """Called after every iteration."""
-        ledger = self._search.ledger
-        self._bar.follow(ledger.standing, ledger.tolerances, iteration, seconds)
+        evidence = self._search.evidence
+        self._bar.follow(evidence.standing, evidence.tolerances, iteration, seconds)
         if iteration >= self._next_mark or seconds >= self._next_time:
-            self._row(iteration, seconds, ledger.standing)
+            self._row(iteration, seconds, evidence.standing)
             self._next_time = seconds + max(QUIET_SECONDS, QUIET_SHARE * seconds)
             if iteration >= self._next_mark:
                 self._next_mark = next(self._marks)

@@ -4,20 +4,20 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 from cvxsubgrad.arrays import Array
-from cvxsubgrad.driver.evidence import Ledger
+from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.guarantee import Guarantee
 from cvxsubgrad.model.description import describe
 from cvxsubgrad.model.model import Model
 
 
 class Search(ABC):
-    """A method set up on a problem. It reports points and certificates to its ledger."""
+    """A method set up on a problem. It reports points and certificates to its evidence."""
 
     #: The name for the report.
     algorithm: str
     #: The split of the problem that is now in use.
     model: Model
-    ledger: Ledger
+    evidence: Evidence
     #: x_0, before any projection.
     start: Array
     #: Why the steps ended, or anything else that the user should be told.
@@ -30,7 +30,7 @@ class Search(ABC):
         """Yield x_1, x_2, ...; end when the method can go no further."""
 
     def finish(self) -> None:  # noqa: B027
-        """Put the last evidence in the ledger. Called once, however the run ended."""
+        """Put the last evidence in the evidence. Called once, however the run ended."""
 
     @property
     def oracle_calls(self) -> int:
@@ -49,5 +49,5 @@ class Search(ABC):
 
     @property
     def gives_duals(self) -> bool:
-        """Whether the ledger's certificate holds multipliers of the user's problem."""
+        """Whether the evidence's certificate holds multipliers of the user's problem."""
         return True

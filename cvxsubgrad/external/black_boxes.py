@@ -11,10 +11,10 @@ from cvxpy.error import SolverError
 from cvxsubgrad.arrays import Array, Matrix, dense, selection
 from cvxsubgrad.external.atom import External, Source, Traits, affine_argument, name_of
 from cvxsubgrad.external.convexity import CutRecord
-from cvxsubgrad.oracles.affine import Affine, Node
+from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Affine, Node
 from cvxsubgrad.oracles.compiler import Batch, Building, Compiler, arguments, builder
 from cvxsubgrad.oracles.nodes import with_stand_ins
-from cvxsubgrad.oracles.tape import STEEPEST_SLOPE, spread
+from cvxsubgrad.oracles.tape import spread
 
 #: For the metric, no entry of the argument counts as flatter than this share of the steepest.
 FLATTEST_SHARE = 1e-8

@@ -14,12 +14,14 @@ import scipy.sparse as sp
 from cvxpy.error import DCPError
 
 from cvxsubgrad import cvxpy_internals
-from cvxsubgrad.arrays import Array, Matrix, dense, scale_rows, stack_rows, stored_entries
+from cvxsubgrad.arrays import Array, Matrix, dense, stack_rows, stored_entries
 from cvxsubgrad.external.atom import Traits
 from cvxsubgrad.external.block_tape import BlockTape
 from cvxsubgrad.oracles.constants import matrix_of
 from cvxsubgrad.oracles.forms import Forms
+from cvxsubgrad.oracles.rounding import accurately
 from cvxsubgrad.oracles.rules import RULES
+from cvxsubgrad.oracles.sketches import FEW_VARIABLES, curvature_samples
 
 
 @dataclass(frozen=True)
@@ -119,18 +121,20 @@ class Block:
                 tuple((leaf.id, leaf.name()) for leaf in forms.variables + forms.parameters),
             )
 
-    def cuts(self, request: Request) -> tuple[Array, Array]:
-        """Return the values at x and the slopes of cuts, the tangent first."""
+    def cuts(self, request: Request) -> tuple[Array, Array, float]:
+        """Return the values at x and the slopes of cuts, the tangent first, and their rounding."""
         with self._prepared(request) as tape:
-            values, slopes = tape(request.x, request.domain).cuts(0, request.count)
-            return values, dense(slopes)
+            plain = tape(request.x, request.domain)
+            rounded = accurately(plain.oracle, request.x, plain)
+            values, slopes = rounded.at.cuts(0, request.count)
+            return values, dense(slopes), float(rounded.errors[0])
 
     def samples(self, request: Request, scale: float) -> Matrix:
         """Return rows J of the data, weighted so that J'J mimics the curvature."""
         with self._prepared(request) as tape:
             evaluation = tape(request.x, request.domain)
-            found = evaluation.curvature_samples(np.ones(1), request.count, scale)
-            rows = [scale_rows(part, np.full(part.shape[0], weight**0.5)) for weight, part in found]
+            full = len(request.x) <= FEW_VARIABLES
+            rows = list(curvature_samples(evaluation, np.ones(1), request.count, scale, full))
             return stack_rows(rows or [np.zeros((0, len(request.x)))])
 
     def _built(self) -> Any:

@@ -12,13 +12,12 @@ import scipy.sparse as sp
 
 from cvxsubgrad.arrays import Array, Matrix, dense, stored_entries
 from cvxsubgrad.external.atom import External, name_of
-from cvxsubgrad.external.freezing import frozen
+from cvxsubgrad.external.freezing import Frozen
 from cvxsubgrad.external.reduction import Blocks, Reduction
 from cvxsubgrad.external.streaming import Stream
-from cvxsubgrad.oracles.affine import Affine, Node, stack
+from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Affine, Node, stack
 from cvxsubgrad.oracles.compiler import Batch, Building, Compiler, builder
 from cvxsubgrad.oracles.nodes import with_stand_ins
-from cvxsubgrad.oracles.tape import STEEPEST_SLOPE
 
 
 def sum_blocks(
@@ -58,14 +57,14 @@ def _over_blocks(
             f"{caller} needs one or more arrays with the same number of rows, at least 1, and "
             f"got {rows}. Let build refer directly to data that is not split by rows."
         )
-    name, blocks = f"{caller}[{name_of(build)}]", Stream
+    name, placed = f"{caller}[{name_of(build)}]", None
     if any(map(_is_dask, arrays)):
         from cvxsubgrad.external.cluster import Cluster
 
-        blocks = Cluster  # type: ignore[assignment]
-    placed: Blocks = blocks(frozen(build), name, arrays, block_rows)
+        placed = Cluster(Frozen(build).copy, name, arrays, block_rows)
     extent = (rows[0], float(sum(map(stored_entries, arrays))))
-    source = Reduction(name, placed, kind is MaxBlocks, extent)
+    blocks: Blocks = placed or Stream(Frozen(build), name, arrays, block_rows)
+    source = Reduction(name, blocks, kind is MaxBlocks, extent)
     return kind(*source.variables, *source.parameters, source)
 
 
@@ -110,7 +109,7 @@ class _OverBlocks(External):
     def _domain(self) -> list[Any]:
         return [MaxBlocks(*self.args, self.source.domain()) <= 0] if self.source.has_domain else []
 
-    def _cuts(self, values: list[Any]) -> tuple[Array, Array]:
+    def _cuts(self, values: list[Any]) -> tuple[Array, Array, float]:
         source: Reduction = self.source
         count = len(source.variables)
         x = np.concatenate([dense(value).ravel() for value in values[:count]])
@@ -144,20 +143,23 @@ class _Passes(Node):
     def refresh(self) -> None:
         """The Parameters may have changed since the last solve."""
         self._solve = uuid4()
-        self._last: tuple[Array, Array, Array] | None = None
+        self._last: tuple[Array, Array, Array, float] | None = None
 
     def forward(self, *inputs: Array) -> tuple[Array, Any]:
         if self._last is None or not np.array_equal(self._last[0], inputs[0]):
-            values, slopes = self._source.cuts(inputs, self._solve)
-            self._last = (inputs[0].copy(), values, with_stand_ins(slopes))
-        _, values, slopes = self._last
-        return values[:1], (inputs, values, slopes)
+            values, slopes, error = self._source.cuts(inputs, self._solve)
+            self._last = (inputs[0].copy(), values, with_stand_ins(slopes), error)
+        _, values, slopes, error = self._last
+        return values[:1], (inputs, values, slopes, error)
+
+    def hidden_error(self, memory: Any) -> float:
+        return float(memory[3])
 
     def backward(self, seed: Matrix, memory: Any) -> Sequence[Matrix | None]:
         return [dense(seed) * memory[2][0]] + [None] * (len(self.inputs) - 1)
 
     def other_pieces(self, group: int, count: int, memory: Any) -> tuple[Array, Matrix]:
-        _, values, slopes = memory
+        _, values, slopes, _ = memory
         kept = np.flatnonzero(np.isfinite(values))[:count]
         return values[0] - values[kept], slopes[kept]
 

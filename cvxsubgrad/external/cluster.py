@@ -40,6 +40,10 @@ class Cluster:
             ) from error
         self._build, self._leaves = _Shipped(buffer.getvalue()), list(pickler.leaves.values())
 
+    def __getstate__(self) -> dict[str, object]:
+        """A copy makes its blocks anew, under whichever client it then finds."""
+        return vars(self) | {"_client": None, "_blocks": []}
+
     def survey(self) -> tuple[list[Survey], list[Any]]:
         """Describe each block, and return the leaves that `build` takes from outside itself."""
         return list(self.map(Block.survey)), self._leaves
@@ -49,6 +53,9 @@ class Cluster:
         client = _current_client(self._name)
         if client is not self._client or any(block.cancelled() for block in self._blocks):
             self._blocks, self._client = client.compute(self._tasks()), client
+        elif failed := [block for block in self._blocks if block.status == "error"]:
+            # Dask remembers an error for good, though its cause may have passed.
+            client.retry(failed)
         # Each pass is a group of its own; Dask ignores locality in a group that keeps growing.
         group = f"block_{function.__name__}-{uuid.uuid4().hex}"
         keys = [(group, place) for place in range(self.count)]

@@ -6,17 +6,44 @@
 
 import contextlib
 import functools
-from types import CellType, CodeType, FunctionType
-from typing import Any
+from collections.abc import Callable, Mapping
+from types import CellType, CodeType, FunctionType, ModuleType
+from typing import Any, TypeAlias
+
+Build: TypeAlias = Callable[..., object]
 
 
-def frozen(function: Any) -> Any:
+class Frozen:
+    """Calls a frozen copy of a function. It can be pickled if the function itself can."""
+
+    def __init__(self, function: Build, names: Mapping[str, object] | None = None) -> None:
+        self._original, self.copy = function, _frozen(function, names or {})
+
+    def __call__(self, *arrays: object) -> object:
+        return self.copy(*arrays)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """The function goes by name, and the objects that it names go with the problem."""
+        function = self.copy
+        while isinstance(function, functools.partial):
+            function = function.func
+        if not isinstance(function, FunctionType) or "<" in function.__code__.co_qualname:
+            return Frozen, (self.copy,)
+        names = {
+            name: value
+            for name, value in function.__globals__.items()
+            if not (name.startswith("__") or isinstance(value, ModuleType | FunctionType))
+        }
+        return Frozen, (self._original, names)
+
+
+def _frozen(function: Any, given: Mapping[str, object]) -> Any:
     """Copy a function with its closure and globals, and the functions of its module that it names.
 
     Objects are not copied: only which object a name refers to is fixed.
     """
     if isinstance(function, functools.partial):
-        return functools.partial(frozen(function.func), *function.args, **function.keywords)
+        return functools.partial(_frozen(function.func, given), *function.args, **function.keywords)
     if not isinstance(function, FunctionType):
         return function
     module = function.__globals__
@@ -37,8 +64,8 @@ def frozen(function: Any) -> Any:
             for cell, original in zip(cells, value.__closure__ or (), strict=True):
                 with contextlib.suppress(ValueError):  # a name that is not yet bound
                     cell.cell_contents = copied(original.cell_contents)
-            for name in _names_in(value.__code__) & module.keys():
-                names[name] = copied(module[name])
+            for name in _names_in(value.__code__) & (module.keys() | given.keys()):
+                names[name] = given[name] if name in given else copied(module[name])
         return copies[value]
 
     return copied(function)

@@ -10,10 +10,9 @@ from scipy.sparse.linalg import aslinearoperator
 
 from cvxsubgrad.arrays import Array, Matrix, dense
 from cvxsubgrad.external.atom import External, Source, Traits, affine_argument
-from cvxsubgrad.oracles.affine import Affine
+from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Affine
 from cvxsubgrad.oracles.compiler import Batch, Building, Compiler, arguments, builder
 from cvxsubgrad.oracles.nodes import Operator
-from cvxsubgrad.oracles.tape import STEEPEST_SLOPE
 
 #: The two sides of <Au, w> = <u, A'w> may differ by this power of the precision: half the digits.
 ADJOINT_DIGITS = 0.5

@@ -57,17 +57,18 @@ class Reduction(Source):
         twin.maximum, twin.smooth, twin.has_domain, twin._of_domain = True, False, False, True
         return twin
 
-    def cuts(self, inputs: Sequence[Any], solve: UUID) -> tuple[Array, Array]:
-        """Return the values at x and the slopes of cuts, the tangent first. This is one pass.
+    def cuts(self, inputs: Sequence[Any], solve: UUID) -> tuple[Array, Array, float]:
+        """Return the values at x and the slopes of cuts, the tangent first, and their rounding.
 
-        The inputs are x, then the value of each Parameter.
+        This is one pass. The inputs are x, then the value of each Parameter.
         """
         size = len(inputs[0])
         most = min(CUTS_PER_VARIABLE * size, MOST_CUT_ENTRIES // size) + SPARE_CUTS
         each = min(most, math.ceil(OVERSUPPLY * most / self._blocks.count)) if self.maximum else 1
         answers = self._blocks.map(Block.cuts, self._request(inputs, solve, each))
-        values, slopes = next(answers)
-        for more_values, more_slopes in answers:
+        values, slopes, error = next(answers)
+        for more_values, more_slopes, more_error in answers:
+            error = max(error, more_error) if self.maximum else error + more_error
             if self.maximum:
                 values, slopes = np.append(values, more_values), np.vstack([slopes, more_slopes])
                 # A value that is NaN must come first, and so be seen. Ties keep a tangent first.
@@ -77,7 +78,7 @@ class Reduction(Source):
                 values, slopes = values[kept], slopes[kept]
             else:
                 values, slopes = values + more_values, slopes + more_slopes
-        return values, slopes
+        return values, slopes, error
 
     def samples(self, inputs: Sequence[Any], solve: UUID, count: int, scale: float) -> Matrix:
         """Return about `count` weighted rows of the data, some from every block."""

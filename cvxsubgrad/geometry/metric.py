@@ -1,31 +1,49 @@
-"""The norm |x|_B in which the level method projects, read from the data if the user gave none."""
+"""A norm |x|_B, given by the user or read from rows of data, and coordinates that make it round."""
 
-from collections.abc import Iterable
+import contextlib
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.error import SolverError
-from scipy import linalg
 
-from cvxsubgrad.arrays import Array, Matrix, dense, largest_entries, scale_columns, scale_rows
-from cvxsubgrad.geometry.simple_set import SimpleSet
+from cvxsubgrad.arrays import (
+    CHUNK_ENTRIES,
+    Array,
+    Matrix,
+    column_norms,
+    dense,
+    scale_columns,
+    scale_rows,
+)
 
 #: The most variables for which a user's dense B is accepted: it and its factor take 1.6 GB.
 LARGEST_DENSE_B = 10_000
-#: Keeps B definite, and bounds how far a step can run along a direction that the sample missed.
+#: A solver that is given B itself, and not a factor, needs this much on the diagonal.
 RIDGE = 1e-9
+#: Cholesky's method squares the condition, so beyond this one a QR factorisation takes over.
+MILD_CONDITION = 1e5
+#: A matrix with more than this share of nonzeros has its Gram matrix formed faster by BLAS.
+THIN = 0.03
+#: A triangle up to this side is inverted in one piece.
+SMALL_TRIANGLE = 64
+#: Columns that cancel to this share of their lengths are dependent: the rest is rounding.
+DEPENDENT = 2e-14
 #: B and its transpose may differ by this share of the largest entry: rounding, not asymmetry.
 ASYMMETRY = 1e-10
 
 
 @dataclass(frozen=True)
 class Metric:
-    """B = diag(1 / units) correlation diag(1 / units); no correlation means the identity."""
+    """B = diag(1 / units) C diag(1 / units). C is `given`, or the sum of J'J over `rows`, or I."""
 
     units: Array
-    correlation: Matrix | None = None
+    given: Matrix | None = None
+    rows: Sequence[Matrix] = ()
 
     @staticmethod
     def of(matrix: Matrix) -> "Metric":
@@ -35,21 +53,112 @@ class Metric:
         units = matrix.diagonal() ** -0.5
         return Metric(units, scale_rows(scale_columns(matrix, units), units))
 
+    @staticmethod
+    def of_rows(blocks: Sequence[Matrix], units: Array) -> "Metric":
+        """B = the sum of J'J over the blocks, with its diagonal raised to `units ** -2`."""
+        scaled = [scale_columns(block, units).astype(float, copy=False) for block in blocks]
+        thin = (sp.issparse(b) and b.nnz < THIN * math.prod(b.shape) for b in scaled)
+        rows = [block if keep else dense(block) for block, keep in zip(scaled, thin, strict=True)]
+        lacking = 1 - sum((column_norms(block) ** 2 for block in rows), np.zeros(len(units)))
+        if (lacking > RIDGE).any():
+            rows.append(
+                sp.diags_array(np.sqrt(np.where(lacking > RIDGE, lacking, 0)), format="csr")
+            )
+        return Metric(units, rows=rows)
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether C is the identity."""
+        return self.given is None and not self.rows
+
+    @cached_property
+    def correlation(self) -> Matrix | None:
+        """C as a definite matrix, or None for the identity."""
+        if not self.rows:
+            return self.given
+        return _gram(self.rows) + RIDGE * np.eye(len(self.units))
+
+    @cached_property
+    def _whole_basis(self) -> Array:
+        return self._basis(np.arange(len(self.units)))
+
+    @cached_property
     def extents(self) -> Array:
-        """Return how far the unit ball reaches along each coordinate."""
-        if self.correlation is None:
-            return self.units
-        return np.asarray(np.linalg.norm(self.basis(np.arange(len(self.units))), axis=1))
+        """How far the unit ball reaches along each coordinate."""
+        return self.units if self.is_diagonal else column_norms(self._whole_basis.T)
+
+    @property
+    def ill_conditioned(self) -> bool:
+        """Whether some direction is far longer than the coordinates that make it up."""
+        return bool(np.max(self.extents / self.units, initial=1) > MILD_CONDITION)
+
+    def dual_norm(self, slope: Array) -> float:
+        """Return the most that a linear function with this slope falls within the unit ball."""
+        if self.is_diagonal:
+            return float(np.linalg.norm(slope[slope != 0] * self.units[slope != 0]))
+        return float(np.linalg.norm(slope @ self._whole_basis))
+
+    def unseen(self, basis: Array) -> Array:
+        """Mark the columns of a basis that lie in the null space of the rows."""
+        if not self.rows:
+            return np.zeros(basis.shape[1], dtype=bool)
+        # A few random sums of the rows are 0 only where all of them are.
+        rng = np.random.default_rng(0)
+        sums = sum(rng.standard_normal((4, block.shape[0])) @ block for block in self.rows)
+        return np.asarray(column_norms((sums / self.units) @ basis) < RIDGE)
 
     def basis(self, free: Array) -> Array:
         """Return L such that x = L u moves only the `free` coordinates, and has |x|_B = |u|."""
+        return self._whole_basis if len(free) == len(self.units) else self._basis(free)
+
+    def _basis(self, free: Array) -> Array:
         basis = np.zeros((len(self.units), len(free)))
-        if self.correlation is None:
-            basis[free, np.arange(len(free))] = self.units[free]
-        elif len(free):
-            factor = np.linalg.cholesky(dense(self.correlation)[np.ix_(free, free)])
-            basis[free] = self.units[free, None] * linalg.lapack.dtrtri(factor, lower=True)[0].T
-        return basis
+        if self.is_diagonal or not len(free):
+            basis[free, np.arange(len(free))] = 1.0
+        elif not self.rows:
+            basis[free] = _inverse_root(dense(self.given)[np.ix_(free, free)])
+        else:
+            whole = len(free) == len(self.units)
+            rows = self.rows if whole else [block[:, free] for block in self.rows]
+            basis[free] = _whitening(rows)
+        return np.asarray(basis * self.units[:, None])
+
+
+def _inverse_root(gram: Array) -> Array:
+    return _inverse(np.linalg.cholesky(gram).T)
+
+
+def _inverse(upper: Array) -> Array:
+    """SciPy's threads would fight NumPy's for the cores, so the halves go to NumPy."""
+    half = len(upper) // 2
+    if len(upper) <= SMALL_TRIANGLE:
+        return np.triu(np.linalg.inv(upper))
+    inverse = np.zeros(upper.shape)
+    first = inverse[:half, :half] = _inverse(upper[:half, :half])
+    second = inverse[half:, half:] = _inverse(upper[half:, half:])
+    inverse[:half, half:] = -first @ upper[:half, half:] @ second
+    return inverse
+
+
+def _gram(rows: Sequence[Matrix]) -> Array:
+    return np.asarray(sum(dense(block.T @ block) for block in rows))
+
+
+def _whitening(rows: Sequence[Matrix]) -> Array:
+    """Return L such that the rows times L are orthonormal. Their null space keeps its lengths."""
+    with contextlib.suppress(np.linalg.LinAlgError):
+        basis = _inverse_root(_gram(rows))
+        if np.abs(basis).max() <= MILD_CONDITION:
+            return basis
+    size = rows[0].shape[1]
+    triangle, step = np.zeros((size, size)), max(4 * size, CHUNK_ENTRIES // size)
+    for block in rows:
+        for start in range(0, block.shape[0], step):
+            triangle = np.vstack([triangle, dense(block[start : start + step])])
+            if len(triangle) > step:
+                triangle = np.linalg.qr(triangle, mode="r")
+    _, values, directions = np.linalg.svd(np.linalg.qr(triangle, mode="r"))
+    return np.asarray(directions.T / np.where(values > DEPENDENT * values[0], values, 1.0))
 
 
 def checked_b(prox: Any, expansion: Matrix) -> Matrix:
@@ -88,45 +197,3 @@ def _is_positive_definite(matrix: Matrix) -> bool:
     except (np.linalg.LinAlgError, RuntimeError):
         return False
     return bool((factors.U.diagonal() > 0).all() and (factors.perm_r == factors.perm_c).all())
-
-
-def metric_from_data(
-    samples: Iterable[tuple[float, Matrix]],
-    gradient: Array,
-    scale: float,
-    x: Array,
-    simple_set: SimpleSet,
-    full: bool,
-) -> Metric:
-    """Sum `w J'J` over the samples; `scale` is a change of the objective that counts as large."""
-    size = len(x)
-    diagonal, matrix = np.zeros(size), np.zeros((size, size)) if full else None
-    for weight, rows in samples:
-        if not largest_entries(rows, axis=0).max() < np.finfo(float).max ** 0.25:
-            continue
-        if matrix is None:
-            diagonal += weight * dense((rows * rows).sum(axis=0))
-        else:
-            matrix += weight * dense(rows.T @ rows)
-            diagonal = matrix.diagonal()
-    lengths = _lengths(np.sqrt(scale / diagonal), scale / np.abs(gradient), x, simple_set)
-    units = lengths / np.sqrt(scale)
-    if matrix is None:
-        return Metric(units)
-    correlation = matrix * units * units[:, None]
-    np.fill_diagonal(correlation, 1 + RIDGE)
-    return Metric(units, correlation)
-
-
-def _lengths(by_curvature: Array, by_slope: Array, x: Array, simple_set: SimpleSet) -> Array:
-    """A natural length for every coordinate, from the first source that knows one."""
-    widths = simple_set.upper - simple_set.lower
-    by_bounds = np.where(widths > 0, widths, np.inf)
-    lengths = np.where(np.isfinite(by_curvature), by_curvature, np.minimum(by_slope, by_bounds))
-    if not simple_set.is_box:
-        rows = abs(sp.vstack([simple_set.inequalities, simple_set.equalities], format="csr"))
-        sides = np.abs(np.append(simple_set.limits, simple_set.targets))
-        sizes = np.maximum(sides, rows @ np.where(np.isfinite(lengths), lengths, 0))
-        shares = largest_entries(scale_rows(rows, np.where(sizes > 0, 1 / sizes, 0)), axis=0)
-        lengths = np.where(np.isfinite(lengths), lengths, 1 / shares)
-    return np.where(np.isfinite(lengths) & (lengths > 0), lengths, np.maximum(np.abs(x), 1))

@@ -1,13 +1,17 @@
 """The simple set Q, and the parts of a model that subproblems hold in CVXPY's own terms."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsubgrad.arrays import Array, Matrix
+from cvxsubgrad.arrays import EPS, Array, Matrix
+
+#: Dense QPs are used up to this many variables, and this many coefficients in Q's rows: 40 MB.
+LARGEST_DIRECT, MOST_DIRECT_ENTRIES = 1_500, 5_000_000
 
 
 @dataclass(frozen=True)
@@ -38,9 +42,48 @@ class SimpleSet:
         """Whether bounds are all there is."""
         return not (self.curved or len(self.limits) or len(self.targets))
 
+    @property
+    def suits_dense_qp(self) -> bool:
+        """Whether it is a polyhedron with independent equalities, small enough to hold dense."""
+        size, rows = len(self.lower), len(self.limits) + len(self.targets)
+        small = size <= LARGEST_DIRECT and rows * size <= MOST_DIRECT_ENTRIES
+        return small and self.independent and not self.curved
+
+    def excesses(self, x: Array) -> Array:
+        """Return `inequalities @ x - limits`, in extended precision since the terms may cancel."""
+        return _residuals(self.inequalities, self.limits, x)
+
+    def residuals(self, x: Array) -> Array:
+        """Return `equalities @ x - targets`, likewise."""
+        return _residuals(self.equalities, self.targets, x)
+
+    @cached_property
+    def enclosure(self) -> tuple[Array, Array]:
+        """The bounds, tightened by what each row implies on its own, such as x <= 1 on a simplex."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        if not (len(self.limits) or len(self.targets)):
+            return lower, upper
+        rows = sp.vstack([self.inequalities, self.equalities, -self.equalities], format="coo")
+        sides = np.concatenate([self.limits, self.targets, -self.targets])
+        corner = np.where(rows.data > 0, self.lower[rows.col], self.upper[rows.col])
+        least = rows.data * corner
+        room = sides - np.bincount(rows.row, least, len(sides))
+        sizes = np.abs(sides) + np.bincount(rows.row, np.abs(least), len(sides))
+        room = np.maximum(room, 0) + EPS * np.bincount(rows.row, minlength=len(sides)) * sizes
+        ends = corner + room[rows.row] / rows.data
+        np.fmin.at(upper, rows.col[rows.data > 0], ends[rows.data > 0])
+        np.fmax.at(lower, rows.col[rows.data < 0], ends[rows.data < 0])
+        return lower, upper
+
     def clip(self, x: Array) -> Array:
         """Return the nearest point within the bounds."""
         return np.asarray(np.minimum(np.maximum(x, self.lower), self.upper))
+
+
+def _residuals(matrix: Matrix, sides: Array, x: Array) -> Array:
+    if not len(sides):
+        return sides
+    return np.asarray(matrix @ x.astype(np.longdouble) - sides, dtype=float)
 
 
 @dataclass

@@ -1,16 +1,18 @@
 """Reads the affine constraints of Q off the tape, and sorts them into bounds and general rows."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 from scipy import linalg
 
 from cvxsubgrad.arrays import Array, Matrix, dense, largest_entries, scale_columns, scale_rows
-from cvxsubgrad.certify.certificate import Certificate
-from cvxsubgrad.default.level.polyhedral import CONTRADICTION
 from cvxsubgrad.geometry.simple_set import SimpleSet
+from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.model.parts import Part
+from cvxsubgrad.oracles.affine import SMALL_BLOCK
 from cvxsubgrad.oracles.rules import positions
 
 #: A difference this small beside the entries that it came from is rounding.
@@ -33,10 +35,27 @@ class Rows:
     sides: Array
     equal: Array
     owners: Array
+    #: The typical size of the other sides of each row's constraint; 1 if they are all 0.
+    peers: Array
+
+    @cached_property
+    def magnitudes(self) -> Matrix:
+        """The absolute values of the coefficients."""
+        return abs(self.matrix)
+
+    def chosen(self, rows: Array) -> Matrix:
+        """Return these rows of the matrix; dense if it is small, which spares SciPy's overhead."""
+        return self._whole[rows]
+
+    @cached_property
+    def _whole(self) -> Matrix:
+        return dense(self.matrix) if math.prod(self.matrix.shape) <= SMALL_BLOCK else self.matrix
 
     def __getitem__(self, chosen: Array) -> "Rows":
         at = np.flatnonzero(chosen)
-        return Rows(self.matrix[at], self.sides[at], self.equal[at], self.owners[at])
+        return Rows(
+            self.matrix[at], self.sides[at], self.equal[at], self.owners[at], self.peers[at]
+        )
 
 
 def _always_symmetric(part: Part) -> bool:
@@ -67,7 +86,9 @@ def _rows_of(part: Part) -> Rows:
         noise = (sizes <= CANCELLED * np.median(sizes)) & (np.diff(matrix.indptr) > 1)
         matrix, sides = scale_rows(matrix, ~noise), np.where(noise, 0, sides)
     matrix.eliminate_zeros()
-    return Rows(matrix, sides, np.full(len(sides), part.kind != "inequality"), owners)
+    sizes = np.abs(sides[np.isfinite(sides) & (sides != 0)])
+    peers = np.full(len(sides), np.median(sizes) if len(sizes) > 1 else 1.0)
+    return Rows(matrix, sides, np.full(len(sides), part.kind != "inequality"), owners, peers)
 
 
 class LinearRows:
@@ -83,32 +104,37 @@ class LinearRows:
             np.concatenate([np.zeros(0), *(r.sides for r in found)]),
             np.concatenate([np.zeros(0, bool), *(r.equal for r in found)]),
             np.concatenate([np.zeros(0, int), *(r.owners for r in found)]),
+            np.concatenate([np.zeros(0), *(r.peers for r in found)]),
         )
-        #: Why Q is empty, if that is plain to see.
-        self.contradiction: str | None = None
-        #: Multipliers, by row of the model, that add up to that contradiction.
-        self.evidence: dict[int, float] = {}
         lengths = np.diff(rows.matrix.indptr)
         trivial = (lengths == 0) | np.isinf(rows.sides)
-        self._check_constant(rows[trivial])
-        self._bounds = _Bounds(lower, upper, rows[(lengths == 1) & ~trivial])
-        lower, upper = self._bounds.lower, self._bounds.upper
-        self._check_crossing(lower, upper)
-        upper = np.maximum(upper, lower)
+        #: The rows that hold or fail whatever x is.
+        self.constant = rows[trivial]
+        self.bounds = Bounds(lower, upper, rows[(lengths == 1) & ~trivial])
+        # Whether bounds that cross do so by more than rounding is for the judge to say.
+        lower = self.bounds.lower
+        upper = np.maximum(self.bounds.upper, lower)
         #: The rows with several coefficients; every one is checked at the answer.
         self.general = rows[(lengths > 1) & ~trivial]
         self._inequalities = self.general[~self.general.equal]
         equalities = self.general[self.general.equal]
         needed, independent = _needed_equalities(equalities, lower, upper)
         self._equalities = equalities[needed]
+        #: The places in `general` of the simple set's inequalities and equalities.
+        self.places = (
+            np.flatnonzero(~self.general.equal),
+            np.flatnonzero(self.general.equal)[needed],
+        )
+        #: Marks the equalities in `general` that the others imply.
+        self.implied = self.general.equal.copy()
+        self.implied[self.places[1]] = False
         self.simple_set = SimpleSet(
             *(lower, upper, self._inequalities.matrix, self._inequalities.sides),
             *(self._equalities.matrix, self._equalities.sides, curved, independent),
         )
 
-    def add_duals(self, certificate: Certificate, duals: Array) -> None:
+    def add_duals(self, multipliers: Multipliers, slope: Array, duals: Array) -> None:
         """Write the multipliers of bounds and general rows to the rows of the model."""
-        multipliers, slope = certificate.multipliers, certificate.slope
         for rows, values in (
             (self._inequalities, multipliers.inequalities),
             (self._equalities, multipliers.equalities),
@@ -116,30 +142,12 @@ class LinearRows:
             if len(values):
                 duals[rows.owners[rows.owners != NO_OWNER]] += values[rows.owners != NO_OWNER]
         for side, pressed in enumerate((slope > 0, slope < 0)):
-            owners, coefficients = self._bounds.owners[side], self._bounds.coefficients[side]
+            owners, coefficients = self.bounds.owners[side], self.bounds.coefficients[side]
             owned = pressed & (owners != NO_OWNER)
             duals[owners[owned]] -= slope[owned] / coefficients[owned]
 
-    def _check_constant(self, rows: Rows) -> None:
-        excess = np.where(rows.equal, np.abs(rows.sides), -rows.sides)
-        if (excess > CANCELLED).any():
-            worst = excess.argmax()
-            self.contradiction = "A constraint fails whatever the variables are."
-            self.evidence = {rows.owners[worst]: -float(np.sign(rows.sides[worst]))}
 
-    def _check_crossing(self, lower: Array, upper: Array) -> None:
-        crossed = (lower - upper > CONTRADICTION * np.abs(upper)) | (lower == np.inf)
-        crossed |= upper == -np.inf
-        if crossed.any():
-            at, bounds = crossed.argmax(), self._bounds
-            self.contradiction = "A lower bound on a variable exceeds its upper bound."
-            self.evidence = {
-                bounds.owners[side][at]: sign / bounds.coefficients[side][at]
-                for side, sign in enumerate((-1, 1))
-            }
-
-
-class _Bounds:
+class Bounds:
     """The tightest bounds, and for each side the row and coefficient that set them."""
 
     def __init__(self, lower: Array, upper: Array, rows: Rows) -> None:
@@ -148,6 +156,8 @@ class _Bounds:
             np.full((2, len(lower)), NO_OWNER),
             np.ones((2, len(lower))),
         )
+        #: For each coordinate, the largest `peers` of a row that bounds it, in its own units.
+        self.peers = np.zeros(len(lower))
         columns, coefficients = rows.matrix.indices, rows.matrix.data
         limits = rows.sides / coefficients + 0.0
         for side, (bound, tighter, sign) in enumerate(
@@ -156,6 +166,8 @@ class _Bounds:
             applies = rows.equal | (sign * coefficients > 0)
             tighter.at(bound, columns[applies], limits[applies])
             tight = applies & (limits == bound[columns])
+            sized = tight & (limits != 0)
+            np.maximum.at(self.peers, columns[sized], np.abs(rows.peers / coefficients)[sized])
             self.owners[side, columns[tight]] = rows.owners[tight]
             self.coefficients[side, columns[tight]] = coefficients[tight]
 

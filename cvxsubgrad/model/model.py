@@ -8,16 +8,14 @@ from typing import Any
 import numpy as np
 
 from cvxsubgrad.arrays import Array
-from cvxsubgrad.certify.certificate import Certificate
 from cvxsubgrad.geometry.simple_set import Statement
 from cvxsubgrad.model.cones import CONES
-from cvxsubgrad.model.linear_rows import NO_OWNER
+from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.model.parts import Part
 from cvxsubgrad.model.translation import Translation
-from cvxsubgrad.model.violation import Point, relative_excess
 from cvxsubgrad.oracles.affine import Affine, add, stack
 from cvxsubgrad.oracles.nodes import Nonlinear
-from cvxsubgrad.oracles.tape import Evaluation, Oracle
+from cvxsubgrad.oracles.tape import Oracle
 
 #: The sign of f0 is asked of CVXPY only up to this many terms, since it asks each in turn.
 MOST_SIGNED_TERMS = 50
@@ -49,6 +47,18 @@ class Stacked:
         self.starts = np.cumsum([0, *counts])
         self._shifts = np.array([part.start for part, _ in signed], dtype=int) - self.starts[:-1]
         self._signs = np.array([sign for _, sign in signed])
+
+    def places(self, rows: Array) -> tuple[Array, Array]:
+        """Return where the oracle has these rows of the model, and a mask of those that it has."""
+        if not self.parts:
+            return rows[:0], np.zeros(len(rows), dtype=bool)
+        count = len(self.parts)
+        part = np.maximum(
+            np.searchsorted((self.starts[:-1] + self._shifts)[:count], rows, "right") - 1, 0
+        )
+        places = rows - self._shifts[part]
+        held = (places >= self.starts[part]) & (places < self.starts[part + 1])
+        return places[held], held
 
     def owners(self, rows: Array) -> tuple[Array, Array]:
         """Return the rows of the model behind these rows of the oracle, and their signs."""
@@ -126,73 +136,43 @@ class Model:
         """Psi and the curved part of Q, for subproblems in CVXPY."""
         return self.translation.statement(self.psi_parts, self.curved_parts)
 
-    def assess(
-        self,
-        x: Array,
-        value: float,
-        constraints: Evaluation | None,
-        enough: float,
-        terms: float = 0.0,
-        least_size: float | None = None,
-    ) -> Point:
-        """Measure the violation at a point within the bounds, given the rows f_i there.
-
-        A solver's error in one coordinate is relative to the largest, so none counts as smaller
-        than that, or than 1 if that is less; `least_size` overrides this.
-        """
-        least = min(np.abs(x).max(), 1.0) if least_size is None else least_size
-        x_sizes, logarithmic = np.maximum(np.abs(x), least), self.translation.reduced.gp
-        found: list[tuple[Array, Array, float]] = []
-        for stacked, evaluation in ((self.functional, constraints), (self.curved, None)):
-            if not stacked.oracle.size:
-                continue
-            evaluation = evaluation or stacked.oracle(x)
-            rows = np.flatnonzero(~(evaluation.values <= 0))
-            amounts = np.nan_to_num(evaluation.values[rows], nan=np.inf, posinf=np.inf)
-            if len(rows):
-                sizes = np.ones(len(rows)) if logarithmic else evaluation.sizes(rows)
-                slopes = lambda at, e=evaluation, r=rows: e.rows(r[at])  # noqa: E731
-                excess = relative_excess(amounts, sizes, slopes, x_sizes, enough)
-                found.append((stacked.owners(rows)[0], amounts, excess))
-        general = self.rows.general
-        if len(general.sides):
-            residuals = general.matrix @ x - general.sides
-            rows = np.flatnonzero((residuals > 0) | (general.equal & (residuals < 0)))
-            amounts = np.abs(residuals[rows])
-            sizes = np.ones(len(rows)) if logarithmic else np.abs(general.sides[rows])
-            excess = relative_excess(
-                amounts, sizes, lambda at: general.matrix[rows[at]], x_sizes, enough
-            )
-            found.append((general.owners[rows], amounts, excess))
-        rows = np.concatenate([np.zeros(0, dtype=int), *(part[0] for part in found)])
-        amounts = np.concatenate([np.zeros(0), *(part[1] for part in found)])
-        excess = max((part[2] for part in found), default=0.0)
-        violation, owned = float(amounts.max(initial=0)), rows != NO_OWNER
-        return Point(x, value, violation, excess, rows[owned], amounts[owned], terms)
-
-    def row_duals(self, certificate: Certificate) -> Array:
+    def row_duals(self, multipliers: Multipliers, slope: Array) -> Array:
         """Return one multiplier for each row of each constraint; a cone's is a single size."""
-        duals, multipliers = np.zeros(self.translation.row_count), certificate.multipliers
+        duals = np.zeros(self.translation.row_count)
         rows, signs = self.functional.owners(multipliers.rows)
         np.add.at(duals, rows, signs * multipliers.weights)
-        self.rows.add_duals(certificate, duals)
+        self.rows.add_duals(multipliers, slope, duals)
         return duals
 
-    def duals(self, certificate: Certificate) -> dict[int, Any]:
+    def duals(self, multipliers: Multipliers, slope: Array) -> dict[int, Any]:
         """Return each constraint's dual, by id, as its `save_dual_value` takes it."""
-        by_row = self.translation.by_constraint(self.row_duals(certificate))
-        duals = by_row | self._cone_duals(certificate)
-        for key, dual in (certificate.multipliers.curved() if self.curved_parts else {}).items():
+        by_row = self.translation.by_constraint(self.row_duals(multipliers, slope))
+        duals = by_row | self._cone_duals(multipliers)
+        for key, dual in (multipliers.curved() if self.curved_parts else {}).items():
             # CVXPY's conic form of a scalar constraint may have the shape (1,).
             duals[key] = np.reshape(dual, np.shape(duals[key])) if key in by_row else dual
         return duals
 
-    def _cone_duals(self, certificate: Certificate) -> dict[int, Any]:
+    def curved_prices(self, multipliers: Multipliers) -> Array:
+        """Return the size of the multiplier of each row of the model that is curved and in Q."""
+        prices = np.zeros(self.translation.row_count)
+        duals = multipliers.curved() if self.curved_parts else {}
+        for part in self.curved_parts:
+            count = part.output.size // len(part.members)
+            for place, member in enumerate(part.members):
+                sizes = np.abs(np.ravel(duals.get(member.id, 0.0)))
+                start = part.start + place * count
+                prices[start : start + count] = (
+                    sizes if len(sizes) == count else sizes.sum() / count
+                )
+        return prices
+
+    def _cone_duals(self, multipliers: Multipliers) -> dict[int, Any]:
         """A cone outside Q has the dual that its weights times its slopes add up to."""
         cones = [part for part in self.translation.constraints if part.kind == "cone"]
         nodes = {p: n for p in cones for n in p.output.blocks if isinstance(n, Nonlinear)}
         totals = {part: np.zeros(node.shapes[0]) for part, node in nodes.items()}
-        multipliers, by_point = certificate.multipliers, defaultdict(list)
+        by_point = defaultdict(list)
         owners = self.functional.owners(multipliers.rows)[0]
         for part in cones:
             inside = (owners >= part.start) & (owners < part.start + part.output.size)

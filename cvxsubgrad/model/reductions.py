@@ -8,16 +8,13 @@ from cvxpy.constraints.exponential import OpRelEntrConeQuad, RelEntrConeQuad
 from cvxpy.error import DGPError
 from cvxpy.reductions.complex2real.complex2real import Complex2Real
 from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
-from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.reductions.solution import Solution
-from cvxpy.transforms.indicator import indicator
-from cvxpy.transforms.partial_optimize import PartialProblem
 
 from cvxsubgrad import cvxpy_internals
 from cvxsubgrad.arrays import Array, dense
 from cvxsubgrad.model.checks import check_convex, check_parameters, survey
-from cvxsubgrad.model.rewriting import rewritten
+from cvxsubgrad.model.unfolding import unfolded
 from cvxsubgrad.oracles.forms import Forms
 
 _QUADRATURE_CONES = (RelEntrConeQuad, OpRelEntrConeQuad)
@@ -52,7 +49,7 @@ class Reduced:
             problem = self._apply(ApproxCone2Cone(target_cones=set(_QUADRATURE_CONES)), problem)
         forms = survey(problem) if self._steps else forms
         if any(isinstance(atom, cvxpy_internals.DEFINED_BY_A_PROBLEM) for atom in forms.atoms):
-            problem, self.reusable = _unfolded(problem), False
+            problem, self.reusable = unfolded(problem), False
             forms = survey(problem)
         self.objective, self.forms = problem.objective, forms
         # A constraint that is listed twice still has one dual.
@@ -161,25 +158,3 @@ def _check_geometric(problem: Any) -> None:
     if not problem.is_dgp():
         remedy = "It does follow the DCP rules: pass gp=False." if problem.is_dcp() else ""
         raise DGPError(f"Problem does not follow DGP rules. {remedy}".strip())
-
-
-def _unfolded(problem: Any) -> Any:
-    """Replace each expression that is defined by a problem with that problem's own parts."""
-    extra: list[Any] = []
-    done: dict[int, tuple[Any, Any]] = {}
-
-    def unfold(node: Any) -> Any:
-        if not isinstance(node, cvxpy_internals.DEFINED_BY_A_PROBLEM):
-            return node
-        if isinstance(node, indicator):
-            value, constraints = cp.Constant(0.0), node.args
-        elif isinstance(node, PartialProblem):
-            value, constraints = node.args[0].objective.expr, node.args[0].constraints
-        else:
-            value, constraints = CANON_METHODS[type(node)](node, node.args)
-        extra.extend([rewritten(constraint, unfold, done) for constraint in constraints])
-        return rewritten(value, unfold, done)
-
-    objective = type(problem.objective)(rewritten(problem.objective.expr, unfold, done))
-    constraints = [rewritten(constraint, unfold, done) for constraint in problem.constraints]
-    return cp.Problem(objective, constraints + extra)

@@ -5,10 +5,37 @@ from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 from cvxpy.atoms.affine import wraps
+from cvxpy.atoms.quad_form import QuadForm
 
 from cvxsubgrad import cvxpy_internals
 from cvxsubgrad.model.layout import Layout
+
+
+def with_arguments(node: Any, arguments: list[Any]) -> Any:
+    """Return a copy of an atom or a constraint that has these arguments."""
+    if isinstance(node, cp.norm1 | cp.norm_inf):  # CVXPY's own copy loses `keepdims`
+        return type(node)(arguments[0], axis=node.axis, keepdims=node.keepdims)
+    return node.copy(arguments)
+
+
+def with_true_conic_form(node: Any) -> Any:
+    """Restate an atom for which CVXPY's conic form is not the function that it evaluates."""
+    if isinstance(node, cp.sum_largest) and node.k * node.size > node.args[0].size:
+        return cp.sum(node.args[0], axis=node.axis, keepdims=node.keepdims)
+    if (
+        isinstance(node, cp.lambda_sum_largest)
+        and node.ndim == 0
+        and node.k > node.args[0].shape[0]
+    ):
+        return cp.lambda_sum_largest(node.args[0], node.args[0].shape[0])
+    if isinstance(node, QuadForm) and node.args[1].is_constant() and not node.args[1].parameters():
+        matrix = node.args[1].value
+        if np.ndim(matrix) == 2 and (matrix != matrix.T).sum():
+            wrap = cp.psd_wrap if node.is_atom_convex() else wraps.nsd_wrap
+            return QuadForm(node.args[0], wrap(cp.Constant((matrix + matrix.T) / 2)))
+    return node
 
 
 def rewritten(root: Any, replace: Callable[[Any], Any], done: dict[int, tuple[Any, Any]]) -> Any:
@@ -29,7 +56,7 @@ def rewritten(root: Any, replace: Callable[[Any], Any], done: dict[int, tuple[An
             continue
         arguments = [done[id(child)][1] for child in children]
         changed = any(new is not old for new, old in zip(arguments, children, strict=True))
-        done[id(node)] = (node, replace(node.copy(arguments) if changed else node))
+        done[id(node)] = (node, replace(with_arguments(node, arguments) if changed else node))
     return done[id(root)][1]
 
 
@@ -61,7 +88,7 @@ class StandIns:
 
     def _replace(self, node: Any) -> Any:
         if not isinstance(node, cp.Variable) or not node.size:
-            return node
+            return with_true_conic_form(node)
         slot, own = self._layout.slots[node.id], self._own(node)
         if not slot.plain:
             entries = self._layout.place([node], "F")[:, slot.start : slot.start + slot.size]

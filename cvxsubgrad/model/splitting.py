@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import cvxpy as cp
 from cvxpy.error import SolverError
 
-from cvxsubgrad.default.level.polyhedral import LARGEST_DIRECT
+from cvxsubgrad.geometry.simple_set import LARGEST_DIRECT
 from cvxsubgrad.model.model import Split
 from cvxsubgrad.model.parts import Part
 from cvxsubgrad.model.translation import Translation

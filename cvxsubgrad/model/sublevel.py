@@ -27,7 +27,6 @@ STRICT_SIGN = 1e-7
 #: A monotone atom is inverted for arguments up to this size; beyond it the limit is infinite.
 LARGEST_ARGUMENT = 1e150
 
-STEP_ATOMS = (cp.ceil, cp.floor, cp.sign, cp.length)
 
 #: The problem that is translated in place of the user's, kept so that its translation is.
 _EQUIVALENT: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
@@ -72,7 +71,8 @@ def level_problem(translation: Translation, level: float) -> Translation | None:
         rows = inequalities(reduced.objective.expr, translation.sign * level, translation.sign)
     except _Empty:
         return None
-    rows = [cp.max(row) if row.shape else row for row in rows] or [cp.Constant(0.0)]
+    # With no row, every point is strictly within the level set.
+    rows = [cp.max(row) if row.shape else row for row in rows] or [cp.Constant(-1.0)]
     objective = cp.maximum(*rows) if len(rows) > 1 else rows[0]
     if not objective.is_convex():
         raise SolverError("primal_subgradient knows no convex level set of this objective.")

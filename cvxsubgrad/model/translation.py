@@ -13,6 +13,7 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxsubgrad.arrays import Array, selection
 from cvxsubgrad.geometry.simple_set import Statement
 from cvxsubgrad.model.checks import survey
+from cvxsubgrad.model.copies import check_copies
 from cvxsubgrad.model.layout import Layout, as_stored
 from cvxsubgrad.model.linear_rows import LinearRows
 from cvxsubgrad.model.parts import Part, constraint_parts, implied_parts, term_parts, terms_of
@@ -140,6 +141,7 @@ class Translation:
         key = (tuple(psi), tuple(curved))
         if key not in self._statements:
             stand_ins = StandIns(self.layout)
+            check_copies(psi + curved, stand_ins, self.sign, self.layout.size)
             terms = [stand_ins(term) for part in psi for term in part.members]
             total = (
                 AddExpression([cp.sum(term) if term.shape else term for term in terms])

@@ -19,7 +19,17 @@ SMALL_BLOCK = 10_000
 #: Above this share of nonzeros BLAS beats a sparse product, in time and nearly in memory.
 DENSE_SHARE = 0.3
 
+#: A slope above this holds a stand-in for infinity, or is too steep to give a usable cut.
+STEEPEST_SLOPE = 1e100
+
 _serials = itertools.count()
+
+
+def finite(sizes: Array) -> Array:
+    """Replace with 0 the sizes that are NaN or stand for infinity."""
+    if sizes.max(initial=0) < STEEPEST_SLOPE:
+        return sizes
+    return np.where(sizes < STEEPEST_SLOPE, sizes, 0.0)
 
 
 class Node:
@@ -33,6 +43,12 @@ class Node:
     conic = True
     #: Whether the node is a maximum that answers `other_pieces`.
     has_pieces = False
+    #: Whether `forward` computes in extended precision when its inputs have it.
+    extends = False
+    #: Whether its slopes have no limit, so that they say nothing of how far it can move.
+    steep = True
+    #: How many entries of its inputs one entry of the output may put weight on, data aside.
+    fan = 1
     #: The rows and coefficients of data that the node holds inside itself, if there are any.
     extent: tuple[int, float] | None = None
 
@@ -43,6 +59,8 @@ class Node:
         self.serial = next(_serials)
         #: About how many coordinates of x one entry depends on; 0 for data.
         self.reach = 1.0
+        #: Counts the times that it has taken new values of Parameters.
+        self.version = 0
 
     def forward(self, *inputs: Array) -> tuple[Array, Any]:
         """Return the output, and whatever `backward` will need."""
@@ -51,6 +69,23 @@ class Node:
     def backward(self, seed: Matrix, memory: Any) -> Sequence[Matrix | None]:
         """Pull weights on the output (a vector, or one row per function) back to each input."""
         raise NotImplementedError
+
+    def spread(self, sizes: Sequence[Array], memory: Any) -> Array:
+        """Return how far, to first order, the output can move if the inputs move by these sizes.
+
+        This version serves a scalar node.
+        """
+        slopes = self.backward(np.ones(1), memory)
+        moves = [finite(np.abs(g)) @ s for g, s in zip(slopes, sizes, strict=True) if g is not None]
+        return np.full(1, sum(moves), dtype=float)
+
+    def terms(self, inputs: Sequence[Array], output: Array, memory: Any) -> Array:
+        """Return the size of the terms that add up to each entry, which may have cancelled."""
+        return np.asarray(np.abs(output) + self.spread([np.abs(part) for part in inputs], memory))
+
+    def hidden_error(self, memory: Any) -> float:
+        """Return the rounding error of any work inside the node that the tape does not see."""
+        return 0.0
 
     def refresh(self) -> None:
         """Prepare for a new solve, if the node is listed in `Compiler.parametric`."""
@@ -164,6 +199,31 @@ class Affine:
         assert total is not None
         return total
 
+    @cached_property
+    def _absolute(self) -> tuple[Array | None, list[tuple[Node, Any]]]:
+        blocks: list[tuple[Node, Any]] = []
+        for node, block, _ in self._kernels:
+            if type(block) is Diagonal:
+                unit = np.ndim(block.scale) == 0 and abs(block.scale) == 1
+                blocks.append((node, None if unit else Diagonal(np.abs(block.scale))))
+            else:
+                blocks.append((node, None if block is None else abs(block)))
+        return finite(np.abs(self.offset)) if self.offset.any() else None, blocks
+
+    def spread(self, sizes: dict[Node, Array], constants: float = 0.0) -> Array:
+        """Add up the sizes of the terms of each entry; the offset counts `constants` times.
+
+        The result may be one of the given arrays, and must not be written to.
+        """
+        offset, blocks = self._absolute
+        total = None if offset is None or not constants else constants * offset
+        for node, block in blocks:
+            term = sizes[node]
+            if block is not None:
+                term = block.scale * term if type(block) is Diagonal else block.dot(term)
+            total = term if total is None else total + term
+        return np.zeros(self.size) if total is None else total
+
     def pull(self, seed: Matrix, seeds: dict[Node, Matrix]) -> None:
         """Add the weights that `seed` puts on each node to `seeds`."""
         is_dense = type(seed) is np.ndarray
@@ -175,15 +235,21 @@ class Affine:
             elif type(block) is Diagonal:
                 scalar = is_dense or np.ndim(block.scale) == 0
                 part = seed * block.scale if scalar else scale_columns(seed, block.scale)
+            elif seed.ndim == 2 and is_dense and _would_swell(seed, self.blocks[node]):
+                part = sp.csr_array(seed) @ self.blocks[node]
             elif transpose is None:
                 part = seed.dot(block) if is_dense else seed @ self.blocks[node]
             elif not is_dense:
                 part = seed @ block
-            elif seed.ndim == 2 and len(seed) * node.size > 100 * SMALL_BLOCK > 10 * seed.size:
-                part = sp.csr_array(seed) @ block
             else:
                 part = (transpose @ seed.T).T
             seeds[node] = seeds[node] + part if node in seeds else part
+
+
+def _would_swell(seed: Array, block: Matrix) -> bool:
+    """Whether a dense product would be large, and mostly zeros."""
+    width = block.shape[1]
+    return bool(len(seed) * width > 100 * SMALL_BLOCK and block.nnz < DENSE_SHARE * width)
 
 
 def _sparse(block: Any, size: int) -> Matrix:

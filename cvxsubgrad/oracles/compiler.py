@@ -57,6 +57,7 @@ class Compiler:
         """Take the Parameters' current values."""
         for node in self.parametric:
             node.refresh()
+            node.version += 1
 
     def compile(self, batch: Batch) -> Affine:
         """Compile expressions of one form."""

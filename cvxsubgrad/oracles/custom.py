@@ -10,7 +10,7 @@ from cvxpy.error import SolverError
 
 from cvxsubgrad import cvxpy_internals
 from cvxsubgrad.arrays import Array, Matrix, dense
-from cvxsubgrad.oracles.affine import Affine, Node
+from cvxsubgrad.oracles.affine import Affine, Node, finite
 from cvxsubgrad.oracles.compiler import Batch, Building, Compiler, arguments, builder, take
 from cvxsubgrad.oracles.nodes import with_stand_ins
 from cvxsubgrad.oracles.rules import positions
@@ -48,10 +48,19 @@ class Custom(Node):
         return value.flatten(order="F"), (inputs, [])
 
     def backward(self, seed: Matrix, memory: Any) -> Sequence[Matrix | None]:
+        return [None if each is None else seed @ each.T for each in self._remembered(memory)]
+
+    def spread(self, sizes: Sequence[Array], memory: Any) -> Array:
+        pairs = zip(sizes, self._remembered(memory), strict=True)
+        moves = (size @ abs(each) for size, each in pairs if each is not None)
+        return finite(sum(moves, np.zeros(self.size)))
+
+    def _remembered(self, memory: Any) -> list[Matrix | None]:
+        """The Jacobians are asked for once, however many rows are pulled."""
         inputs, jacobians = memory
-        if not jacobians:  # asked for once, however many rows are pulled
+        if not jacobians:
             jacobians += self._jacobians(inputs)
-        return [None if each is None else seed @ each.T for each in jacobians]
+        return list(jacobians)
 
     def _shaped(self, inputs: Sequence[Array]) -> list[Array]:
         """Copies, since the user's code may write to them."""

@@ -12,11 +12,11 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from cvxsubgrad.arrays import Array, dense, largest_entries, selection
-from cvxsubgrad.oracles.affine import Node
+from cvxsubgrad.arrays import Array, dense_as_is, largest_entries, selection
+from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Node
 from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.rules import Kinks
-from cvxsubgrad.oracles.tape import STEEPEST_SLOPE, Evaluation, Oracle, spread, upstream
+from cvxsubgrad.oracles.tape import Evaluation, Oracle, spread, upstream
 
 #: Each threshold is a variable of the subproblem that holds its hinges.
 MOST_THRESHOLDS = 50
@@ -39,6 +39,9 @@ class BentCut:
     ties: Array
     #: Marks the hinges that are only the nearest of many: beyond them the cut is loose.
     nearest_only: Array
+    #: The rounding error of the value, and the spacing of the type in which slopes were computed.
+    error: float
+    precision: float
 
     def flattened(self, shares: Array) -> tuple[float, Array, Array]:
         """Return the value at x and the slope for these shares, and the sizes of its terms."""
@@ -50,7 +53,7 @@ class BentCut:
                 changes[rising if gained > lost else falling] *= min(gained, lost) / max(
                     gained, lost
                 )
-        terms = np.abs(self.slope) + np.abs(self.hinges).sum(axis=0)
+        terms = np.abs(self.slope) + np.abs(changes) @ np.abs(self.hinges)
         return float(self.value + changes @ self.margins), self.slope + changes @ self.hinges, terms
 
 
@@ -95,7 +98,7 @@ class _Site:
             if part.reach and len(rows):
                 factors = np.broadcast_to(factor, length)[rows] * self.weights[groups]
                 seed = selection(rows, length, factors)
-                slopes += dense(self.at.pull(part, seed))
+                slopes = slopes + dense_as_is(self.at.pull(part, seed))
         kept = largest_entries(slopes, axis=1) < STEEPEST_SLOPE
         return (rows, groups, slopes) if kept.all() else (rows[kept], groups[kept], slopes[kept])
 
@@ -138,7 +141,7 @@ class NearKinks:
         distances = np.concatenate([np.zeros(0), *(site.distances for site in self._ranked)])
         return np.asarray(distances[distances < np.inf])
 
-    def cut(self, horizon: float) -> BentCut:
+    def cut(self, horizon: float, error: float = 0.0) -> BentCut:
         """Return the tangent, bent at the kinks that are fewer steps away than this."""
         at, none = self._at, np.zeros(0)
         pieces = [(none, np.zeros((0, len(at.x))), none, none.astype(bool))]
@@ -155,7 +158,18 @@ class NearKinks:
             np.concatenate(part) for part in zip(*pieces, strict=True)
         )
         value, tied = float(at.values[self._index]), linalg.block_diag(*ties)
-        return BentCut(at.x, value, self._tangent, margins, hinges, sides, tied, partial)
+        return BentCut(
+            at.x,
+            value,
+            self._tangent,
+            margins,
+            hinges,
+            sides,
+            tied,
+            partial,
+            error,
+            at.slope_precision,
+        )
 
     def curvature(self, horizon: float, count: int) -> Array:
         """Return rows J such that J'J is the curvature that the kinks within `horizon` add up to.

@@ -2,17 +2,32 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsubgrad.arrays import Array, Matrix, dense, scale_columns, stored_entries
-from cvxsubgrad.oracles.affine import SMALL_BLOCK, Affine, Node
+from cvxsubgrad.arrays import (
+    Array,
+    Matrix,
+    column_norms,
+    dense,
+    dense_as_is,
+    root_mean_square,
+    row_chunks,
+    scale_columns,
+    stored_entries,
+)
+from cvxsubgrad.oracles.affine import SMALL_BLOCK, Affine, Node, finite
 from cvxsubgrad.oracles.rules import Rule, Scaled
 
 #: Stands for an infinite slope, so that a zero weight or a zero coefficient still cancels it.
 INFINITE_SLOPE = 1e150
+#: The units of a matrix's columns are read from about this many of its rows.
+UNIT_ROWS = 500
+#: With fewer nonzeros than this share, lengths of rows overstate their terms more than tenfold.
+THIN = 0.01
 #: A seed with fewer nonzeros than this share is cheaper as a gather of rows than as a product.
 GATHER_SHARE = 0.12
 
@@ -37,6 +52,8 @@ class Data(Node):
 class Stored(Node):
     """Holds an affine value, so that using it many times does not repeat its coefficients."""
 
+    extends = True
+
     def __init__(self, value: Affine) -> None:
         super().__init__(value.size, [value])
         self.reach = value.reach
@@ -47,9 +64,14 @@ class Stored(Node):
     def backward(self, seed: Matrix, memory: Any) -> Sequence[Matrix | None]:
         return (seed,)
 
+    def spread(self, sizes: Sequence[Array], memory: Any) -> Array:
+        return sizes[0]
+
 
 class Product(Node):
     """A data matrix, held by reference, times an argument with `columns` columns."""
+
+    extends = True
 
     def __init__(self, read: Callable[[], Matrix], argument: Affine, columns: int) -> None:
         self._read = read
@@ -64,11 +86,42 @@ class Product(Node):
         self.matrix = self._read()
         self._transpose = self.matrix.T
         self._gathers = not sp.issparse(self.matrix) and self.matrix.size > SMALL_BLOCK
+        self.__dict__.pop("_absolute", None)
 
     def forward(self, *inputs: Array) -> tuple[Array, Any]:
-        if self.columns == 1:
-            return self.matrix @ inputs[0], None
-        return (self.matrix @ inputs[0].reshape(-1, self.columns)).ravel(), None
+        argument = inputs[0] if self.columns == 1 else inputs[0].reshape(-1, self.columns)
+        if self._gathers and argument.dtype != float:  # NumPy would widen the whole matrix at once
+            products = [rows.dot(argument) for rows in row_chunks(self.matrix)]
+            return np.concatenate(products).ravel(), None
+        return (self.matrix @ argument).ravel(), None
+
+    def spread(self, sizes: Sequence[Array], memory: Any) -> Array:
+        absolute, units = self._absolute
+        moves = sizes[0].reshape(-1, self.columns)
+        if units is not None and self.columns == 1:
+            return np.asarray(absolute * np.linalg.norm(sizes[0] * units))
+        if units is not None:
+            return np.outer(absolute, np.linalg.norm(moves * units[:, None], axis=0)).ravel()
+        return np.asarray(absolute @ moves).ravel()
+
+    @cached_property
+    def _absolute(self) -> tuple[Matrix, Array | None]:
+        """|A| itself, or for a large A that is not thin the row lengths r and column units c.
+
+        By Cauchy's inequality |A| v <= r |c * v|, which needs no copy of A and no pass over it.
+        """
+        if sp.issparse(self.matrix) and self.matrix.nnz > THIN * math.prod(self.matrix.shape):
+            squares = self.matrix.power(2)
+            units = np.sqrt(np.ones(squares.shape[0]) @ squares)
+            return np.sqrt(squares @ np.where(units > 0, units**-2.0, 0)), units
+        if not self._gathers:
+            return abs(self.matrix), None
+        units = column_norms(self.matrix[:: len(self.matrix) // UNIT_ROWS + 1])
+        if not units.all():
+            units = column_norms(self.matrix)
+        weights = np.where(units > 0, units**-2.0, 0)
+        squares = [np.square(rows) @ weights for rows in row_chunks(self.matrix)]
+        return np.sqrt(np.concatenate(squares)), units
 
     def backward(self, seed: Matrix, memory: Any) -> Sequence[Matrix | None]:
         if type(seed) is not np.ndarray:
@@ -80,15 +133,32 @@ class Product(Node):
         if seed.ndim == 2:
             return ((self._transpose @ seed.T).T,)
         used = _few_nonzeros(seed) if self._gathers else None
+        if used is None and self._gathers and seed.dtype != float:
+            chunks = zip(row_chunks(self.matrix), row_chunks(self.matrix, seed), strict=True)
+            return (sum(weights.dot(rows) for rows, weights in chunks),)
         if used is None:
             return (self._transpose @ seed,)
         return (seed[used].dot(self.matrix[used]),)
 
     def _pull_sparse(self, seed: Matrix) -> Matrix:
         """Read only the rows of the data that the seed weighs."""
+        if self.columns == 1 and seed.nnz > self.size:
+            return seed.tocsc() @ self.matrix  # by columns, it reads the data in order
+        seed = seed.tocsr()
         if self.columns == 1 and self._gathers and (np.diff(seed.indptr) == 1).all():
             return self.matrix[seed.indices] * seed.data[:, None]
         row, column = np.divmod(seed.indices, self.columns)
+        if seed.nnz > self.size:  # a sketch: take each column's weights as a row of their own
+            count = seed.shape[0]
+            own = np.repeat(np.arange(count), np.diff(seed.indptr)) * self.columns + column
+            apart = sp.csr_array(
+                (seed.data, (own, row)), (count * self.columns, self.matrix.shape[0])
+            )
+            return (
+                dense_as_is(apart @ self.matrix)
+                .reshape(count, self.columns, -1)
+                .mT.reshape(count, -1)
+            )
         used, place = np.unique(row, return_inverse=True)
         shape = (seed.shape[0], len(used) * self.columns)
         narrow = sp.csr_array((seed.data, place * self.columns + column, seed.indptr), shape)
@@ -110,12 +180,21 @@ class Operator(Node):
         conic: bool = True,
     ) -> None:
         super().__init__(size, [argument])
-        self.conic = conic
-        self._apply, self._adjoint = apply, adjoint
+        self.conic, self.fan = conic, argument.size
+        self._apply, self._adjoint, self._entries_per_row = apply, adjoint, entries_per_row
         self.reach = argument.reach * entries_per_row
 
     def forward(self, *inputs: Array) -> tuple[Array, Any]:
         return self._apply(inputs[0]), None
+
+    def spread(self, sizes: Sequence[Array], memory: Any) -> Array:
+        return np.full(self.size, self._gain * root_mean_square(sizes[0]))
+
+    @cached_property
+    def _gain(self) -> float:
+        """The typical sum of a row's magnitudes, if it has as many as it is said to."""
+        probe = np.random.default_rng(0).standard_normal(self.inputs[0].size)
+        return root_mean_square(self._apply(probe)) * math.sqrt(self._entries_per_row)
 
     def backward(self, seed: Matrix, memory: Any) -> Sequence[Matrix | None]:
         if seed.ndim == 1:
@@ -126,6 +205,7 @@ class Operator(Node):
             for column in range(width):
                 pulled[:, column] = seed @ self._apply(np.eye(1, width, column)[0])
         else:
+            seed = seed if type(seed) is np.ndarray else seed.tocsr()
             for row in range(count):
                 pulled[row] = self._adjoint(dense(seed[row : row + 1])[0])
         return (pulled,)
@@ -142,16 +222,17 @@ class Nonlinear(Node):
         super().__init__(shapes[0][0], inputs)
         self.rule, self.atom, self.shapes = rule, atom, shapes
         self.reach = sum(part.reach * part.size for part in inputs) / max(self.size, 1)
+        self.fan = inputs[0].size // max(self.size, 1)
         self.has_pieces = rule.pieces is not None
         self.smooth, self.conic = rule.smooth(atom), rule.conic(atom)
-        self._unbounded_slopes = bool(rule.steep and rule.steep(atom))
+        self.steep = bool(rule.steep and rule.steep(atom))
 
     def forward(self, *inputs: Array) -> tuple[Array, Any]:
         value, *slopes = self.rule.function(
             self.atom,
             *[part.reshape(shape) for part, shape in zip(inputs, self.shapes)],  # noqa: B905
         )
-        if self._unbounded_slopes:
+        if self.steep:
             slopes = [None if slope is None else with_stand_ins(slope) for slope in slopes]
         return value, (inputs, slopes)
 
@@ -160,6 +241,25 @@ class Nonlinear(Node):
             _chain(seed, slope) if slope is not None and part.reach else None
             for slope, part in zip(memory[1], self.inputs)  # noqa: B905
         ]
+
+    def spread(self, sizes: Sequence[Array], memory: Any) -> Array:
+        total = np.zeros(self.size)
+        for slope, size in zip(memory[1], sizes, strict=True):
+            if slope is not None:
+                factors, slope = slope if isinstance(slope, Scaled) else (1.0, slope)
+                slope = finite(np.abs(slope)) if self.steep else np.abs(slope)
+                if slope.size == self.size:
+                    total += factors * slope.ravel() * size
+                else:
+                    groups = (each.reshape(self.size, -1) for each in (slope, size))
+                    total += factors * np.einsum("ij,ij->i", *groups)
+        return total
+
+    def terms(self, inputs: Sequence[Array], output: Array, memory: Any) -> Array:
+        total = super().terms(inputs, output, memory)
+        for part in inputs if self.rule.cancels else ():
+            total += np.abs(part).reshape(self.size, -1).sum(axis=1)
+        return total
 
     def other_pieces(self, group: int, count: int, memory: Any) -> tuple[Array, Matrix]:
         assert self.rule.pieces is not None
@@ -197,6 +297,7 @@ def _few_nonzeros(seed: Array) -> Array | None:
 def _chain(seed: Matrix, slope: Array | Scaled) -> Matrix:
     """Multiply each group's weight into the slopes of that group."""
     is_dense = type(seed) is np.ndarray
+    seed = seed if is_dense else seed.tocsr()
     if isinstance(slope, Scaled):
         seed = seed * slope.factors if is_dense else scale_columns(seed, slope.factors)
         slope = slope.directions
@@ -207,7 +308,7 @@ def _chain(seed: Matrix, slope: Array | Scaled) -> Matrix:
         used = _few_nonzeros(seed) if seed.ndim == 1 and slope.size > SMALL_BLOCK else None
         if used is None:
             return (seed[..., None] * slope).reshape(*seed.shape[:-1], -1)
-        weighted = np.zeros(slope.shape)
+        weighted = np.zeros(slope.shape, seed.dtype)
         weighted[used] = seed[used, None] * slope[used]
         return weighted.ravel()
     width = slope.shape[1]

@@ -1,5 +1,6 @@
 """Builders for products. A large data matrix is used where it lies; a small one is folded in."""
 
+import math
 from typing import Any
 
 import cvxpy as cp
@@ -8,8 +9,9 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.quad_form import QuadForm
 
+from cvxsubgrad import memory
 from cvxsubgrad.arrays import Array, Matrix, stored_entries
-from cvxsubgrad.oracles.affine import Affine
+from cvxsubgrad.oracles.affine import Affine, add
 from cvxsubgrad.oracles.compiler import (
     Batch,
     Building,
@@ -27,12 +29,14 @@ from cvxsubgrad.oracles.rules import Rule, always, elementwise, positions
 
 #: A matrix with more entries than this gets a node of its own, and is never copied.
 LARGEST_FOLDED = 2_000
+#: What each coefficient of a product that is written out takes while it is being sorted.
+BYTES_PER_PRODUCT = 64
 
 _TIMES = Rule(lambda _, x, y: (x * y, y, x), elementwise, smooth=always)
 _OVER = Rule(
     lambda _, x, y: (ratio := x / y, 1 / y, -ratio / y), elementwise, smooth=always, steep=always
 )
-# The second input is Px. P is symmetric, so the whole gradient 2Px goes through the first.
+# The second input is Sx, for the symmetric part S of P. The whole gradient goes through the first.
 _QUADRATIC = Rule(
     lambda _, x, px: (np.vecdot(x, px), 2 * px, None),
     elementwise,
@@ -68,9 +72,16 @@ def _entrywise(compiler: Compiler, batch: Batch) -> Building:
     return _combined(_OVER if divides else _TIMES, atom, left, right)
 
 
+def _require_room(atom: Any, coefficients: int) -> None:
+    what = f"The {coefficients:,} coefficients of {type(atom).__name__}"
+    remedy = "State the product with cvxsubgrad.linear_operator, which forms no matrix."
+    memory.require(BYTES_PER_PRODUCT * coefficients, what, remedy)
+
+
 def _bilinear(batch: Batch, outputs: Array, lefts: Array, rights: Array) -> Building:
     """Compile the atom whose entry `outputs[k]` gains `left[lefts[k]] * right[rights[k]]`."""
     atom, count = batch[0], len(batch)
+    _require_room(atom, count * np.broadcast(outputs, lefts, rights).size)
     outputs, lefts, rights = (part.ravel() for part in np.broadcast_arrays(outputs, lefts, rights))
     outputs = repeated(outputs, atom.size, count)
     lefts = repeated(lefts, atom.args[0].size, count)
@@ -92,6 +103,7 @@ def _bilinear(batch: Batch, outputs: Array, lefts: Array, rights: Array) -> Buil
 
 @builder(cp.kron)
 def _kronecker(compiler: Compiler, batch: Batch) -> Building:
+    _require_room(batch[0], len(batch) * batch[0].size)
     left, right = (positions(argument.shape) for argument in batch[0].args)
     lefts, rights = np.kron(left, np.ones_like(right)), np.kron(np.ones_like(left), right)
     return (yield from _bilinear(batch, positions(lefts.shape), lefts, rights))
@@ -99,6 +111,7 @@ def _kronecker(compiler: Compiler, batch: Batch) -> Building:
 
 @builder(cp.conv, cp.convolve)
 def _convolution(compiler: Compiler, batch: Batch) -> Building:
+    _require_room(batch[0], len(batch) * math.prod(argument.size for argument in batch[0].args))
     lefts, rights = np.ix_(*(np.arange(argument.size) for argument in batch[0].args))
     return (yield from _bilinear(batch, lefts + rights, lefts, rights))
 
@@ -155,12 +168,23 @@ def _times_data(
     return take(product, positions((count, rows, columns)).mT.ravel()) if on_right else product
 
 
+def _is_symmetric(constant: Any) -> bool:
+    side = math.isqrt(constant.size)
+    matrix = matrix_of([constant], (side, side), transpose=False)
+    return not (matrix != matrix.T).sum()
+
+
 @builder(QuadForm)
 def _quadratic_form(compiler: Compiler, batch: Batch) -> Building:
     vectors, size = arguments(batch, 0), batch[0].args[0].size
     if compiler.forms[batch[0].args[1]].has_variables:
         return (yield from apply_rule(_OF_THE_MATRIX, batch))
-    image = yield from _times_data(compiler, arguments(batch, 1), (size, size), vectors, False)
+    matrices, shape = arguments(batch, 1), (size, size)
+    image = yield from _times_data(compiler, matrices, shape, vectors, False)
+    # `assume_PSD` skips CVXPY's check of symmetry, and a Parameter may change.
+    if compiler.forms[matrices[0]].has_parameters or not all(map(_is_symmetric, matrices)):
+        mirrored = yield from _times_data(compiler, matrices, shape, vectors, True)
+        image = add([image, mirrored]).scaled(0.5)
     inputs = [(yield vectors), image]
     return Affine.of(Nonlinear(_QUADRATIC, batch[0], inputs, [(len(batch), size)] * 2))
 

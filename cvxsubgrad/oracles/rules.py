@@ -107,6 +107,8 @@ class Rule:
     partner: int = 0
     #: Whether CVXPY's conic form is exactly this function, so that a subproblem may hold it.
     conic: Callable[[Any], bool] = always
+    #: Whether the value is a difference of terms as large as the arguments, even where it is flat.
+    cancels: bool = False
     #: Whether like atoms may share one call; false if `function` needs the very atom it serves.
     batched: bool = True
 

@@ -2,24 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsubgrad.arrays import Array, Matrix, dense, selection, stack_rows
-from cvxsubgrad.oracles.affine import Affine, Diagonal, Node
+from cvxsubgrad.arrays import (
+    EPS,
+    EXTENDED_EPS,
+    Array,
+    Matrix,
+    dense,
+    dense_as_is,
+    selection,
+    stack_rows,
+)
+from cvxsubgrad.oracles.affine import Affine, Node
 from cvxsubgrad.oracles.nodes import Nonlinear
 
 #: Dense seeds beat sparse ones while rows times the widest vector stays below this.
 DENSE_SEED_LIMIT = 150_000
-#: A slope above this holds a stand-in for infinity, or is too steep to give a usable cut.
-STEEPEST_SLOPE = 1e100
-#: An atom that makes up less than this share of a function has, in effect, an argument of 0.
-IDLE_SHARE = 1e-6
-#: This share of a sample is spread evenly, and all of it if no more rows than this pull.
-EVEN_SHARE, FEW_PULLING = 0.02, 10
+#: Subgradients share an extended precision up to this many variables; there is no BLAS for it.
+MOST_EXTENDED = 200
+#: Rows are pulled a few at a time if a seed on the way could have more entries than this: 16 MB.
+LARGEST_SEED = 2_000_000
 
 
 def upstream(outputs: Sequence[Affine]) -> list[Node]:
@@ -57,6 +65,15 @@ class Oracle:
         bends = [node for node in self.nodes if not node.linear]
         return bends[0] if len(bends) == 1 and isinstance(bends[0], Nonlinear) else None
 
+    @cached_property
+    def curved_nodes(self) -> list[Node]:
+        """The nodes that are not affine in x."""
+        found: dict[Node, None] = {}
+        for node in self.nodes:
+            if not node.linear or any(n in found for part in node.inputs for n in part.blocks):
+                found[node] = None
+        return list(found)
+
     def __call__(self, x: Array) -> Evaluation:
         """Make one forward pass. Overflow and NaN are results, so call under `np.errstate`."""
         self.calls += 1
@@ -64,6 +81,29 @@ class Oracle:
         for node in self.nodes:
             inputs = [part.evaluate(values) for part in node.inputs]
             values[node], memories[node] = node.forward(*inputs)
+        return Evaluation(self, x, values, memories)
+
+    def extended(self, x: Array, count: bool = False) -> Evaluation:
+        """Evaluate with the affine maps in extended precision, for where their terms cancel."""
+        self.calls += count
+        values, memories = {self.variable: x.astype(np.longdouble)}, {}
+        for node in self.nodes:
+            inputs = [part.evaluate(values) for part in node.inputs]
+            inputs = inputs if node.extends else [part.astype(float) for part in inputs]
+            values[node], memories[node] = node.forward(*inputs)
+        return Evaluation(self, x, values, memories, EXTENDED_EPS)
+
+    def affine_part(self) -> Evaluation:
+        """Evaluate at the origin, with every nonlinear node held at 0 and passing no slope on."""
+        x = np.zeros(self.variable.size)
+        values, memories = {self.variable: x}, dict[Node, Any]()
+        for node in self.nodes:
+            values[node] = np.zeros(node.size)
+            if node.linear:
+                inputs = [part.evaluate(values) for part in node.inputs]
+                memories[node] = None
+                if not node.extends or inputs[0].any():
+                    values[node], memories[node] = node.forward(*inputs)
         return Evaluation(self, x, values, memories)
 
 
@@ -75,36 +115,40 @@ class Evaluation:
     """
 
     def __init__(
-        self, oracle: Oracle, x: Array, outputs: dict[Node, Array], memories: dict[Node, Any]
+        self,
+        oracle: Oracle,
+        x: Array,
+        outputs: dict[Node, Array],
+        memories: dict[Node, Any],
+        precision: float = EPS,
     ) -> None:
-        self.oracle = oracle
-        self.x = x
-        self.values = oracle.output.evaluate(outputs)
-        self._outputs = outputs
-        self._memories = memories
+        self.oracle, self.x = oracle, x
+        self.outputs, self.memories = outputs, memories
+        #: The spacing of the type in which the affine maps were computed.
+        self.precision = precision
+        #: The same for subgradients.
+        self.slope_precision = precision if len(x) <= MOST_EXTENDED else EPS
+        self.values = self.value_of(oracle.output)
         self._sweeps: dict[int, tuple[Array, dict[Node, Array]]] = {}
 
-    def sizes(self, indices: Array) -> Array:
-        """Return how large these entries' constant and nonlinear terms are, before they cancel."""
-        output = self.oracle.output
-        sizes = np.abs(output.offset[indices])
-        for node, block in output.blocks.items():
-            if not (node.linear and node.reach):
-                terms = np.abs(self._outputs[node])
-                if isinstance(block, Diagonal):
-                    sizes += (np.abs(block.scale) * terms)[indices]
-                else:
-                    sizes += (abs(block) @ terms)[indices]
-        return sizes
+    def value_of(self, part: Affine) -> Array:
+        """Return the entries of any map on the tape."""
+        return part.evaluate(self.outputs).astype(float, copy=False)
+
+    def inputs_of(self, node: Node) -> Sequence[Array]:
+        """Return the arguments that a node was given."""
+        if isinstance(node, Nonlinear):
+            return self.arguments_of(node)
+        return [self.value_of(part) for part in node.inputs]
 
     def arguments_of(self, node: Nonlinear) -> Sequence[Array]:
         """Return the flat arguments that one node's rule was given."""
-        arguments: Sequence[Array] = self._memories[node][0]
+        arguments: Sequence[Array] = self.memories[node][0]
         return arguments
 
     def slopes_of(self, node: Nonlinear) -> Sequence[Array]:
         """Return the slopes that one node's rule gave."""
-        slopes: Sequence[Array] = self._memories[node][1]
+        slopes: Sequence[Array] = self.memories[node][1]
         return slopes
 
     def gradient(self, weights: Array) -> Array:
@@ -133,6 +177,12 @@ class Evaluation:
             return self.row(indices[0])[None]
         return self.pull(self.oracle.output, selection(indices, self.oracle.size))
 
+    def affine_rows(self, indices: Array) -> Matrix:
+        """Return the coefficients with which x enters these entries through no nonlinear atom."""
+        linear = {node: memory for node, memory in self.memories.items() if node.linear}
+        rows = self._pull(self.oracle.output, selection(indices, self.oracle.size), linear)
+        return rows.astype(float, copy=False)
+
     def cuts(self, index: int, count: int) -> tuple[Array, Matrix]:
         """Return values at x and slopes of affine minorants of one entry, the tangent first.
 
@@ -148,69 +198,67 @@ class Evaluation:
             if len(groups) != 1 or not np.isfinite(self.values[index]):
                 continue
             weight = adjoint[groups[0]]
-            deficits, seeds = node.other_pieces(groups[0], count, self._memories[node])
-            pulled = weight * dense(self.pull(node.inputs[0], seeds))
+            deficits, seeds = node.other_pieces(groups[0], count, self.memories[node])
+            pulled = weight * dense_as_is(self.pull(node.inputs[0], seeds))
             values.append(self.values[index] - weight * deficits[1:])
             slopes.append((tangent - pulled[0]) + pulled[1:])
         return np.concatenate(values), stack_rows(slopes)
 
-    def curvature_samples(
-        self, weights: Array, count: int, scale: float = 0.0
-    ) -> Iterator[tuple[float, Matrix]]:
-        """Yield `(w, J)` such that the sum of `w J'J` mimics the curvature of `weights @ values`.
+    def pulls(self, weights: Array) -> list[tuple[Node, Array, Sequence[Array | None]]]:
+        """Return each nonlinear node with the weights on it and on its inputs. No data is read."""
+        seeds, found = dict[Node, Array](), []
+        self.oracle.output.pull(weights, seeds)
+        for node in reversed(self.oracle.curved_nodes):
+            if node in seeds:
+                own = seeds.pop(node)
+                pulled = node.backward(own, self.memories[node])
+                if not node.linear:
+                    found.append((node, own, self._at_kink(node, own, pulled)))
+                for part, seed in zip(node.inputs, pulled, strict=True):
+                    if seed is not None:
+                        part.pull(seed, seeds)
+        return found
 
-        J holds up to `count` rows of the data under one nonlinear atom, and w is the weight that
-        reweighted least squares would give them: typical slope over typical argument.
-        `scale` is a change of `weights @ values` that counts as large.
-        """
-        adjoints: dict[Node, Array] = {}
-        self.pull(self.oracle.output, weights, adjoints)
-        for node, adjoint in adjoints.items():
-            if node.linear or not adjoint.any():
-                continue
-            memory, factor = self._memories[node], np.abs(adjoint).max()
-            hidden = node.samples(count, scale / factor, memory)
-            if hidden is not None:
-                if hidden.shape[0]:
-                    yield factor, self.pull(node.inputs[0], hidden)
-                continue
-            seeds = node.backward(adjoint, memory)
-            for part, argument, seed in zip(node.inputs, memory[0], seeds, strict=True):
-                if seed is None:
-                    continue
-                # Rows that pull hardest are those where the atom bends, unless they are too few.
-                pulls = np.abs(seed) / np.abs(seed).sum()
-                evenly = EVEN_SHARE if pulls @ pulls < 1 / FEW_PULLING else 1.0
-                shares = (1 - evenly) * pulls + evenly / part.size
-                slope, typical = np.abs(seed).sum(), shares @ np.abs(argument)
-                # An argument that starts at 0 has no size yet; let it be one that matters.
-                weight = slope / (
-                    typical if slope * typical > IDLE_SHARE * scale else scale / slope
-                )
-                if not 0 < weight < STEEPEST_SLOPE:
-                    continue
-                rows = np.arange(part.size)
-                if part.size > count:
-                    drawn = np.random.default_rng(0).random(count)
-                    found = np.minimum(np.searchsorted(np.cumsum(shares), drawn), part.size - 1)
-                    rows, repeats = np.unique(found, return_counts=True)
-                    shares = repeats / count
-                yield weight, self.pull(part, selection(rows, part.size, np.sqrt(shares)))
+    def _at_kink(self, node: Node, weights: Array, pulled: Sequence[Array]) -> Sequence[Array]:
+        """A norm whose argument is 0 has the slope 0, and yet it pulls as hard as anywhere."""
+        if node.smooth or node.steep or len(pulled) > 1 or self.outputs[node].any():
+            return pulled
+        return pulled if np.any(pulled[0]) else [np.repeat(weights, node.fan)]
 
     def pull(self, start: Affine, seed: Matrix, adjoints: Any = None) -> Matrix:
         """Sweep backwards from weights on `start`, recording each node's in `adjoints`."""
+        return self._pull(start, seed, self.memories, adjoints)
+
+    def _pull(
+        self,
+        start: Affine,
+        seed: Matrix,
+        memories: dict[Node, Any],
+        adjoints: dict[Node, Array] | None = None,
+    ) -> Matrix:
         oracle = self.oracle
         if seed.ndim == 2 and seed.shape[0] * oracle.width <= DENSE_SEED_LIMIT:
             seed = dense(seed)
+        elif seed.ndim == 2:
+            fan = max((node.fan for node in upstream([start]) if node in memories), default=1)
+            step = max(LARGEST_SEED // fan, 1)
+            if fan > 1 and seed.shape[0] > step:
+                starts = range(0, seed.shape[0], step)
+                return stack_rows(
+                    [self._pull(start, seed[at : at + step], memories) for at in starts]
+                )
         seeds: dict[Node, Matrix] = {}
-        start.pull(seed, seeds)
+        wide = self.slope_precision < EPS
+        start.pull(seed.astype(np.longdouble) if wide else seed, seeds)
         for node in reversed(oracle.nodes):
             own = seeds.pop(node, None)
-            if own is None:
+            if own is None or node not in memories:
                 continue
             if adjoints is not None:
-                adjoints[node] = own
-            for part, pulled in zip(node.inputs, node.backward(own, self._memories[node])):  # noqa: B905
+                adjoints[node] = own.astype(float, copy=False)
+            if wide and not (node.extends or isinstance(node, Nonlinear)):
+                own = own.astype(float)
+            for part, pulled in zip(node.inputs, node.backward(own, memories[node])):  # noqa: B905
                 if pulled is not None:
                     part.pull(pulled, seeds)
         if seeds:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from cvxsubgrad.arrays import Array, Matrix, dense
-from cvxsubgrad.oracles.affine import Diagonal
-from cvxsubgrad.oracles.tape import DENSE_SEED_LIMIT, STEEPEST_SLOPE, Evaluation, Oracle, upstream
+from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Diagonal
+from cvxsubgrad.oracles.tape import DENSE_SEED_LIMIT, Evaluation, Oracle, upstream
 from cvxsubgrad.paper.step import no_subgradient
 
 #: Slopes are kept as a dense matrix up to this many entries (160 MB).

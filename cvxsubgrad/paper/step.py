@@ -7,7 +7,8 @@ import numpy as np
 
 from cvxsubgrad.arrays import Array, Matrix, dense
 from cvxsubgrad.errors import SubproblemError
-from cvxsubgrad.oracles.tape import STEEPEST_SLOPE, Evaluation
+from cvxsubgrad.oracles.affine import STEEPEST_SLOPE
+from cvxsubgrad.oracles.tape import Evaluation
 from cvxsubgrad.paper.subproblems.operations import Subproblems
 
 #: The paper's i_k = 0, since rows of the constraints are counted from 0 here.

@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 
 import cvxsubgrad
-from cvxsubgrad.driver.evidence import Ledger, Tolerances
+from cvxsubgrad.certify.verdict import Tolerances
+from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.driver.history import MOST_ROWS, History
 from cvxsubgrad.model.translation import translate
 
@@ -34,7 +35,7 @@ def test_the_last_row_is_the_answer_in_the_problems_own_sense(problem):
 
 def test_a_million_steps_leave_few_rows_evenly_spaced(problem):
     history = History(translate(problem), with_duals=True)
-    standing = Ledger(Tolerances(0.0, 0.0)).standing
+    standing = Evidence(Tolerances(0.0, 0.0)).standing
     for iteration in filter(history.wants, range(1_000_000)):
         history.record(iteration, 0.0, standing)
     kept = [row["iteration"] for row in history.rows]

@@ -7,7 +7,7 @@ import numpy as np
 from cvxsubgrad.arrays import dense
 from cvxsubgrad.model.layout import Layout
 from cvxsubgrad.oracles import tape
-from cvxsubgrad.oracles.affine import stack
+from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, stack
 from cvxsubgrad.oracles.compiler import Compiler
 from cvxsubgrad.oracles.forms import Forms
 
@@ -81,7 +81,7 @@ def assert_sound(compiled, x, others):
     assert_close(evaluation.values, compiled.expected(x))
     values, slopes = [evaluation.values], [jacobian(evaluation)]
     owners = list(range(len(values[0])))
-    assert np.abs(slopes[0]).max() < tape.STEEPEST_SLOPE
+    assert np.abs(slopes[0]).max() < STEEPEST_SLOPE
     for index in {0, len(owners) - 1}:
         with np.errstate(all="ignore"):
             more_values, more_slopes = evaluation.cuts(index, 5)

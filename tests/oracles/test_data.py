@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from cvxsubgrad.oracles.affine import STEEPEST_SLOPE
 from cvxsubgrad.oracles.nodes import Product
-from cvxsubgrad.oracles.tape import STEEPEST_SLOPE
 from tests.oracles.cases import SPARSE, TALL, C, c
 from tests.oracles.checks import Compiled, assert_close, assert_sound_everywhere, jacobian
 

@@ -17,7 +17,16 @@ import scipy.sparse as sp
 from cvxpy import settings
 
 from cvxsubgrad import cvxpy_internals
-from cvxsubgrad.arrays import Array, Matrix, dense, largest_entries, scale_rows, selection
+from cvxsubgrad.arrays import (
+    EPS,
+    EXTENDED_EPS,
+    Array,
+    Matrix,
+    dense,
+    largest_entries,
+    scale_rows,
+    selection,
+)
 from cvxsubgrad.backends.conic import (
     Backend,
     ConicData,
@@ -28,18 +37,12 @@ from cvxsubgrad.backends.conic import (
 )
 from cvxsubgrad.certify.certificate import Certificate
 from cvxsubgrad.default.bundle import OBJECTIVE, Bundle
-from cvxsubgrad.default.level.polyhedral import CONTRADICTION
 from cvxsubgrad.geometry.metric import Metric
 from cvxsubgrad.geometry.simple_set import SimpleSet, Statement
 
-#: A dual residual this small beside the terms that cancel in it, or beside the largest multiplier
-#: that could have changed it, is the solver's rounding. It is still charged against the bound.
-CANCELLATION, STRAY = 1e-8, 1e-9
-#: Nor may it be worth more than this share of the value, or the second figure at a value of 0.
-#: A solver that runs off towards an optimum at infinity leaves small residuals that matter.
-SHARE_OF_VALUE, NO_STAKE = 1e-7, 1e-12
-#: CVXPY's auxiliary variables have no radius to fall back on, so they get this much more room.
-AUXILIARY_ROOM = 100.0
+#: The judge knows nothing of CVXPY's auxiliary variables, so the slope in them must have cancelled:
+#: to this share of its terms, or to the second share of the largest multiplier that it could have.
+CANCELLATION, STRAY = 1e-6, 1e-7
 #: In a rescaled retry no variable counts as smaller than this share of its expected size.
 SMALLEST_SIZE = 1e-3
 #: A refining retry looks this much closer at the last solution.
@@ -130,7 +133,8 @@ class Assembled:
         self.base, self._set, self._bundle = base, simple_set, copy.copy(bundle)
         self._of_objective = bundle.rows == OBJECTIVE
         q, self._offset = base.q.copy(), base.offset
-        cuts = sp.csr_array(bundle.slopes) @ base.read_x
+        constants = bundle.constants.astype(float)
+        cuts = sp.csr_array(bundle.slopes, dtype=float) @ base.read_x
         self._has_t = self._of_objective.sum() > 1
         if self._has_t:
             q[-1] = 1.0
@@ -139,7 +143,7 @@ class Assembled:
         elif self._of_objective.any():
             # One piece needs no epigraph, and is solved more accurately without.
             q += self._of_objective @ cuts
-            self._offset += self._of_objective @ bundle.constants
+            self._offset += self._of_objective @ constants
         self._listed = np.flatnonzero(self._has_t | ~self._of_objective)
         zero, dims = base.dims.zero, copy.copy(base.dims)
         dims.zero += len(base.targets)
@@ -155,7 +159,7 @@ class Assembled:
             cuts[self._listed],
             base.A[zero:],
         ]
-        sides = [base.b[:zero], base.targets, base.limits, -bundle.constants[self._listed]]
+        sides = [base.b[:zero], base.targets, base.limits, -constants[self._listed]]
         A, b = sp.vstack(rows, format="csr"), np.concatenate([*sides, base.b[zero:]])
         self.data = ConicData(base.P, q, A, b, dims)
 
@@ -197,33 +201,34 @@ class Assembled:
         base, data, z, y = self.base, self.data, raw.z, raw.y.copy()
         zero, linear = data.dims.zero, data.dims.zero + data.dims.nonneg
         y[zero:linear] = np.maximum(y[zero:linear], 0)
-        y[self._cuts] = weights[self._listed]
-        magnitudes, row_sizes = abs(data.A), largest_entries(data.A, axis=1)
-        gradient = data.P @ z + data.q if objective else np.zeros(len(z))
-        terms = np.abs(y) @ magnitudes + (abs(data.P) @ np.abs(z) + np.abs(data.q)) * objective
-        largest = max(np.max(np.abs(y) * row_sizes), np.abs(gradient[:-1]).max())
-        relative = scale_rows(magnitudes, np.where(row_sizes > 0, 1 / row_sizes, 0))
-        stray = STRAY * largest * largest_entries(relative, axis=0)
-        of_objective = (weights * self._of_objective)[self._listed]
-        # A slope of the objective that nothing has cancelled is real, however small.
-        own_slopes = (np.abs(data.q) + of_objective @ magnitudes[self._cuts]) * objective
-        stray = np.where(own_slopes > 0, np.minimum(stray, own_slopes / AUXILIARY_ROOM**2), stray)
-        rounding = CANCELLATION * terms + stray
-        if objective:
-            stake = np.abs(y) @ np.abs(data.b) + np.abs(gradient) @ np.abs(z)
-            rounding = np.minimum(rounding, (SHARE_OF_VALUE * stake + NO_STAKE) / np.abs(z))
+        y[self._cuts] = 0
+        own, row_sizes = base.columns, largest_entries(data.A, axis=1)
+        largest = np.max(np.abs(y) * row_sizes)
         equalities = slice(base.dims.zero, base.dims.zero + len(self._set.targets))
         inequalities = slice(zero, zero + len(self._set.limits))
-        margin = CONTRADICTION * (np.abs(y) @ np.abs(data.b))
         y[equalities.stop : zero] = y[inequalities.stop : self._cuts.start] = 0
-        slope = gradient + y @ data.A
-        value = y @ (data.A @ z - data.b)
-        value += (z @ (gradient + data.q) / 2 + self._offset) if objective else -margin
+        wide, magnitudes = z.astype(np.longdouble), abs(data.A)
+        slope, terms = y.astype(np.longdouble) @ data.A, np.abs(y) @ magnitudes
+        value, sizes = y @ (data.A @ wide - data.b), np.abs(y) @ np.abs(data.b)
+        if objective:
+            bend = base.P @ wide
+            slope = slope + bend + base.q
+            terms = terms + abs(base.P) @ np.abs(z) + np.abs(base.q)
+            value, sizes = (
+                value + wide @ (bend / 2 + base.q) + base.offset,
+                sizes + abs(base.offset),
+            )
+        value -= EXTENDED_EPS * (sizes + terms @ np.abs(z)) + EPS * abs(value)
+        of_cuts, cut_slope, cut_terms, precision = self._bundle.combined(weights, z[own])
+        slope[own] += cut_slope
+        terms[own] += cut_terms
         auxiliary = np.ones(len(z), dtype=bool)
-        auxiliary[base.columns] = False
-        if not (np.abs(slope) <= AUXILIARY_ROOM * rounding)[auxiliary].all():
+        auxiliary[own] = False
+        relative = scale_rows(magnitudes, np.where(row_sizes > 0, 1 / row_sizes, 0))
+        stray = STRAY * max(largest, terms.max()) * largest_entries(relative, axis=0)
+        if not (np.abs(slope) <= CANCELLATION * terms + stray)[auxiliary].all():
             return None
-        value -= np.abs(slope[auxiliary]) @ np.abs(z[auxiliary])
+        value += of_cuts - np.abs(slope[auxiliary]) @ np.abs(z[auxiliary])
         compiled = np.append(y[: base.dims.zero], y[self._cuts.stop :])
         curved = partial(
             cvxpy_internals.constraint_duals, base.chain, base.inverse, z[: base.width], compiled
@@ -231,11 +236,15 @@ class Assembled:
         multipliers = self._bundle.multipliers(
             weights, inequalities=y[inequalities], equalities=y[equalities], curved=curved
         )
-        own = base.columns
-        certificate = Certificate(
-            self._set, z[own], float(value), slope[own], rounding[own], multipliers, not objective
+        return Certificate(
+            z[own],
+            float(value),
+            dense(slope[own]),
+            multipliers,
+            terms[own],
+            not objective,
+            precision,
         )
-        return certificate if objective or certificate.bound > 0 else None
 
 
 class ConicProgram:
@@ -260,6 +269,8 @@ class ConicProgram:
         The retries rescale in turn by the data and by the last solution, then change solver.
         """
         for solver in (self._backend.solver, self._backend.other):
+            if solver != self._backend.solver and self._backend.expired:
+                return
             if solver not in self._compiled:
                 self._compiled[solver] = Compiled(self._set, self._statement, solver)
             problem = Assembled(self._compiled[solver], self._set, bundle)

@@ -13,16 +13,18 @@ from itertools import count
 import numpy as np
 
 from cvxsubgrad.arrays import Array
-from cvxsubgrad.certify.certificate import Certificate, Multipliers
+from cvxsubgrad.certify.certificate import Certificate
+from cvxsubgrad.certify.point import Point
 from cvxsubgrad.default.level.step_control import Halving
 from cvxsubgrad.default.scaling import estimate_metric, objective_scale
-from cvxsubgrad.driver.evidence import NOISE, Ledger
+from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.geometry.metric import Metric
 from cvxsubgrad.geometry.separable import WeightedL1
 from cvxsubgrad.geometry.simple_set import SimpleSet
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.path import Guess
 from cvxsubgrad.oracles.quadratics import diagonal_curvature
+from cvxsubgrad.oracles.tape import Evaluation
 
 #: How many past steps shape the next one.
 MEMORY = 20
@@ -32,6 +34,8 @@ SUFFICIENT = 1e-4
 SHRINKAGE, MOST_SHRINKAGES = 3.0, 40
 #: Below this share of the value, differences of values are rounding, and slopes are used instead.
 RESOLUTION = 1e-11
+#: A slope that is this share of its terms is rounding, and needs no penalty to cancel it.
+CANCELLED = 1e-13
 #: The metric is estimated afresh at these iterations, as the point nears the optimum.
 REMEASURE_AT = (0, 5, 30)
 _ONE = np.ones(1)
@@ -44,11 +48,11 @@ class AcceleratedMethod:
         self,
         model: Model,
         psi: WeightedL1,
-        ledger: Ledger,
+        evidence: Evidence,
         metric: Metric | None,
         carried: Metric | None,
     ) -> None:
-        self._model, self._psi, self._ledger, self._given_metric = model, psi, ledger, metric
+        self._model, self._psi, self._evidence, self._given_metric = model, psi, evidence, metric
         self._bend = diagonal_curvature([part.oracle for part in model.f0_parts], model.size)
         self._remeasure_at = REMEASURE_AT[2 if carried else 0 :]
         self._metric = carried or Metric(np.ones(model.size))
@@ -61,7 +65,7 @@ class AcceleratedMethod:
     def steps(self, start: Array, patience: int, guess: Guess | None) -> Iterator[Array]:
         """Yield each new point; end when the slope has not halved in `patience` iterations."""
         model, psi, box = self._model, self._psi, self._model.simple_set
-        self._ledger.polishing = False
+        self._evidence.polishing = False
         at_x, residuals = model.objective(box.clip(start)), Halving()
         if guess is not None:
             # A path that reaches a kink of psi tends to stay there.
@@ -75,10 +79,9 @@ class AcceleratedMethod:
                 scale, residuals = objective_scale(at_x, gradient), Halving()
                 if iteration in self._remeasure_at:
                     self._metric = estimate_metric(model, at_x, None, gradient, scale, full=False)
-                self._ledger.lengths = self._metric.units * math.sqrt(scale)
                 inverse = (self._given_metric or self._metric).units ** 2
             total = value + psi(x)
-            self._report(x, value, gradient)
+            self._report(at_x, gradient)
             yield x
             lower, upper, of_psi = _linear_piece(box, psi, x, gradient)
             slope = gradient + of_psi
@@ -103,15 +106,16 @@ class AcceleratedMethod:
             pairs.append((move, new_gradient - gradient))
             at_x, gradient = at_new, new_gradient
 
-    def _report(self, x: Array, value: float, gradient: Array) -> None:
+    def _report(self, at_x: Evaluation, gradient: Array) -> None:
         """Offer the point, and the bounds that its tangent gives."""
-        model, psi, bend, ledger = self._model, self._psi, self._bend, self._ledger
-        terms = float(np.abs(gradient) @ np.abs(x))
-        ledger.offer_point(model.assess(x, value + psi(x), None, 0.0, terms))
-        rounding = NOISE * (psi.weights + bend * np.abs(x) + np.abs(gradient))
-        tangent = _bent(model, psi, bend, x, value, gradient)
-        for certificate in _certificates(model, psi, *tangent, rounding):
-            ledger.offer_certificate(certificate, model)
+        model, psi, bend, evidence = self._model, self._psi, self._bend, self._evidence
+        point = Point(model, at_x.x, at_x)
+        evidence.offer_point(point)
+        value = float(point.f0.at.values[0]) - point.rounding
+        tangent = _bent(model, psi, bend, point.x, value, gradient)
+        terms = psi.weights + bend * np.abs(tangent[0] - point.x) + np.abs(gradient)
+        for certificate in _certificates(model, psi, *tangent, terms):
+            evidence.offer_certificate(certificate, model)
 
 
 def _linear_piece(box: SimpleSet, psi: WeightedL1, x: Array, gradient: Array) -> tuple[Array, ...]:
@@ -154,7 +158,7 @@ def _bent(
 
 
 def _certificates(
-    model: Model, psi: WeightedL1, y: Array, value: float, gradient: Array, rounding: Array
+    model: Model, psi: WeightedL1, y: Array, value: float, gradient: Array, terms: Array
 ) -> list[Certificate]:
     """The tangent of f0, with the tangent of psi that best cancels it.
 
@@ -165,7 +169,7 @@ def _certificates(
         endless = np.where(gradient > 0, box.lower == -np.inf, box.upper == np.inf)
         covered = np.min(
             psi.weights / np.abs(gradient),
-            where=endless & (np.abs(gradient) > rounding),
+            where=endless & (np.abs(gradient) > CANCELLED * terms),
             initial=1.0,
         )
         shares += [float(covered)] if covered < 1 else []
@@ -176,5 +180,5 @@ def _certificates(
         slopes = np.where(held, psi.weights * np.sign(y - psi.centers), slopes)
         lowest = share * value + psi.offset + slopes @ (y - psi.centers)
         slope = share * gradient + slopes
-        certificates.append(Certificate(box, y, float(lowest), slope, rounding, Multipliers()))
+        certificates.append(Certificate(y, float(lowest), slope, terms=terms))
     return certificates

@@ -11,7 +11,6 @@ from itertools import chain
 import numpy as np
 
 from cvxsubgrad.arrays import Array, top
-from cvxsubgrad.certify.certificate import Multipliers
 from cvxsubgrad.default.bundle import OBJECTIVE, Bundle
 from cvxsubgrad.default.level.bent_cuts import BentModel, highest_of_bundle
 from cvxsubgrad.default.level.coordinates import Chart
@@ -19,6 +18,7 @@ from cvxsubgrad.default.level.projection import Projection
 from cvxsubgrad.default.level.step_control import Backoff
 from cvxsubgrad.default.probing import FEW_ROWS, Probe
 from cvxsubgrad.model.model import Model
+from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.model.splitting import is_light
 from cvxsubgrad.oracles.kinks import NearKinks, kinked_nodes
 from cvxsubgrad.oracles.nodes import Nonlinear
@@ -192,7 +192,8 @@ class Bending:
         kind: Backoff,
         steering: Array | float = 0.0,
     ) -> Projection:
-        cuts = {row: kinks.cut(horizon) for row, kinks in near.items()}
+        errors = np.append(now.best.point.functional.errors, now.best.point.f0.errors)
+        cuts = {row: kinks.cut(horizon, errors[row]) for row, kinks in near.items()}
         cuts = {row: cut for row, cut in cuts.items() if row == OBJECTIVE or len(cut.margins)}
         count = sum(len(cut.margins) for cut in cuts.values())
         if self._by_cuts:

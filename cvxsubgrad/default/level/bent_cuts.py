@@ -7,7 +7,7 @@ and the bound is drawn from those like any other.
 import numpy as np
 from scipy import linalg
 
-from cvxsubgrad.arrays import Array
+from cvxsubgrad.arrays import Array, dense
 from cvxsubgrad.default.bundle import OBJECTIVE, Bundle
 from cvxsubgrad.default.level.coordinates import Chart
 from cvxsubgrad.default.level.hinge_qp import HingeProgram, solve_hinges, typical
@@ -30,7 +30,18 @@ def highest_of_bundle(tangent: BentCut, bundle: Bundle, hessian: Hessian) -> Ben
     hinges = np.vstack([tangent.slope, bundle.slopes[own] + lifts]) - tangent.slope
     sides, ties = np.eye(1, len(margins))[0], np.ones((len(margins), 1))
     partial = np.zeros(len(margins), dtype=bool)
-    return BentCut(tangent.x, tangent.value, tangent.slope, margins, hinges, sides, ties, partial)
+    return BentCut(
+        tangent.x,
+        tangent.value,
+        tangent.slope,
+        margins,
+        hinges,
+        sides,
+        ties,
+        partial,
+        tangent.error,
+        tangent.precision,
+    )
 
 
 class BentModel:
@@ -48,7 +59,7 @@ class BentModel:
         hinges = np.vstack([cut.hinges for cut in cuts.values()])
         self._hinges = chart.reduce(hinges)
         self._margins = np.concatenate([cut.margins for cut in cuts.values()])
-        self._margins += hinges @ (self._center - self._x)
+        self._margins += dense(hinges @ (self._center - self._x))
         self._owners = np.repeat(np.arange(len(cuts)), [len(c.margins) for c in cuts.values()])
         self._steepness = np.sqrt(np.einsum("ij,ij->i", self._hinges, self._hinges))
         self._slopes = chart.reduce(np.array([cut.slope for cut in cuts.values()]))
@@ -105,7 +116,9 @@ class BentModel:
         rows = np.zeros((len(units), hinges.shape[1]))
         rows[:, : self._size] = np.vstack([self._slopes, flat]) / rates[:, None]
         rows[0, : self._size] += self._hessian.times(shift) @ basis / rates[0]
-        limits = np.append([-cut.value - cut.slope @ shift for cut in cuts], room) / units
+        limits = (
+            np.append([-cut.value - cut.slope @ shift for cut in cuts], room).astype(float) / units
+        )
         # The tangent already holds each hinge on its present side.
         sides = members * np.concatenate([cut.sides for cut in cuts])
         rows[: len(cuts)] -= sides @ hinges
@@ -132,8 +145,13 @@ class BentModel:
             value, slope, terms = cut.flattened(shares[self._owners == place])
             lift = self._hessian.times(move) if row == OBJECTIVE else np.zeros(len(move))
             value += float((slope + lift / 2) @ move)
-            added.append(bundle.add(point, np.array([value]), (slope + lift)[None], row)[0])
-            summed += weights[place] * (terms + np.abs(lift))
+            error = cut.error + cut.precision * float((terms + np.abs(lift)) @ np.abs(move))
+            added.append(
+                bundle.add(
+                    point, np.array([value]), (slope + lift)[None], row, error, cut.precision
+                )[0]
+            )
+            summed += weights[place] * dense(terms + np.abs(lift))
         if min(added) < 0:
             return Projection(None)
         on_all = np.bincount(np.append(own + np.array(added), places), weights, own + len(bundle))

@@ -12,7 +12,7 @@ import numpy as np
 from cvxsubgrad.arrays import Array
 from cvxsubgrad.default.bundle import Bundle
 from cvxsubgrad.default.conic.program import ConicProgram, Prox, Solution
-from cvxsubgrad.default.level.projection import Projection
+from cvxsubgrad.default.level.projection import Projection, Proves
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.geometry.metric import Metric
 
@@ -29,9 +29,9 @@ BOUND_ATTEMPTS = 3
 class ConicProjector:
     """`scale` is a change of the objective that counts as large."""
 
-    def __init__(self, program: ConicProgram, metric: Metric, scale: float) -> None:
+    def __init__(self, program: ConicProgram, metric: Metric, scale: float, proves: Proves) -> None:
         self._program, self.metric, self._scale = program, metric, scale
-        self._stepsize = 1.0
+        self._proves, self._stepsize = proves, 1.0
         self._minimum: tuple[int, Solution] = (-1, Solution())
 
     def project(
@@ -51,7 +51,7 @@ class ConicProjector:
             if reached >= DEEP_ENOUGH * depth:
                 return Projection(step.point, step.certificate, stepsize, reached)
             lowest = self._lowest(bundle, around, depth)
-            if lowest.certificate is not None and lowest.certificate.bound > upper - depth:
+            if self._proves(lowest.certificate) > upper - depth:
                 self._stepsize = stepsize
                 return Projection(None, lowest.certificate)
             if lowest.point is not None and (growth >= 2 or lowest.value > upper - depth):
@@ -68,7 +68,7 @@ class ConicProjector:
     ) -> Solution:
         fallback, contradictions = None, 0
         for solution in self._program.attempts(bundle, prox, around):
-            contradicts = solution.point is None and solution.certificate is not None
+            contradicts = solution.point is None and self._proves(solution.certificate) == np.inf
             contradictions += contradicts
             # A solver can mistake poor scaling for infeasibility, so two scalings must agree.
             if solution.converged or contradictions > 1:
@@ -86,20 +86,16 @@ class ConicProjector:
             for solution in islice(self._program.attempts(bundle, None, around), BOUND_ATTEMPTS):
                 if solution.ray is not None:
                     break
-                if solution.point is not None and _bound(solution) >= _bound(best):
+                if solution.point is not None and self._proves(
+                    solution.certificate
+                ) >= self._proves(best.certificate):
                     best = solution
                 if (
                     best.converged
-                    and best.value - _bound(best, near=True) <= BOUND_ACCURACY * depth
+                    and best.value - self._proves(best.certificate, near=True)
+                    <= BOUND_ACCURACY * depth
                 ):
                     break
             bundle.use(bundle.active | active)
             self._minimum = (bundle.version, best)
         return self._minimum[1]
-
-
-def _bound(solution: Solution, near: bool = False) -> float:
-    certificate = solution.certificate
-    if certificate is None:
-        return -np.inf
-    return certificate.bound_near(certificate.center) if near else certificate.bound

@@ -2,18 +2,17 @@
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array, dense
+from cvxsubgrad.arrays import EPS, EXTENDED_EPS, Array, dense
 from cvxsubgrad.certify.certificate import Certificate
-from cvxsubgrad.default.bundle import ROUNDING, Bundle
+from cvxsubgrad.default.bundle import Bundle
 from cvxsubgrad.geometry.metric import Metric
 from cvxsubgrad.geometry.simple_set import SimpleSet
+from cvxsubgrad.oracles.tape import MOST_EXTENDED
 
-#: Slopes that cancel to this share of their sizes are zero: the data is no better than that.
-CANCELLATION = 1e-10
-#: The rounding error of a sum of many terms, as a share of their sizes.
-SUMMATION = 1e-13
-#: A row that shrinks to this share of itself along Q's equalities is constant there.
-PARALLEL = 1e-13
+#: A row that shrinks to this many rounding errors of itself along Q's equalities is constant there.
+PARALLEL = 500.0
+#: A slope along the null space of the data is rounding, up to this share of the whole slope.
+DRIFT = 1e-8
 
 
 class Chart:
@@ -23,6 +22,8 @@ class Chart:
         self.simple_set, self.metric = simple_set, metric
         free = np.flatnonzero(simple_set.lower < simple_set.upper)
         basis = metric.basis(free)
+        unseen = metric.unseen(basis)
+        self._unseen = basis[:, unseen]
         self._equalities = dense(simple_set.equalities)
         count = len(self._equalities)
         self._correction = np.zeros((len(basis), 0))
@@ -32,6 +33,15 @@ class Chart:
             self._correction = np.linalg.solve(triangle[:count], spanned).T
         self._sizes = np.linalg.norm(basis, axis=1)
         self.basis = basis @ orthogonal[:, count:] if count else basis
+        ill = len(basis) <= MOST_EXTENDED and metric.ill_conditioned
+        #: Whether slopes are restated in extended precision, which they should then have.
+        self.extended = ill
+        self._precision, self._fine = (EXTENDED_EPS if ill else EPS), self.basis
+        if ill:
+            self._fine = self.basis.astype(np.longdouble)
+            self._fine -= self._correction @ (self._equalities @ self._fine)
+        marked = np.eye(len(free))[unseen] if unseen.any() else np.zeros((0, len(free)))
+        self._unseen_in_u = marked @ orthogonal[:, count:] if count else marked
         above, below = (
             free[np.isfinite(side[free])] for side in (simple_set.upper, simple_set.lower)
         )
@@ -48,23 +58,33 @@ class Chart:
         """Return the nearest point that meets the equalities."""
         box = self.simple_set
         x = np.where(box.lower == box.upper, box.lower, x)
-        return np.asarray(x + self._correction @ (box.targets - self._equalities @ x))
+        return np.asarray(x + self._correction @ -box.residuals(x))
 
     def point(self, center: Array, step: Array) -> Array:
         """Return x for u = `step`, with any rounding past a bound removed."""
-        return self.simple_set.clip(center + self.basis @ step)
+        return self.simple_set.clip(dense(center + self._fine @ step))
 
     def reduce(self, rows: Array) -> Array:
         """Restate slopes in x as slopes in u."""
-        reduced = rows @ self.basis
+        rows = rows.astype(self._fine.dtype, copy=False)
+        reduced, rows = dense(rows @ self._fine), dense(rows)
+        if self._unseen.size:
+            # Rounding leaves a slope along the data's null space, and x would drift down it.
+            along = rows @ self._unseen
+            along *= np.abs(along) < DRIFT * np.linalg.norm(reduced, axis=1, keepdims=True)
+            reduced -= along @ self._unseen_in_u
         if len(self._equalities):
-            constant = np.linalg.norm(reduced, axis=1) <= PARALLEL * (np.abs(rows) @ self._sizes)
+            constant = np.linalg.norm(reduced, axis=1) <= PARALLEL * self._precision * (
+                np.abs(rows) @ self._sizes
+            )
             reduced[constant] = 0
         return np.asarray(reduced)
 
     def values(self, bundle: Bundle, x: Array) -> Array:
         """Return by how much x exceeds each of Q's rows, and then the value of each cut."""
-        return np.append(self.rows @ x - self.limits, bundle.values(x))
+        general = len(self.simple_set.limits)
+        bounds = self.rows[general:] @ x - self.limits[general:]
+        return np.concatenate([self.simple_set.excesses(x), bounds, bundle.values(x)])
 
     def certify(
         self,
@@ -80,32 +100,26 @@ class Chart:
         `total` is the weight on the objective. `summed` is the size of any terms that have
         cancelled already, in the making of a cut.
         """
-        weights = weights / (total or 1.0)
+        weights = weights.astype(bundle.constants.dtype) / (total or 1.0)
         general, own = len(self.simple_set.limits), len(self.rows)
-        on_rows, used = weights[:general], np.flatnonzero(weights[own:])
-        on_cuts, cuts = weights[own + used], bundle.slopes[used]
-        slope = on_cuts @ cuts + on_rows @ self.rows[:general]
-        terms = on_cuts @ np.abs(cuts) + weights[:own] @ self.magnitudes
-        value = on_cuts @ values[own + used] + on_rows @ values[:general]
-        with_bounds = slope + weights[general:own] @ self.rows[general:]
-        on_equalities = -with_bounds @ self._correction
+        on_rows = weights[:general]
+        value, slope, terms, precision = bundle.combined(weights[own:], center)
+        if on_rows.any():
+            slope = slope + on_rows @ self.rows[:general]
+            terms = terms + dense(on_rows) @ self.magnitudes[:general]
+            value += on_rows @ values[:general]
+        on_equalities = np.zeros(len(self._equalities), dtype=weights.dtype)
         if len(on_equalities):
-            slope += on_equalities @ self._equalities
-            terms += np.abs(on_equalities) @ np.abs(self._equalities)
-            value += on_equalities @ (self._equalities @ center - self.simple_set.targets)
-        # A weight that is itself only rounding leaves a slope that nothing cancels.
-        stray = ROUNDING * 100 * np.max(terms * self._sizes) / self._sizes
-        mixed = np.where(self._coupled(cuts, on_rows) & (stray < np.inf), stray, 0)
+            of_bounds = dense(weights[general:own]) @ self.rows[general:]
+            for _ in range(2):  # the second round cancels what rounding left in the first
+                change = -(slope + of_bounds) @ self._correction
+                slope, on_equalities = slope + change @ self._equalities, on_equalities + change
+            terms = terms + np.abs(dense(on_equalities)) @ np.abs(self._equalities)
+            value += on_equalities @ self.simple_set.residuals(center)
+        precision = max(precision, float(np.finfo(weights.dtype).eps))
         multipliers = bundle.multipliers(
-            weights[own:], inequalities=on_rows, equalities=on_equalities
+            dense(weights[own:]), inequalities=dense(on_rows), equalities=dense(on_equalities)
         )
-        rounding = CANCELLATION * terms + SUMMATION * summed + mixed
         return Certificate(
-            self.simple_set, center, float(value), slope, rounding, multipliers, not total
+            center, float(value), dense(slope), multipliers, terms + summed, not total, precision
         )
-
-    def _coupled(self, cuts: Array, on_rows: Array) -> Array:
-        """The coordinates that some row with an adjustable weight involves."""
-        cuts = cuts if len(cuts) > 1 else cuts[:0]
-        rows = self.rows[: len(on_rows)][on_rows > 0]
-        return np.asarray(cuts.any(axis=0) | rows.any(axis=0) | self._equalities.any(axis=0))

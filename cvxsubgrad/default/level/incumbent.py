@@ -6,14 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxsubgrad.arrays import Array, Matrix, dense, scale_columns
-from cvxsubgrad.certify.certificate import Multipliers
 from cvxsubgrad.default.probing import Probe
-from cvxsubgrad.driver.evidence import Ledger
+from cvxsubgrad.driver.evidence import Evidence
+from cvxsubgrad.model.multipliers import Multipliers
 
 #: The price of infeasibility is this multiple of what the multipliers say it gains.
 MARKUP = 2.0
-#: It rises by this factor whenever an infeasible best point blocks all progress.
-SURCHARGE = 16.0
 
 
 @dataclass(frozen=True)
@@ -30,8 +28,8 @@ class Incumbent:
     The merit equals the bound only at a solution. `lengths` holds a natural length per coordinate.
     """
 
-    def __init__(self, ledger: Ledger, first: Probe, lengths: Array, price: float) -> None:
-        self._ledger, self.lengths, self._price = ledger, lengths, price
+    def __init__(self, evidence: Evidence, first: Probe, lengths: Array, price: float) -> None:
+        self._evidence, self.lengths, self._price = evidence, lengths, price
         self._trials: list[_Trial] = []
         #: The best point at which every slope is finite, and its distance from Q.
         self.anchor, self.anchor_distance = first, 0.0
@@ -66,16 +64,22 @@ class Incumbent:
             gain = float(multipliers.weights @ self._steepness(multipliers.slopes))
             self._price = max(MARKUP * gain, self._price / 2)
 
-    def surcharge(self) -> None:
-        """Make infeasibility dearer."""
-        self._price *= SURCHARGE
+    def rescale(self, lengths: Array, price: float) -> None:
+        """Measure distances in new lengths. Of the points so far, only the anchor can be kept."""
+        factor = float(np.max(self.lengths / lengths))
+        self.lengths, self._price, self._trials = lengths, price, []
+        self.note(self.anchor, self.anchor_distance * factor, as_anchor=True)
+
+    def reprice_by(self, factor: float) -> None:
+        """Make infeasibility dearer, or cheaper."""
+        self._price *= factor
 
     def _steepness(self, slopes: Matrix) -> Array:
         scaled = scale_columns(slopes, self.lengths)
         return np.sqrt(dense((scaled * scaled).sum(axis=1)))
 
     def _merit(self, trial: _Trial) -> float:
-        return max(trial.value, self._ledger.lower) + self._price * trial.distance
+        return max(trial.value, self._evidence.lower) + self._price * trial.distance
 
     def _best(self) -> _Trial:
         if not self._trials:

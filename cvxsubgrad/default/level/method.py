@@ -10,13 +10,14 @@ Near the optimum a step may go to the minimum of bent cuts instead; see `bending
 """
 
 import math
+import time
 from collections.abc import Generator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array
-from cvxsubgrad.certify.certificate import Multipliers
+from cvxsubgrad.arrays import EPS, Array
 from cvxsubgrad.default.level.bending import Bending, Situation, Stride
 from cvxsubgrad.default.level.incumbent import Incumbent
 from cvxsubgrad.default.level.interior import first_regular_probe, retreat
@@ -26,14 +27,23 @@ from cvxsubgrad.default.level.projectors import Engines
 from cvxsubgrad.default.level.step_control import FIRST_STEPSIZE, GROWTH, TRUSTED, Halving, Pace
 from cvxsubgrad.default.probing import Probe, Prober
 from cvxsubgrad.default.scaling import estimate_metric, objective_scale
-from cvxsubgrad.driver.evidence import Ledger
+from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.geometry.metric import Metric
 from cvxsubgrad.model.model import Model
+from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.model.path import Guess
 
 #: The metric is estimated afresh for the first projection from each of these iterations on.
 #: The first two are skipped in a re-solve, which has the last metric, and for a linear program.
 REMEASURE_AT = (3, 15, 40, 100, 300)
+#: It is also estimated afresh when the objective has grown or shrunk by this factor.
+RESCALE = 300.0
+#: The price of infeasibility changes by this factor whenever it blocks all progress.
+SURCHARGE = 16.0
+#: A slope that moves the objective by less than this share of its scale is rounding.
+FLAT = 1e-9
+#: A step that loses this many times what it should have gained is cut back, by the second factor.
+OVERSHOOT, CUT_BACK = 1e3, 4.0
 #: The most levels tried between two evaluations. After the first few empty ones the share eases
 #: off, and after a few more the constraints are tested on their own.
 EAGER_LEVELS, SUSPICIOUS_LEVELS, MOST_LEVELS = 3, 10, 60
@@ -50,7 +60,7 @@ MISS = 0.6
 
 
 @dataclass(frozen=True)
-class Ray:
+class Direction:
     """A direction along which the objective may be unbounded. The driver looks into it."""
 
     direction: Array
@@ -70,27 +80,27 @@ class LevelMethod:
     def __init__(
         self,
         model: Model,
-        ledger: Ledger,
+        evidence: Evidence,
         engines: Engines,
         start: Array,
         metric: Metric | None,
         carried: Carryover | None,
     ) -> None:
-        self._model, self._ledger, self._engines = model, ledger, engines
+        self._model, self._evidence, self._engines = model, evidence, engines
         self._given_metric = metric
         self._settled = carried is not None or (model.objective.linear and model.constraints.linear)
-        self._probe, self._polish = Prober(model, ledger), Polish(ledger)
+        self._probe, self._polish = Prober(model, evidence), Polish(evidence)
         self._bending = (
             Bending(model, self._probe.bundle, engines.deadline) if engines.direct else None
         )
         self._stride: Stride | None = None
+        self._repaired = math.inf
         self._misses, self._multipliers = 0, Multipliers()
         first = first_regular_probe(self._probe, model.simple_set.clip(start), engines)
         scale = objective_scale(first.objective, first.gradient)
         self._measure(first, scale, carried.metric if carried else None)
-        lengths = self._metric.units * math.sqrt(scale)
-        steepness = float(np.linalg.norm(first.gradient * lengths)) or scale
-        self._best = Incumbent(ledger, first, lengths, steepness)
+        lengths, steepness = self._lengths(first, scale)
+        self._scale, self._best = scale, Incumbent(evidence, first, lengths, steepness)
         stepsize = carried.stepsize if carried else FIRST_STEPSIZE
         self._pace = Pace(
             min(scale, steepness), stepsize, enclosing=not (self._bending and self._bending.on_data)
@@ -100,6 +110,19 @@ class LevelMethod:
             projected = self._projection(x, math.inf, 0.0).point
             nearest = x if projected is None else projected
         self._best.note(first, float(np.linalg.norm((nearest - x) / lengths)), as_anchor=True)
+
+    def _lengths(self, at: Probe, scale: float) -> tuple[Array, float]:
+        """A natural length for each coordinate, and how far the objective falls over them."""
+        lengths = self._metric.units * math.sqrt(scale)
+        steepness = float(np.linalg.norm(at.gradient * lengths))
+        return lengths, steepness if steepness > FLAT * scale else scale
+
+    def _start_over(self, at: Probe, scale: float) -> None:
+        """The objective has changed its size, so what was learned of lengths no longer holds."""
+        lengths, steepness = self._lengths(at, scale)
+        self._best.rescale(lengths, steepness)
+        self._scale, self._pace.stepsize = scale, FIRST_STEPSIZE
+        self._pace.depth = min(scale, steepness)
 
     @property
     def carryover(self) -> Carryover:
@@ -113,13 +136,13 @@ class LevelMethod:
 
     def steps(
         self, patience: int, guess: Guess | None = None
-    ) -> Generator[Array | Ray, None, None]:
+    ) -> Generator[Array | Direction, None, None]:
         """Yield each new point, until the run stalls or `patience` steps do not halve the gap."""
-        ledger, best = self._ledger, self._best
+        evidence, best = self._evidence, self._best
         origin, far, gaps, idle = best.x, FAR, Halving(), 0
         for iteration in range(1, 2**62):
             self._stale |= iteration in REMEASURE_AT[2 if self._settled else 0 :]
-            if ledger.contradiction is not None:
+            if evidence.contradiction is not None:
                 return
             projection, remaining = self._next(guess if iteration == 1 else None)
             if projection.point is None:
@@ -127,11 +150,11 @@ class LevelMethod:
             idle = 0 if self._evaluate(projection.point, projection, remaining) else idle + 1
             self._polish.review(iteration)
             yield projection.point
-            gaps.note(min(best.merit - ledger.lower, DEPTHS_PER_GAP * self._pace.depth))
+            gaps.note(min(best.merit - evidence.lower, DEPTHS_PER_GAP * self._pace.depth))
             travelled = np.abs((best.x - origin) / best.lengths).max()
             if travelled > far:
                 far, gaps = travelled * FARTHER, Halving()
-                yield Ray(best.x - origin)
+                yield Direction(best.x - origin)
             stalled = idle >= IDLE_STEPS or gaps.steps > patience or travelled > FARTHEST
             if stalled or self._polish.exhausted:
                 return
@@ -140,9 +163,22 @@ class LevelMethod:
         """Return the next point, and how far from the minimum it may be, as a share of the step."""
         if guess is not None:
             return self._projection(guess.x, math.inf, 0.0), guess.error
-        chart, anchor = self._engines.chart(self._projector.metric), self._best.anchor
+        violation, self._repaired = self._repaired, math.inf
+        if self._stride and self._needs_repair(self._stride.end, violation):
+            self._repaired = self._stride.end.point.violation
+            repaired = self._projection(self._stride.end.point.x, math.inf, 0.0)
+            if repaired.point is None or (repaired.point != self._stride.end.point.x).any():
+                return repaired, 1.0
+        anchor = self._best.anchor
+        # An anchor below the bound is infeasible, and its own value is no guide.
+        shortfall = self._evidence.lower - anchor.point.value
+        scale = max(objective_scale(anchor.objective, anchor.gradient), shortfall)
+        if self._stride and not 1 / RESCALE < scale / self._scale < RESCALE:
+            self._measure(anchor, scale)
+            self._start_over(anchor, scale)
+        chart = self._engines.chart(self._projector.metric)
         if self._bending and chart and self._stride:
-            gap, finest = self._best.merit - self._ledger.lower, self._polish.finest(anchor.point)
+            gap, finest = self._best.merit - self._evidence.lower, self._polish.finest(anchor.point)
             bent = self._bending.attempt(
                 Situation(
                     chart, anchor, self._stride, self._best.lengths, gap, finest, self._multipliers
@@ -152,28 +188,40 @@ class LevelMethod:
             if bent.point is not None:
                 return bent, BENT_ERROR
         if self._stale:
-            scale = objective_scale(anchor.objective, anchor.gradient)
             self._measure(anchor, max(scale, self._pace.depth))
         return self._project(), 1.0
 
+    def _needs_repair(self, last: Probe, before: float) -> bool:
+        """Whether only its violation keeps the last point from being the answer.
+
+        A repair must at least halve the violation `before` it, or the next is not tried.
+        """
+        standing, tolerances, point = self._evidence.standing, self._evidence.tolerances, last.point
+        if standing.solved or not (last.regular and 0 < point.violation < before / 2):
+            return False
+        closed = abs(point.value - standing.bound) <= tolerances.allowed_gap(point)
+        return closed and not tolerances.feasible(point, standing.proof)
+
     def _project(self) -> Projection:
         """Steps 1 to 3: find a level whose set is neither empty nor too far away."""
-        ledger, best, pace, found = self._ledger, self._best, self._pace, Projection(None)
+        evidence, best, pace, found = self._evidence, self._best, self._pace, Projection(None)
         aim = self._polish.aim()
         for attempt in range(MOST_LEVELS):
-            upper, lower = best.merit, ledger.lower
-            if upper == math.inf or (attempt == SUSPICIOUS_LEVELS and not ledger.standing.solved):
+            upper, lower = best.merit, evidence.lower
+            if upper == math.inf or (attempt == SUSPICIOUS_LEVELS and not evidence.standing.solved):
                 # No finite value yet, or a bound that keeps rising: see if any point is feasible.
                 found = self._projection(best.x, math.inf, 0.0)
                 if upper == math.inf or found.point is None:
                     return found
-            closed = not ledger.polishing or upper - lower <= aim
-            if attempt and closed and ledger.standing.solved:
+            if attempt and time.perf_counter() > self._engines.deadline:
+                break
+            closed = not evidence.polishing or upper - lower <= aim
+            if attempt and closed and evidence.standing.solved:
                 break
             depth = pace.choose(upper - lower, aim / 2)
             longest = pace.stepsize if depth > aim / 2 else math.inf
             found = self._projection(best.x, upper, depth, longest)
-            if ledger.contradiction is not None:
+            if evidence.contradiction is not None:
                 return found
             if found.point is not None and found.stepsize <= longest:
                 return found
@@ -181,7 +229,7 @@ class LevelMethod:
                 pace.shorten(found.stepsize)
             elif attempt >= EAGER_LEVELS:
                 pace.ease()
-            if found.point is None and ledger.lower <= lower:
+            if found.point is None and evidence.lower <= lower:
                 pace.depth /= GROWTH
                 if pace.depth < aim / 2:
                     break
@@ -197,9 +245,9 @@ class LevelMethod:
 
     def _pass_on(self, projection: Projection) -> None:
         if projection.certificate is not None:
-            lower, self._multipliers = self._ledger.lower, projection.certificate.multipliers
-            self._ledger.offer_certificate(projection.certificate, self._model)
-            if self._ledger.lower > lower:
+            lower, self._multipliers = self._evidence.lower, projection.certificate.multipliers
+            self._evidence.offer_certificate(projection.certificate, self._model)
+            if self._evidence.lower > lower:
                 self._best.reprice(projection.certificate.multipliers)
 
     def _evaluate(self, x: Array, projection: Projection, remaining: float) -> bool:
@@ -218,6 +266,8 @@ class LevelMethod:
                 merit = min(merit, best.note(nearer, (1 - share) * from_q, follows))
                 if bundle.cuts_off(x, before):
                     break
+        elif projection.depth > 0 and projection.stepsize > 0 and center.regular:
+            merit = self._cut_back(center, probe, merit, upper, projection)
         learned = merit < upper or bundle.cuts_off(x, before)
         bundle.prune()
         if projection.depth > 0 and upper < math.inf:
@@ -227,8 +277,27 @@ class LevelMethod:
                 # The step met hardly any curvature, so its length says nothing of the way to go.
                 self._stride = Stride(center, probe, math.inf)
         if not learned:
-            best.surcharge()
+            # A point that met its level, and that no new cut removes, lost only to the price.
+            best.reprice_by(
+                SURCHARGE if probe.point.value >= best.anchor.point.value else 1 / SURCHARGE
+            )
         return learned
+
+    def _cut_back(
+        self, center: Probe, probe: Probe, merit: float, upper: float, projection: Projection
+    ) -> float:
+        """A cut from far up an exponential says next to nothing, so go back along the step."""
+        start, depth = center.point, projection.depth
+        allowed = OVERSHOOT * max(depth, abs(start.value - upper), start.size / OVERSHOOT**0.5)
+        share, way = 1.0, probe.point.x - start.x
+        while probe.point.value - start.value > allowed and share > EPS:
+            share /= CUT_BACK
+            probe = self._probe(self._model.simple_set.clip(start.x + share * way))
+            merit = min(merit, self._best.note(probe, (1 - share) * self._best.anchor_distance))
+        if share < 1:
+            self._pace.stepsize = min(self._pace.stepsize, share * projection.stepsize)
+            self._stride = Stride(center, probe, 1.0)
+        return merit
 
     def _measure(self, at: Probe, scale: float, known: Metric | None = None) -> None:
         """Set the metric; `scale` is a change of the objective that counts as large."""
@@ -236,5 +305,7 @@ class LevelMethod:
             self._model, at.objective, at.constraints, at.gradient, scale, self._engines.full_metric
         )
         self._stale = False
-        self._ledger.lengths = self._metric.extents() * math.sqrt(scale)
-        self._projector = self._engines.projector(self._given_metric or self._metric, scale)
+        chart = self._engines.chart(self._given_metric or self._metric)
+        self._probe.extended = chart is not None and chart.extended
+        proves = partial(self._evidence.proves, self._model)
+        self._projector = self._engines.projector(self._given_metric or self._metric, scale, proves)

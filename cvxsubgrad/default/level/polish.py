@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from cvxsubgrad.driver.evidence import NOISE, Ledger, Proof
-from cvxsubgrad.model.violation import Point
+from cvxsubgrad.certify.certificate import Proof
+from cvxsubgrad.certify.point import Point
+from cvxsubgrad.driver.evidence import Evidence
 
 #: Polishing ends once the gap is this share of the tolerance.
 DEEPEST = 1e-4
@@ -21,9 +22,9 @@ MOST_ENCLOSED = 300
 class Polish:
     """Holds the run open, after it is solved, until its duals have settled."""
 
-    def __init__(self, ledger: Ledger) -> None:
-        self._ledger = ledger
-        ledger.polishing = ledger.wants_duals
+    def __init__(self, evidence: Evidence) -> None:
+        self._evidence = evidence
+        evidence.polishing = evidence.wants_duals
         #: Whether polishing has had all the steps that it is worth.
         self.exhausted = False
         self._solved_at = math.inf
@@ -32,22 +33,22 @@ class Polish:
 
     def aim(self) -> float:
         """The gap that the next steps should close."""
-        standing, tolerances = self._ledger.standing, self._ledger.tolerances
+        standing, tolerances = self._evidence.standing, self._evidence.tolerances
         if standing.point is None:
             return 0.0
         allowed = tolerances.allowed_gap(standing.point)
         if self._checkpoint is not None and not self._closing:
             allowed = min(allowed, self._checkpoint[0] / FALL)
-        return max(allowed, NOISE / 10 * (abs(standing.point.value) + standing.point.terms))
+        return max(allowed, 4 * standing.point.rounding)
 
     def finest(self, point: Point) -> float:
         """The gap below which no step is worth taking."""
-        return max(DEEPEST * self._ledger.tolerances.allowed_gap(point), NOISE * point.terms)
+        return max(DEEPEST * self._evidence.tolerances.allowed_gap(point), 4 * point.rounding)
 
     def review(self, iteration: int) -> None:
         """Release the run if more steps would not improve the duals."""
-        ledger, standing = self._ledger, self._ledger.standing
-        if not (ledger.polishing and standing.solved):
+        evidence, standing = self._evidence, self._evidence.standing
+        if not (evidence.polishing and standing.solved):
             return
         assert standing.point is not None and standing.proof is not None
         self._solved_at = min(self._solved_at, iteration)
@@ -64,14 +65,14 @@ class Polish:
             if self._checkpoint is not None and not proof.model.curved_parts:
                 settled |= self._agree(self._checkpoint[1], proof)
             self._checkpoint = (standing.error, proof)
-        ledger.polishing = not settled
+        evidence.polishing = not settled
         self.exhausted = iteration >= self._solved_at + max(self._solved_at, 2 * FEWEST_STEPS)
 
     def _agree(self, old: Proof, new: Proof) -> bool:
         """A dual's error goes like the root of the gap, so that is the change allowed."""
         if old is new:
             return False
-        allowed = math.sqrt(self._ledger.tolerances.gap)
+        allowed = math.sqrt(self._evidence.tolerances.gap)
         for part in new.model.translation.constraints:
             rows = slice(part.start, part.start + part.output.size)
             change = np.abs(new.row_duals[rows] - old.row_duals[rows]).max(initial=0)

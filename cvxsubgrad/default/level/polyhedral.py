@@ -5,38 +5,39 @@ The nearest point of {u : A u <= b} is u / s, where (u, s) is the projection of 
 multipliers are the Farkas certificate, so one solve gives either the next point or a new bound.
 """
 
-import daqp
-import numpy as np
-from scipy import optimize
+import time
 
-from cvxsubgrad.arrays import Array
-from cvxsubgrad.default.bundle import OBJECTIVE, ROUNDING, Bundle
+import numpy as np
+
+from cvxsubgrad.arrays import EPS, Array, dense
+from cvxsubgrad.backends.daqp import cone_multipliers, cone_multipliers_by_least_squares
+from cvxsubgrad.default.bundle import OBJECTIVE, Bundle
 from cvxsubgrad.default.level.coordinates import Chart
-from cvxsubgrad.default.level.projection import Projection
+from cvxsubgrad.default.level.projection import Projection, Proves
 from cvxsubgrad.errors import SubproblemError
 
-#: The dense QP is used up to this many variables; it holds a few matrices of that side.
-LARGEST_DIRECT = 1_500
 #: Rows have unit length and the step about unit length, so this is relative to the step.
 FEASIBILITY = 1e-11
 #: Below this s the step is over 300 times the guess, and u / s has lost too many digits.
 SMALLEST_S = 1e-5
-#: A contradiction smaller than this share of its terms is rounding in the data, not infeasibility.
-CONTRADICTION = 1e-9
+#: Rows that the judge finds to conflict only by rounding are eased, by up to this share of their terms.
+MOST_LEEWAY = 1e-9
+#: A projection is tried this often, each time with a better guess; half of them by the retry.
+ATTEMPTS = 4
 #: An exploring step is this many times the distance to the farthest cut, and counts as running
 #: along a face of Q if it leaves it at a smaller angle than this.
 EXPLORATION, ALONG = 3.0, 1e-6
-_NO_LIMIT = -1e30
 
 
 class PolyhedralProjector:
     """Projects in the coordinates of a chart."""
 
-    def __init__(self, chart: Chart) -> None:
-        self._chart, self.metric = chart, chart.metric
+    def __init__(self, chart: Chart, proves: Proves, deadline: float) -> None:
+        self._deadline = deadline
+        self._chart, self.metric, self._proves = chart, chart.metric, proves
         self._active = np.zeros(len(chart.rows), dtype=bool)
         self._distance = 0.0
-        self._leeway = float(ROUNDING)
+        self._leeway = 0.0
         self._cuts: tuple[object, Array] = (None, chart.reduced_rows)
 
     def project(
@@ -53,22 +54,27 @@ class PolyhedralProjector:
         rows, level = self._cuts[1], upper - depth
         lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
         values = chart.values(bundle, center)
-        sizes = np.append(
-            chart.magnitudes @ np.abs(center) + np.abs(chart.limits),
-            np.abs(bundle.slopes) @ np.abs(center) + np.abs(bundle.constants),
-        )
         of_level = np.append(np.zeros(len(chart.rows), dtype=bool), bundle.rows == OBJECTIVE)
-        slacks = np.where(of_level, level, self._leeway * sizes) - values
+        slacks = (
+            np.where(of_level, level, self._leeway and self._leeway * self._sizes(bundle, center))
+            - values
+        )
         if (slacks >= 0).all():
             return Projection(chart.simple_set.clip(center), depth=depth)
         nearest = float(np.max(-slacks / lengths, where=lengths > 0, initial=0.0))
         guess: float = min(max(self._distance, nearest), 1e3 * nearest) or 1.0
-        for solve in (self._by_daqp, self._by_daqp, _by_least_squares, _by_least_squares):
+        for attempt in range(ATTEMPTS):
+            if attempt and time.perf_counter() > self._deadline:
+                break
             cone = np.column_stack([rows, np.maximum(-slacks / guess, -1e150)])
             norms = np.hypot(lengths, cone[:, -1])
             norms[norms == 0] = 1.0
             cone /= norms[:, None]
-            weights = solve(cone, np.append(self._active, bundle.active))
+            if attempt < ATTEMPTS / 2:
+                active = np.append(self._active, bundle.active)
+                weights = cone_multipliers(cone, active, FEASIBILITY, self._deadline)
+            else:
+                weights = cone_multipliers_by_least_squares(cone, self._deadline)
             self._active = weights[: len(chart.rows)] > 0
             bundle.use(weights[len(chart.rows) :] > 0)
             point = -weights @ cone
@@ -85,13 +91,13 @@ class PolyhedralProjector:
             certificate = chart.certify(bundle, center, values, weights, total)
             if found:
                 return Projection(x, certificate, total / s, depth)
-            if not total and certificate.bound > CONTRADICTION * (weights @ sizes):
+            if self._proves(certificate) > (level if total else 0.0):
                 return Projection(None, certificate)
-            if total and certificate.bound > level:
-                return Projection(None, certificate)
-            if not total and certificate.bound > 0 and self._leeway < CONTRADICTION:
-                self._leeway = min(1e3 * self._leeway, 2 * CONTRADICTION)
-                return self.project(bundle, center, upper, depth, longest)
+            if not total and self._leeway < MOST_LEEWAY:
+                slight = certificate.value / (weights @ self._sizes(bundle, center))
+                if 0 < slight <= MOST_LEEWAY:
+                    self._leeway = max(10 * self._leeway, EPS / 2, slight)
+                    return self.project(bundle, center, upper, depth, longest)
             if s < SMALLEST_S and weights.any():
                 guess *= min(1 / max(float(np.linalg.norm(step)), 1e-300), 1e4)
         if total and certificate.value > level and step.any():
@@ -99,6 +105,13 @@ class PolyhedralProjector:
                 self._explore(center, step, slacks, nearest), certificate, np.inf, depth
             )
         raise SubproblemError("the projection QP could not be solved")
+
+    def _sizes(self, bundle: Bundle, center: Array) -> Array:
+        """The size of the terms of each of Q's rows, and then of each cut."""
+        own = self._chart.magnitudes @ np.abs(center) + np.abs(self._chart.limits)
+        return np.append(
+            own, dense(np.abs(bundle.slopes) @ np.abs(center) + np.abs(bundle.constants))
+        )
 
     def _explore(self, center: Array, step: Array, slacks: Array, distance: float) -> Array:
         """The level set is a sliver too far away to compute, so go some way towards it in Q.
@@ -111,27 +124,3 @@ class PolyhedralProjector:
         crossing = rates > ALONG * np.linalg.norm(rows, axis=1) * np.linalg.norm(step)
         share = np.min(room / rates, where=crossing, initial=1.0)
         return self._chart.point(center, share * step)
-
-    @staticmethod
-    def _by_daqp(cone: Array, active: Array) -> Array:
-        """Return the multipliers of the rows; all zero on a failure, which the checks catch."""
-        count, size = cone.shape
-        # In the variable s - 1 the objective is a plain sum of squares.
-        limits, no_limits = -cone[:, -1], np.full(count, _NO_LIMIT)
-        *_, flag, info = daqp.solve(
-            *(np.eye(size), np.zeros(size), cone, limits, no_limits, active.astype(np.intc)),
-            primal_tol=FEASIBILITY,
-            zero_tol=1e-14,
-            iter_limit=10 * (count + size),
-        )
-        return np.maximum(np.nan_to_num(info["lam"]), 0) if flag > 0 else np.zeros(count)
-
-
-def _by_least_squares(cone: Array, active: Array) -> Array:
-    """Solve the dual by Lawson and Hanson's method: slower, but it never squares the condition."""
-    target = np.zeros(cone.shape[1])
-    target[-1] = 1.0
-    try:
-        return np.asarray(optimize.nnls(cone.T, target, maxiter=20 * len(cone))[0])
-    except (RuntimeError, ValueError):
-        return np.zeros(len(cone))

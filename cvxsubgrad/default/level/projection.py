@@ -23,6 +23,13 @@ class Projection:
     depth: float = 0.0
 
 
+class Proves(Protocol):
+    """Says what a certificate would prove, so that a projector knows when to stop."""
+
+    def __call__(self, certificate: Certificate | None, near: bool = False) -> float:
+        """Return the bound on all of Q, or near the best point. A contradiction's is infinite."""
+
+
 class Projector(Protocol):
     """Projects in a metric onto Q, the constraint cuts and a level set of the objective's model."""
 

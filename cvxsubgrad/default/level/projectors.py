@@ -7,12 +7,13 @@ import numpy as np
 
 from cvxsubgrad.arrays import Array
 from cvxsubgrad.backends.conic import Backend
+from cvxsubgrad.certify.certificate import Certificate
 from cvxsubgrad.default.bundle import Bundle
 from cvxsubgrad.default.conic.program import ConicProgram
 from cvxsubgrad.default.level.conic_projection import ConicProjector
 from cvxsubgrad.default.level.coordinates import Chart
-from cvxsubgrad.default.level.polyhedral import LARGEST_DIRECT, PolyhedralProjector
-from cvxsubgrad.default.level.projection import Projection, Projector
+from cvxsubgrad.default.level.polyhedral import PolyhedralProjector
+from cvxsubgrad.default.level.projection import Projection, Projector, Proves
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.geometry.metric import Metric
 from cvxsubgrad.geometry.simple_set import SimpleSet, Statement
@@ -34,8 +35,7 @@ class Engines:
     ) -> None:
         self._set, self._statement, self._backend = simple_set, statement, backend
         self._shortcuts, self.deadline = shortcuts, backend.deadline
-        polyhedral = simple_set.independent and not (simple_set.curved or has_psi)
-        self.direct = shortcuts and polyhedral and len(simple_set.lower) <= LARGEST_DIRECT
+        self.direct = shortcuts and simple_set.suits_dense_qp and not has_psi
         #: Whether to afford a full matrix B, which also undoes correlation between columns.
         self.full_metric = self.direct or len(simple_set.lower) <= LARGEST_CONIC_METRIC
         self._charted: tuple[Metric | None, Chart | None] = (None, None)
@@ -54,19 +54,29 @@ class Engines:
                 self._charted = (metric, None)
         return self._charted[1]
 
-    def projector(self, metric: Metric, scale: float) -> Projector:
+    def projector(self, metric: Metric, scale: float, proves: Proves) -> Projector:
         """Return a projector in this metric; `scale` is a large change of the objective."""
 
         def general() -> Projector:
-            return ConicProjector(self.program, metric, scale)
+            return ConicProjector(self.program, metric, scale, proves)
 
         chart = self.chart(metric)
-        return general() if chart is None else _WithRetry(PolyhedralProjector(chart), general)
+        return (
+            general()
+            if chart is None
+            else _WithRetry(PolyhedralProjector(chart, proves, self.deadline), general)
+        )
 
     def in_whole_space(self, metric: Metric) -> Projector:
         """Return a projector that ignores Q and psi."""
         everywhere = SimpleSet.whole_space(len(metric.units))
-        return Engines(everywhere, Statement.empty, self._backend, True).projector(metric, 1.0)
+        engines = Engines(everywhere, Statement.empty, self._backend, True)
+
+        def believed(certificate: Certificate | None, near: bool = False) -> float:
+            """No status rests on these projections, so an empty set needs no proof."""
+            return np.inf if certificate and certificate.value > 0 else -np.inf
+
+        return engines.projector(metric, 1.0, believed)
 
 
 class _WithRetry:

@@ -121,7 +121,7 @@ def _rel_entr(atom: Any, x: Array, y: Array) -> tuple[Array, ...]:
     return special.rel_entr(x, y), np.log(ratio) + 1, -ratio
 
 
-@rule(cp.kl_div, layout=elementwise, smooth=always, steep=always, **_DIVERGENCE)
+@rule(cp.kl_div, layout=elementwise, cancels=True, smooth=always, steep=always, **_DIVERGENCE)
 def _kl_div(atom: Any, x: Array, y: Array) -> tuple[Array, ...]:
     value, by_x, by_y = _rel_entr(atom, x, y)
     return value - np.maximum(x, 0) + y, by_x - 1, by_y + 1

@@ -17,18 +17,19 @@ def _pick(x: Array, chosen: Array, signed: bool = False) -> tuple[Array, ...]:
     return np.abs(value) if signed else value, slopes
 
 
-def _top_entries(scores: Array, signs: Array, count: int) -> tuple[Array, Matrix]:
+def _top_entries(scores: Array, count: int, signed: Array | None = None) -> tuple[Array, Matrix]:
     chosen = top(scores, count)
-    return scores[chosen[0]] - scores[chosen], selection(chosen, len(scores), signs[chosen])
+    signs = None if signed is None else np.sign(signed[chosen])
+    return scores[chosen[0]] - scores[chosen], selection(chosen, len(scores), signs)
 
 
-@rule(cp.max, layout=along_axis, pieces=lambda _, x, n: _top_entries(x, np.ones(len(x)), n))
+@rule(cp.max, layout=along_axis, pieces=lambda _, x, n: _top_entries(x, n))
 def _max(atom: Any, x: Array) -> tuple[Array, ...]:
     return _pick(x, x.argmax(axis=1))
 
 
 def _bottom_entries(atom: Any, x: Array, count: int) -> tuple[Array, Matrix]:
-    excesses, slopes = _top_entries(-x, np.ones(len(x)), count)
+    excesses, slopes = _top_entries(-x, count)
     return -excesses, slopes
 
 
@@ -37,7 +38,7 @@ def _min(atom: Any, x: Array) -> tuple[Array, ...]:
     return _pick(x, x.argmin(axis=1))
 
 
-@rule(cp.norm_inf, layout=along_axis, pieces=lambda _, x, n: _top_entries(abs(x), np.sign(x), n))
+@rule(cp.norm_inf, layout=along_axis, pieces=lambda _, x, n: _top_entries(abs(x), n, x))
 def _norm_inf(atom: Any, x: Array) -> tuple[Array, ...]:
     return _pick(x, np.abs(x).argmax(axis=1), signed=True)
 

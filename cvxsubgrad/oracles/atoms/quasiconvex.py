@@ -13,6 +13,13 @@ from cvxpy.settings import ATOM_EVAL_TOL
 from cvxsubgrad.arrays import Array
 from cvxsubgrad.oracles.atoms.spectral import compose, finite_only, spectrum
 from cvxsubgrad.oracles.rules import always, elementwise, matrices, rule, semidefinite, whole
+from cvxsubgrad.oracles.tape import Oracle
+
+
+def has_steps(function: Oracle) -> bool:
+    """Return whether a step function is among the atoms."""
+    atoms = (getattr(node, "atom", None) for node in function.nodes)
+    return any(isinstance(atom, cp.ceil | cp.floor | cp.sign | cp.length) for atom in atoms)
 
 
 @rule(cp.ceil, cp.floor, layout=elementwise)

@@ -146,7 +146,7 @@ def _matrix_frac(atom: Any, x: Array, p: Array) -> tuple[Array, ...]:
     return np.sum(rotated * scaled, axis=(1, 2)), 2 * solved, -solved @ solved.mT
 
 
-@rule(cp.quantum_rel_entr, domain=semidefinite(0, 1), conic=never, **_ON_THE_CONE)
+@rule(cp.quantum_rel_entr, domain=semidefinite(0, 1), conic=never, cancels=True, **_ON_THE_CONE)
 @finite_only
 def _quantum_rel_entr(atom: Any, x: Array, y: Array) -> tuple[Array, ...]:
     entropy, entropy_slope = _von_neumann_entr(atom, x)

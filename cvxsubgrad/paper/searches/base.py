@@ -1,6 +1,5 @@
 """What the searches of the paper's methods share: the geometry, the start, and the referee."""
 
-import dataclasses
 import math
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -10,19 +9,18 @@ import numpy as np
 
 from cvxsubgrad.arrays import Array
 from cvxsubgrad.backends.conic import Backend
-from cvxsubgrad.certify.certificate import RADIUS_FACTOR
-from cvxsubgrad.certify.verdict import INACCURATE
+from cvxsubgrad.certify.infeasibility import plain_contradiction
 from cvxsubgrad.default.level.interior import interior_point
 from cvxsubgrad.default.level.projectors import Engines
-from cvxsubgrad.driver.evidence import Ledger
+from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.driver.search import Search
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.geometry.metric import checked_b
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.translation import Translation
-from cvxsubgrad.model.violation import Point
 from cvxsubgrad.options import Options
-from cvxsubgrad.oracles.tape import STEEPEST_SLOPE, Evaluation
+from cvxsubgrad.oracles.affine import STEEPEST_SLOPE
+from cvxsubgrad.oracles.tape import Evaluation
 from cvxsubgrad.paper.forms.balls import as_ball
 from cvxsubgrad.paper.searches.side_run import Referee
 from cvxsubgrad.paper.subproblems.engine import EmptySet, Psi
@@ -33,9 +31,6 @@ from cvxsubgrad.paper.subproblems.region import Region
 #: A conic subproblem costs as much as 50 steps by formula. With no limit from the user, a run ends
 #: after this many of them, which take about as long as the default `max_iters` does by formula.
 MOST_CONIC_SOLVES = 5_000
-#: An optimum of 0 has no relative gap. It counts as reached at this share of `eps_rel` times the
-#: first value, or times 1 if that is less.
-ZERO_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -47,7 +42,7 @@ class Task:
     convex: bool
     options: Options
     backend: Backend
-    ledger: Ledger
+    evidence: Evidence
     start: Array
 
 
@@ -56,7 +51,7 @@ class PaperSearch(Search):
 
     def __init__(self, task: Task, model: Model, psi: Psi | None = None, pieces: int = 1) -> None:
         self.algorithm, self.model = task.options.algorithm, model
-        self.ledger, self.start, self._task = task.ledger, task.start, task
+        self.evidence, self.start, self._task = task.evidence, task.start, task
         region = _region(model, task)
         self._subproblems = Subproblems(region, _prox_function(region, task), psi, max(pieces, 1))
         self._referee = Referee(task.translation, task.options, task.backend, task.convex)
@@ -72,8 +67,8 @@ class PaperSearch(Search):
         return self._task.convex
 
     def steps(self) -> Iterator[Array]:
-        if self.model.rows.contradiction is not None:
-            self.ledger.contradiction = (self.model.rows.contradiction, None)
+        self.evidence.contradiction = plain_contradiction(self.model)
+        if self.evidence.contradiction is not None:
             return
         backend, unlimited = self._task.backend, not self._task.options.limited
         try:
@@ -107,43 +102,14 @@ class PaperSearch(Search):
     def _iterates(self, x0: Array) -> Iterator[Array]:
         """Run the method from a point of Q."""
 
-    def _measured(self, x: Array, value: float | None = None) -> Point:
-        if value is None:
-            value = float(self.model.whole_objective(x).values[0])
-        return self.model.assess(x, value, None, self.ledger.tolerances.violation)
-
-    def _allow_for_zero(self, first_value: float) -> None:
-        tolerances = self.ledger.tolerances
-        size = min(abs(first_value), 1.0) if math.isfinite(first_value) else 0.0
-        floor = ZERO_SHARE * tolerances.gap * size
-        self.ledger.tolerances = dataclasses.replace(tolerances, floor=floor)
-
-    def _consult(self, bounds: bool) -> Ledger:
+    def _consult(self, bounds: bool) -> Evidence:
         """Take the referee's proof that there is no solution, and if asked for, its bounds."""
-        found, ledger = self._referee.findings(self._x), self.ledger
-        ledger.contradiction, ledger.ray = found.contradiction, found.ray
+        found, evidence = self._referee.findings(self._x), self.evidence
+        evidence.contradiction, evidence.ray = found.contradiction, found.ray
         for proof in (found.on_all_of_q, found.standing.proof) if bounds else ():
             if proof is not None:
-                ledger.offer_certificate(proof.certificate, proof.model)
+                evidence.offer_proof(proof)
         return found
-
-    def _check_reach(self) -> None:
-        """Before a restricted bound decides the status, make it reach the referee's solution.
-
-        The loose tolerances of these methods could otherwise be met within any small radius.
-        """
-        ledger, options = self.ledger, self._task.options
-        point = ledger.standing.point
-        near = ledger.best_restricted(point)
-        if point is None or near is None or ledger.judge(point, ledger.on_all_of_q).solved:
-            return
-        almost = near.error <= INACCURATE * abs(point.value) and not options.limited
-        if near.solved or almost:
-            found = self._consult(bounds=False)
-            best = None if self._task.backend.expired else found.standing.point
-            reach = math.inf if best is None else np.abs(best.x - point.x)
-            ledger.lengths = reach / RADIUS_FACTOR
-            ledger.replace_evidence(None, None)
 
 
 def _is_regular(f: Evaluation) -> bool:

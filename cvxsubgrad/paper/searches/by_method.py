@@ -7,9 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxsubgrad.arrays import Array
-from cvxsubgrad.driver.evidence import Proof
+from cvxsubgrad.certify.certificate import Proof
+from cvxsubgrad.certify.point import Point
 from cvxsubgrad.guarantee import Guarantee
-from cvxsubgrad.model.violation import Point
+from cvxsubgrad.oracles.rounding import own_sizes
 from cvxsubgrad.paper import guarantees
 from cvxsubgrad.paper.forms.pieces import composite_constraint
 from cvxsubgrad.paper.methods.basic import basic
@@ -86,7 +87,7 @@ class _SwitchingSearch(PredefinedSearch):
         if exact is not None:
             minorant = dataclasses.replace(minorant, multipliers=exact)
         proof = self._proof(minorant)
-        self.ledger.replace_evidence(None, proof)
+        self.evidence.replace(None, proof)
         return proof
 
     def _try_zero(self, point: Point) -> None:
@@ -123,7 +124,7 @@ class BoundedSwitchingSearch(_SwitchingSearch):
         constants = (h, self._distance, self._m0, self._screen.norms)
         found = guarantees.for_switching(4 if self._projects else 5, *constants)
         if self._slater is not None:
-            found |= guarantees.for_the_dual(*constants, self._slater, self.ledger.standing.bound)
+            found |= guarantees.for_the_dual(*constants, self._slater, self.evidence.standing.bound)
         return found
 
 
@@ -140,7 +141,7 @@ class UnboundedSwitchingSearch(_SwitchingSearch):
     def _default_epsilon(self, x0: Array) -> float:
         """One epsilon serves all rows, so the smallest row sets it. A row at 0 is not violated."""
         options, f = self._task.options, self.model.constraints(x0)
-        sizes = f.sizes(np.arange(len(f.values)))
+        sizes = own_sizes(f)
         sizes = sizes[(sizes > 0) & np.isfinite(sizes)]
         scale = float(sizes.min()) if len(sizes) and not options.gp else 1.0
         allowed = max(options.eps_rel * scale, options.eps_abs or 0.0)
@@ -151,7 +152,7 @@ class UnboundedSwitchingSearch(_SwitchingSearch):
 
     @property
     def guarantees(self) -> dict[str, Guarantee]:
-        point = self.ledger.standing.point
+        point = self.evidence.standing.point
         if not self._count or point is None:
             return {}
         reached, m = (

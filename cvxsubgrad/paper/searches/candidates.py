@@ -1,14 +1,14 @@
 """Keeps the few iterates that could be the answer, at a cost per step of a comparison or two."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array
-from cvxsubgrad.driver.evidence import Ledger, Proof
+from cvxsubgrad.certify.certificate import Proof
+from cvxsubgrad.certify.point import Point
+from cvxsubgrad.certify.verdict import assess, cost
+from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.model.model import Model
-from cvxsubgrad.model.violation import Point
 from cvxsubgrad.oracles.tape import Evaluation
 from cvxsubgrad.paper.step import Cut
 
@@ -21,8 +21,8 @@ KEPT = 8
 class Candidates:
     """The points of objective steps: the theorems are about these, and f0 is known there."""
 
-    def __init__(self, model: Model, measure: Callable[[Array, float], Point]) -> None:
-        self._model, self._measure = model, measure
+    def __init__(self, model: Model) -> None:
+        self._model = model
         self._prices = np.zeros(model.constraints.size)
         #: Since the last checkpoint: the best point by its penalised value, and the best feasible.
         self._fresh: list[tuple[int, Cut] | None] = [None, None]
@@ -44,28 +44,23 @@ class Candidates:
         self._fresh[0], self._merit = (k, cut), merit
         return True
 
-    def best(self, first: int, proof: Proof | None, ledger: Ledger) -> Point | None:
+    def best(self, first: int, proof: Proof | None, evidence: Evidence) -> Point | None:
         """Return the best point from step `first` on, with violations priced by this proof."""
         fresh = dict(found for found in self._fresh if found is not None)
-        self._kept += [(k, self._measure(cut.point, cut.value)) for k, cut in fresh.items()]
+        self._kept += [(k, Point(self._model, cut.point)) for k, cut in fresh.items()]
         self._fresh = [None, None]
         if len(self._prices):
             self._merit = self._feasible_value = math.inf
             if proof is not None:
                 rows = self._model.functional.owners(np.arange(len(self._prices)))[0]
-                self._prices = np.abs(proof.row_duals[rows])
+                self._prices = proof.prices(rows)
 
         def rank(kept: tuple[int, Point]) -> tuple[bool, float]:
             point = kept[1]
             if proof is None or not len(self._prices):
                 return False, point.value
-            near = (
-                None
-                if proof.certificate.bound > -math.inf
-                else proof.certificate.bound_near(point.x)
-            )
-            solved = ledger.judge(point, proof, near).solved
-            return not solved, point.value + PENALTY * proof.cost(point)
+            solved = assess(point, proof, evidence.tolerances).solved
+            return not solved, point.value + PENALTY * cost(point, proof)
 
         ranked = sorted((kept for kept in self._kept if kept[0] >= first), key=rank)
         # The newest stay too: they will be in the window when the others have left it.

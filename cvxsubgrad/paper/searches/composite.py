@@ -1,13 +1,12 @@
 """The search for the composite method. The user's F* steers the steps, and proves nothing."""
 
-import dataclasses
 import math
 import warnings
 from collections.abc import Iterator
 
-from cvxsubgrad.arrays import Array
-from cvxsubgrad.default.bundle import ROUNDING
-from cvxsubgrad.driver.evidence import Ledger
+from cvxsubgrad.arrays import EPS, Array
+from cvxsubgrad.certify.point import Point
+from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.guarantee import Guarantee
 from cvxsubgrad.oracles.tape import Evaluation
@@ -58,7 +57,6 @@ class CompositeSearch(PaperSearch):
         first = self._value(self._pieces(x0))
         self._report_best()
         if not self._optimum:
-            self._allow_for_zero(first)
             self._size = abs(first) if math.isfinite(first) else 1.0
         level = self._optimum
         for leeway in (*LEEWAYS, None):
@@ -68,7 +66,7 @@ class CompositeSearch(PaperSearch):
             except (EmptySet, SubproblemError):
                 self._report_best()
                 found = self._consult(bounds=True)
-                if self._is_refuted(found) or self.ledger.decided:
+                if self._is_refuted(found) or self.evidence.decided:
                     return
                 if leeway is None or found.standing.point is None:
                     raise
@@ -87,9 +85,8 @@ class CompositeSearch(PaperSearch):
         options, value = self._task.options, self._value(self._pieces(self._x))
         steps = composite(self._pieces, self._subproblems, self._x, level)
         patience = REFEREE_AFTER if options.eps_rel or options.eps_abs else EXACT_REFEREE_AFTER
-        # The tolerance at any point that is near the level.
-        at_level = dataclasses.replace(self._measured(self._x, level), terms=0.0)
-        allowed = self.ledger.tolerances.allowed_gap(at_level)
+        allowed = options.eps_rel * (1.0 if options.gp else abs(level)) + (options.eps_abs or 0.0)
+        allowed = allowed or self.evidence.tolerances.zero * self._size
         while value > level:
             step = next(steps)
             if not step.cuts:
@@ -102,7 +99,7 @@ class CompositeSearch(PaperSearch):
                 self._report_best()
             refuted = due and self._is_refuted(self._consult(bounds=True))
             yield step.x
-            if refuted or value - level <= max(CLOSE_ENOUGH * allowed, ROUNDING * abs(level)):
+            if refuted or value - level <= max(CLOSE_ENOUGH * allowed, 4 * EPS * abs(level)):
                 return
 
     def _value(self, f: Evaluation) -> float:
@@ -114,12 +111,12 @@ class CompositeSearch(PaperSearch):
 
     def _report_best(self) -> None:
         if self._unreported is not None:
-            self.ledger.replace_evidence(self._measured(self._unreported, self._best_value), None)
+            self.evidence.replace(Point(self.model, self._unreported), None)
             self._unreported = None
 
-    def _is_refuted(self, found: Ledger) -> bool:
+    def _is_refuted(self, found: Evidence) -> bool:
         """Return whether the referee's bound puts F* out of reach, and if so, say that."""
-        standing, tolerances = found.standing, self.ledger.tolerances
+        standing, tolerances = found.standing, self.evidence.tolerances
         bound = standing.bound if standing.solved else found.lower
         allowed = 0.0 if standing.point is None else tolerances.allowed_gap(standing.point)
         self._refuted = bound > self._optimum + max(allowed, INEXACT * self._size)
@@ -140,19 +137,18 @@ class CompositeSearch(PaperSearch):
     def finish(self) -> None:
         """A run that was stopped before it asked the referee still has a tangent for a bound."""
         self._report_best()
-        point = self.ledger.standing.point
-        if point is not None and self.ledger.standing.proof is None:
+        point = self.evidence.standing.point
+        if point is not None and self.evidence.standing.proof is None:
             slope = self.model.whole_objective(point.x).row(0)
-            lowest = self._subproblems.region.lowest(point.x, point.value, slope)
-            self.ledger.offer_certificate(lowest, self.model)
-            self._check_reach()
-        if self._refuted and self.ledger.standing.solved:
+            lowest = self._subproblems.region.lowest(point.x, point.value - point.rounding, slope)
+            self.evidence.offer_certificate(lowest, self.model)
+        if self._refuted and self.evidence.standing.solved:
             # The answer is right by luck, and its status would hide the mistake.
             warnings.warn(self.remark, stacklevel=5)
 
     @property
     def guarantees(self) -> dict[str, Guarantee]:
-        point = self.ledger.standing.point
+        point = self.evidence.standing.point
         if not self._count or point is None:
             return {}
         travelled = float(self._subproblems.prox.distance(self._x0, point.x))

@@ -12,10 +12,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxsubgrad.arrays import Array
-from cvxsubgrad.certify.certificate import RADIUS_FACTOR, Certificate
-from cvxsubgrad.driver.evidence import Proof
+from cvxsubgrad.certify.certificate import Certificate, Proof
+from cvxsubgrad.certify.point import Point
+from cvxsubgrad.certify.verdict import assess
 from cvxsubgrad.model.model import Model
-from cvxsubgrad.model.violation import Point
+from cvxsubgrad.oracles.rounding import Rounded
 from cvxsubgrad.paper.distance import Distance, distance_for
 from cvxsubgrad.paper.multipliers import CutSums, Minorant
 from cvxsubgrad.paper.schedule import Schedule
@@ -23,7 +24,6 @@ from cvxsubgrad.paper.searches.base import PaperSearch, Task
 from cvxsubgrad.paper.searches.candidates import Candidates
 from cvxsubgrad.paper.step import OBJECTIVE, Cut, Step
 from cvxsubgrad.paper.subproblems.engine import EmptySet, Psi
-from cvxsubgrad.paper.subproblems.prox_functions import Quadratic
 
 #: Checkpoints are this many steps apart, or this share of the run so far if that is more.
 LEAST_INTERVAL, INTERVAL_SHARE = 10, 0.15
@@ -31,8 +31,7 @@ LEAST_INTERVAL, INTERVAL_SHARE = 10, 0.15
 REFEREE_AFTER = 100
 #: Iterates this many times D from x_0 suggest that the problem is unbounded.
 FAR = 1e3
-#: At a point that minimises its own linearisation, this many times the accuracy of the subproblems
-#: is all that can be asked of the gap and the violation, even with tolerances of 0.
+#: A point that minimises its linearisation may miss Q by this many times the subproblems' accuracy.
 EXACT = 100.0
 
 
@@ -43,9 +42,9 @@ class PredefinedSearch(PaperSearch):
         super().__init__(task, model, psi, pieces)
         #: The cuts of a quasi-convex f0 are no minorants, and those of a constraint omit its psi.
         self._refereed = not task.convex or psi is not None
-        self._candidates = Candidates(model, self._measured)
+        self._candidates = Candidates(model)
         self._distance = Distance(math.nan, False)
-        #: N, the N of the ledger's evidence, and the last step on the objective.
+        #: N, the N of the evidence's evidence, and the last step on the objective.
         self._count, self._judged, self._last_objective = 0, 0, -1
         #: The largest dual norms met, of the objective's slopes and of the constraints'.
         self._m0 = self._m = 0.0
@@ -77,15 +76,11 @@ class PredefinedSearch(PaperSearch):
             yield step.x
 
     def _begin(self, x0: Array) -> None:
-        options, first = self._task.options, self._measured(x0)
-        self._allow_for_zero(first.value)
-        self.ledger.offer_point(first)
+        options, first = self._task.options, Point(self.model, x0)
+        self.evidence.offer_point(first)
         self._x0, self._sums = x0, CutSums(x0)
         self._distance = distance_for(self.model, self._subproblems, x0, options.distance_bound)
-        self.distance_bound, prox = self._distance.value, self._subproblems.prox
-        if isinstance(prox, Quadratic):
-            # A restricted bound should reach as far as the solution is thought to be.
-            self.ledger.lengths = np.sqrt(2 * self.distance_bound / prox.diagonal) / RADIUS_FACTOR
+        self.distance_bound = self._distance.value
         self._schedule = Schedule(options.step_rule, self._distance.value, options.max_iters)
 
     def _record(self, k: int, step: Step) -> None:
@@ -98,7 +93,7 @@ class PredefinedSearch(PaperSearch):
             self._m0, self._last_objective = max(self._m0, cut.norm), k
             improved = self._candidates.consider(k, cut, step.f)
             if improved and self._task.options.callback and not self.model.constraints.size:
-                self.ledger.replace_evidence(self._candidates.best(0, None, self.ledger), None)
+                self.evidence.replace(self._candidates.best(0, None, self.evidence), None)
 
     def _is_last(self, step: Step) -> bool:
         """Deal with phi identically 0, where the point minimises a linearisation over Q."""
@@ -110,25 +105,16 @@ class PredefinedSearch(PaperSearch):
         if self._stationary is not None and self._stationary.point is cut.point:
             return False
         self._stationary = cut
-        tolerances, point = self.ledger.tolerances, self._measured(cut.point, cut.value)
+        tolerances, point = self.evidence.tolerances, Point(self.model, cut.point)
         exact = EXACT * self._subproblems.accuracy
         if point.excess > max(tolerances.violation, exact):
             # The point stays, until h_k is short enough for a constraint to move it.
             return False
-        floor = exact * float(np.abs(cut.slope) @ np.maximum(np.abs(cut.point), 1))
-        self.ledger.tolerances = dataclasses.replace(
-            tolerances,
-            gap=max(tolerances.gap, exact),
-            violation=max(tolerances.violation, exact),
-            absolute=None if tolerances.absolute is None else max(tolerances.absolute, floor),
-            floor=max(tolerances.floor, floor),
-        )
         self.remark, self._judged = "The point minimises its linearisation over Q.", self._count
         proof = self._proof(self._tangent(cut)) if self._task.convex else None
-        self.ledger.replace_evidence(point, proof)
+        self.evidence.replace(point, proof)
         if proof is None:
             self._consult(bounds=True)
-        self._check_reach()
         return True
 
     def _ask_referee(self) -> None:
@@ -146,9 +132,9 @@ class PredefinedSearch(PaperSearch):
             self._judge()
 
     def _judge(self) -> None:
-        """Give the ledger the best point and the certificate of the present window."""
-        ledger, first = self.ledger, self._window_start(self._count) or 0
-        center = self._x if ledger.standing.point is None else ledger.standing.point.x
+        """Give the evidence the best point and the certificate of the present window."""
+        evidence, first = self.evidence, self._window_start(self._count) or 0
+        center = self._x if evidence.standing.point is None else evidence.standing.point.x
         minorant = self._sums.minorant(first, center, self.model.constraints.size)
         if minorant is None and self._stationary is not None:
             minorant = self._tangent(self._stationary)
@@ -156,32 +142,37 @@ class PredefinedSearch(PaperSearch):
         if minorant is not None and not self._refereed:
             proof = self._submit(minorant, first)
         constrained = self.model.constraints.size > 0
-        point = self._candidates.best(first * constrained, proof or ledger.standing.proof, ledger)
+        point = self._candidates.best(
+            first * constrained, proof or evidence.standing.proof, evidence
+        )
         if point is None or not constrained:
             # The method has not yet evaluated its newest point.
-            newest = self._measured(self._x)
+            newest = Point(self.model, self._x)
             point = newest if point is None or newest.value < point.value else point
         if math.isfinite(point.value):
-            ledger.replace_evidence(point, None)
+            evidence.replace(point, None)
             self._try_zero(point)
-        self._check_reach()
         self._judged = self._count
 
     def _submit(self, minorant: Minorant, first: int) -> Proof:
         """Offer the window's certificate, and return it."""
         proof = self._proof(minorant)
-        self.ledger.offer_certificate(proof.certificate, self.model)
+        self.evidence.offer_certificate(proof.certificate, self.model)
         return proof
 
     def _try_zero(self, point: Point) -> None:
         """An f0 that is never negative has the bound 0, which is of use only if it settles all."""
-        model, zero = self.model, Certificate.constant(self.model.simple_set, 0.0)
-        if self.ledger.judge(point, Proof(zero, model)).solved and model.nonnegative:
-            self.ledger.offer_certificate(zero, model)
+        model, zero = self.model, Certificate.constant(self.model.size, 0.0)
+        if model.nonnegative and assess(point, Proof(zero, model), self.evidence.tolerances).solved:
+            self.evidence.offer_certificate(zero, model)
 
     def _proof(self, minorant: Minorant) -> Proof:
         """Minimise the minorant of the Lagrangian over Q."""
-        lowest = self._subproblems.region.lowest(minorant.center, minorant.value, minorant.slope)
+        model, center = self.model, minorant.center
+        # The steps evaluate in plain precision. Their cuts are taken to round as the center does.
+        error = Rounded.of(model.objective(center)).errors[0]
+        error += Rounded.of(model.constraints(center)).errors @ minorant.multipliers
+        lowest = self._subproblems.region.lowest(center, minorant.value - error, minorant.slope)
         rows = np.flatnonzero(minorant.multipliers)
         multipliers = dataclasses.replace(
             lowest.multipliers,

@@ -8,9 +8,10 @@ import itertools
 
 from cvxsubgrad.arrays import Array
 from cvxsubgrad.backends.conic import Backend
+from cvxsubgrad.certify.verdict import Tolerances
 from cvxsubgrad.default.quasiconvex import QuasiconvexSearch
 from cvxsubgrad.default.search import LevelSearch
-from cvxsubgrad.driver.evidence import Ledger, Tolerances
+from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.model.translation import Translation
 from cvxsubgrad.options import Options
 
@@ -34,15 +35,15 @@ class Referee:
         """How many points it evaluated the data at."""
         return 0 if self._search is None else self._search.oracle_calls
 
-    def findings(self, start: Array) -> Ledger:
+    def findings(self, start: Array) -> Evidence:
         """Return what the level method finds from this point."""
         if self._search is None:
             options = self._options
             gap = min(max(SHARE * options.eps_rel, TIGHTEST), LOOSEST)
             floor = SHARE * options.eps_abs if options.eps_abs else None
-            ledger = Ledger(Tolerances(gap, gap, floor, options.gp))
-            self._search = self._kind(self._translation, options, self._backend, ledger, start)
+            evidence = Evidence(Tolerances.of(gap, floor))
+            self._search = self._kind(self._translation, options, self._backend, evidence, start)
             for _ in itertools.islice(self._search.steps(), Options.max_iters):
-                if ledger.decided or self._backend.expired:
+                if evidence.decided or self._backend.expired:
                     break
-        return self._search.ledger
+        return self._search.evidence

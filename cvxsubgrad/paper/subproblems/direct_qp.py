@@ -1,9 +1,9 @@
 """T(lambda) and T-hat on a polyhedron in a B-norm: one small dense QP each, solved by DAQP."""
 
-import daqp
 import numpy as np
 
 from cvxsubgrad.arrays import Array, dense
+from cvxsubgrad.backends.daqp import solve_qp
 from cvxsubgrad.geometry.simple_set import SimpleSet
 from cvxsubgrad.paper.subproblems.engine import Engine, Projected
 from cvxsubgrad.paper.subproblems.prox_functions import Quadratic
@@ -12,7 +12,6 @@ from cvxsubgrad.paper.subproblems.prox_functions import Quadratic
 FEASIBILITY = 1e-12
 #: An answer that misses a row by more than this, again relative to the step, is a failure.
 ACCEPTED = 1e-8
-_NO_LIMIT, _EQUALITY = 1e30, 5
 
 
 class DirectQP(Engine):
@@ -54,14 +53,13 @@ class DirectQP(Engine):
         upper, lower = upper / length, np.full(len(upper), -np.inf)
         lower[:size] = (q.lower - x) / (units * length)
         equal = slice(size, size + len(q.targets))
-        kinds = np.zeros(len(upper), dtype=np.intc)
-        lower[equal], kinds[equal] = upper[equal], _EQUALITY
-        limits = np.minimum(upper, _NO_LIMIT), np.maximum(lower, -_NO_LIMIT)
-        u, _, flag, info = daqp.solve(
-            *(self._hessian, shift * units / length, rows, *limits, kinds), primal_tol=FEASIBILITY
-        )
-        reached = np.append(u, rows @ u)
-        if not (flag > 0 and np.maximum(reached - upper, lower - reached).max() <= ACCEPTED):
+        lower[equal], cost = upper[equal], shift * units / length
+        found = solve_qp(self._hessian, cost, rows, lower, upper, equal, FEASIBILITY)
+        if found is None:
             return None
-        multipliers = length * np.maximum(info["lam"][len(upper) - len(values) :], 0)
+        u, duals = found
+        reached = np.append(u, rows @ u)
+        if not np.maximum(reached - upper, lower - reached).max() <= ACCEPTED:
+            return None
+        multipliers = length * np.maximum(duals[len(upper) - len(values) :], 0)
         return Projected(q.clip(x + length * units * u), multipliers)

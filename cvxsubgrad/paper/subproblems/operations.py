@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cvxsubgrad import memory
 from cvxsubgrad.arrays import Array, Matrix, dense, top
-from cvxsubgrad.default.level.polyhedral import LARGEST_DIRECT
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.paper.subproblems.cached_problems import CachedProblems
 from cvxsubgrad.paper.subproblems.closed_forms import ClosedForms, ClosedFormsWithL1, formula_for
@@ -26,6 +26,8 @@ STATIONARY = 10.0
 LARGEST_GROWTH, NEWTON_STEPS = 1e3, 100
 #: A projection holds at most this many pieces per variable, and a few more; n can be active.
 PIECES_PER_VARIABLE, SPARE_PIECES = 2, 10
+#: The pieces are dense, and a step holds about four copies of them.
+BYTES_PER_PIECE_ENTRY = 32
 #: How often the pieces that it holds may be exchanged.
 EXCHANGES = 200
 #: A start on the edge of a simplex, where the entropy has no gradient, moves this far inwards.
@@ -52,6 +54,8 @@ class Subproblems:
         self.region, self.prox, self._psi = region, prox, psi
         size = len(region.simple_set.lower)
         self._capacity = min(pieces, PIECES_PER_VARIABLE * size + SPARE_PIECES)
+        what = f"A projection on {self._capacity:,} pieces in {size:,} variables"
+        memory.require(BYTES_PER_PIECE_ENTRY * self._capacity * size, what, "Use algorithm='auto'.")
         self._formula, self._trials = formula_for(region, prox), TrialPoints(region, prox)
         general = CachedProblems(region, prox, psi, self._capacity)
         self._stepper = self._fastest(general, None)
@@ -71,8 +75,7 @@ class Subproblems:
             if psi.separable and formula and q.is_box and getattr(prox, "is_diagonal", False):
                 return ClosedFormsWithL1(formula, prox, general, psi.separable)
             return general
-        polyhedral = q.independent and not q.curved and len(q.lower) <= LARGEST_DIRECT
-        if polyhedral and not isinstance(prox, Entropy):
+        if q.suits_dense_qp and not isinstance(prox, Entropy):
             direct = DirectQP(q, prox, general)
             return ClosedForms(formula, prox, direct, newton=False) if formula else direct
         return ClosedForms(formula, prox, general) if formula else general
@@ -115,7 +118,7 @@ class Subproblems:
             point = engine.prox_step(x, stepsize * g, h)
             rate, distance = float(g @ (x - point)), float(prox.distance(x, point))
             if rate <= STATIONARY * noise and not falls:
-                if -self.region.lowest(x, 0.0, g).bound <= STATIONARY * noise:
+                if -self.region.least(self.region.lowest(x, 0.0, g)) <= STATIONARY * noise:
                     return SizedStep(math.inf, x, norm)
                 falls = True
             phi = stepsize * rate - distance

@@ -7,13 +7,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array
+from cvxsubgrad.arrays import EPS, Array
 from cvxsubgrad.backends.conic import Backend
-from cvxsubgrad.certify.certificate import Certificate, Multipliers, radius_at
-from cvxsubgrad.default.bundle import OBJECTIVE, ROUNDING, Bundle
+from cvxsubgrad.certify.certificate import Certificate
+from cvxsubgrad.default.bundle import OBJECTIVE, Bundle
 from cvxsubgrad.default.conic.program import ConicProgram, Prox
 from cvxsubgrad.geometry.metric import Metric
 from cvxsubgrad.geometry.simple_set import SimpleSet, Statement
+from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.oracles.tape import Oracle
 from cvxsubgrad.paper.subproblems.prox_functions import Quadratic
 from cvxsubgrad.paper.subproblems.shapes import Ball, Simplices
@@ -22,6 +23,10 @@ from cvxsubgrad.paper.subproblems.shapes import Ball, Simplices
 ON_THE_ROW = 1e-13
 #: Missing bounds on x are found by one linear minimisation each, if they are no more than this.
 MOST_MISSING_BOUNDS = 200
+#: A conic solver cancels a slope to this share of its terms.
+SOLVED = 1e-8
+#: Where a linear function has no minimum on Q, a prox term stops it this many times x away.
+FAR = 10.0
 
 
 @dataclasses.dataclass
@@ -56,7 +61,7 @@ class Region:
 
     def lowest(self, center: Array, value: float, slope: Array) -> Certificate:
         """Minimise `value + slope @ (x - center)` over Q. The result holds Q's multipliers."""
-        plain = Certificate(self.simple_set, center, value, slope, 0.0, Multipliers())
+        plain = Certificate(center, value, slope)
         if self.simple_set.is_box or not slope.any():
             return plain
         if self.shortcuts and self.ball is not None:
@@ -65,14 +70,22 @@ class Region:
             return self._lowest_on_simplices(plain)
         return self._lowest_by_solver(plain)
 
+    def least(self, lowest: Certificate) -> float:
+        """Return about the least value that `lowest` found. It sizes steps, and proves nothing."""
+        q, slope, center = self.simple_set, lowest.slope, lowest.center
+        room = np.where(slope > 0, center - q.lower, q.upper - center)
+        solver_error = SOLVED * np.max(lowest.terms)
+        room = np.where(np.abs(slope) <= solver_error, np.minimum(room, np.abs(center)), room)
+        return float(lowest.value - np.abs(slope) @ room)
+
     def _lowest_on_ball(self, plain: Certificate, ball: Ball) -> Certificate:
         q, slope = self.simple_set, plain.slope
         blocked = np.isfinite(np.where(slope > 0, q.lower, q.upper))
         multiplier = float(np.linalg.norm(slope[~blocked]))
         rise, fall = slope @ (ball.center - plain.center), multiplier * ball.radius
-        value = plain.value + rise - fall * (1 + ROUNDING)
+        value = plain.value + rise - fall - 4 * EPS * (fall + abs(rise))
         multipliers = Multipliers(curved=partial(ball.duals, multiplier))
-        return Certificate(q, ball.center, float(value), slope * blocked, 0.0, multipliers)
+        return Certificate(ball.center, float(value), slope * blocked, multipliers)
 
     def _lowest_on_simplices(self, plain: Certificate) -> Certificate:
         simplices, slope = self.simplices, plain.slope.copy()
@@ -90,7 +103,14 @@ class Region:
             return plain
         steepness, length = float(np.linalg.norm(plain.slope)), float(np.abs(center).max()) or 1.0
         around = (center, np.full(size, length), steepness * length)
-        for prox in (None, Prox(Metric(np.ones(size)), center, radius_at(center) / steepness)):
+        for prox in (
+            None,
+            Prox(
+                Metric(np.ones(size)),
+                center,
+                FAR * max(1.0, float(np.linalg.norm(center))) / steepness,
+            ),
+        ):
             found = []
             for solution in self._program.attempts(bundle, prox, around):
                 if solution.point is not None and solution.certificate is not None:
@@ -98,7 +118,7 @@ class Region:
                 if solution.ray is not None or (found and solution.converged):
                     break
             if found:
-                best = max(found, key=lambda proof: (proof.bound, proof.bound_near(center)))
+                best = max(found, key=lambda own: (self.least(own), -np.abs(own.slope).sum()))
                 return dataclasses.replace(best, value=best.value + plain.value)
         return plain
 
@@ -122,7 +142,7 @@ class Region:
         for side, coordinate in missing:
             slope = np.zeros(len(weights))
             slope[coordinate] = -1.0 if side else 1.0
-            sides[side, coordinate] = -self.lowest(q.clip(0 * slope), 0.0, slope).bound
+            sides[side, coordinate] = -self.least(self.lowest(q.clip(0 * slope), 0.0, slope))
             sides[side, coordinate] -= slope @ q.clip(0 * slope)
             if sides[side, coordinate] == math.inf:
                 return math.inf

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from cvxsubgrad.arrays import Array, dense
-from cvxsubgrad.default.level.polyhedral import LARGEST_DIRECT
+from cvxsubgrad.geometry.simple_set import LARGEST_DIRECT
 from cvxsubgrad.paper.subproblems.prox_functions import ProxFunction, Quadratic
 from cvxsubgrad.paper.subproblems.region import Region
 

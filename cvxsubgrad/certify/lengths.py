@@ -1,0 +1,66 @@
+"""A natural length for each coordinate, from the data alone. No slope or value enters."""
+
+import weakref
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from cvxsubgrad.arrays import Array, root_mean_square
+from cvxsubgrad.model.model import Model
+from cvxsubgrad.oracles.affine import finite
+from cvxsubgrad.oracles.sketches import Sketch, sketch_of
+from cvxsubgrad.oracles.tape import Evaluation
+
+_UNITS: weakref.WeakKeyDictionary[Model, Array] = weakref.WeakKeyDictionary()
+
+
+def units(model: Model) -> Array:
+    """The size that each coordinate counts as having even at 0: 1, or less if the data says so."""
+    if model not in _UNITS:
+        sizes = [(sketch, sketch.constant) for sketch in _arguments(model)]
+        for part in model.functional.parts + model.curved_parts:
+            sketch = sketch_of(part.output, part.oracle)
+            sizes.append((sketch, sketch.constant))
+        found = _longest(model, np.zeros(model.size), sizes)
+        _UNITS[model] = np.where(found > 0, np.minimum(found, 1.0), 1.0)
+    return _UNITS[model]
+
+
+def natural_lengths(model: Model, x: Array, evaluations: Sequence[Evaluation]) -> Array:
+    """How far each coordinate must move to double an atom's argument or a constraint's slack.
+
+    A shift of x changes none of these. Each is limited by the size of the coordinate itself.
+    """
+    by_oracle, sizes = {at.oracle: at for at in evaluations}, []
+    for at in evaluations:
+        for node in at.oracle.curved_nodes:
+            for part, argument in zip(node.inputs, at.inputs_of(node), strict=True):
+                if part.reach and not node.linear:
+                    sizes.append((sketch_of(part, at.oracle), root_mean_square(argument)))
+    for stacked in (model.functional, model.curved):
+        for part, start in zip(stacked.parts, stacked.starts, strict=False):
+            slacks = by_oracle[stacked.oracle].values[start : start + part.output.size]
+            slack = root_mean_square(np.minimum(slacks, 0))
+            sizes.append((sketch_of(part.output, part.oracle), slack))
+    return np.asarray(np.minimum(_longest(model, x, sizes), np.maximum(np.abs(x), units(model))))
+
+
+def _arguments(model: Model) -> Iterator[Sketch]:
+    for oracle in (model.objective, model.psi, model.constraints, model.curved.oracle):
+        for node in oracle.curved_nodes:
+            for part in () if node.linear else node.inputs:
+                if part.reach:
+                    yield sketch_of(part, oracle)
+
+
+def _longest(model: Model, x: Array, sizes: list[tuple[Sketch, float]]) -> Array:
+    """The longest that any map, bound or linear row gives; 0 if none has an opinion."""
+    box, rows = model.simple_set, model.rows.general
+    lengths = np.maximum(finite(np.abs(x - box.lower)), finite(np.abs(box.upper - x)))
+    for sketch, size in sizes:
+        lengths = np.maximum(lengths, finite(size / sketch.typical_columns))
+    if len(rows.sides):
+        slacks, matrix = np.abs(rows.matrix @ x - rows.sides), rows.magnitudes
+        ways = np.repeat(slacks, np.diff(matrix.indptr)) / matrix.data
+        np.maximum.at(lengths, matrix.indices, finite(ways))
+    return np.asarray(lengths)

@@ -1,0 +1,158 @@
+"""A point, measured on the whole problem: its value, its violations, and their rounding."""
+
+import weakref
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cvxsubgrad.arrays import EPS, EXTENDED_EPS, Array
+from cvxsubgrad.certify.lengths import natural_lengths, units
+from cvxsubgrad.model.model import Model, Stacked
+from cvxsubgrad.oracles.affine import finite
+from cvxsubgrad.oracles.rounding import Rounded, accurately, sensitivity
+from cvxsubgrad.oracles.tape import Evaluation, Oracle
+
+#: No float x places a row more finely than this share of its terms: x itself is rounded.
+RESOLUTION = 4 * EPS
+#: Beside that, a coordinate is placed to this share of its unit, since near 0 floats get ever finer.
+FINEST_STEP = 1e-12
+#: A violation that no multiplier prices may be this share of its row's scale, and no more.
+UNPRICED = 1e-9
+#: Of a row with no constant to compare with, this share of its linear terms is the scale.
+LINEAR_SHARE = 1e-3
+
+
+_AT_ONE: weakref.WeakKeyDictionary[Oracle, float] = weakref.WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class Violations:
+    """The rows that are violated, or could be for all that rounding shows."""
+
+    #: Rows of the model's constraints; -1 for one that no constraint owns.
+    rows: Array
+    #: The violations plus their rounding errors.
+    amounts: Array
+    #: What exceeds the resolution of each, as a share of the row's scale.
+    shares: Array
+    #: Marks the equalities that others imply, and that therefore have no multiplier of their own.
+    implied: Array
+
+
+class Point:
+    """Making one evaluates the model at x, apart from the evaluations that are given.
+
+    Precision is extended where digits would be lost, and also on request.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        x: Array,
+        objective: Evaluation | None = None,
+        constraints: Evaluation | None = None,
+        extended: bool = False,
+    ) -> None:
+        self.model, self.x = model, x
+        self.f0 = accurately(model.objective, x, objective, extended)
+        self.functional = accurately(model.constraints, x, constraints, extended)
+        self.curved = accurately(model.curved.oracle, x)
+        #: f0, and psi if there is one.
+        self.objective = [self.f0, *([accurately(model.psi, x)] if model.psi_parts else [])]
+        self.value = sum(float(term.at.values[0]) for term in self.objective)
+        self.rounding = sum(float(term.errors[0]) for term in self.objective)
+        #: The value and its nonlinear terms, before these cancel.
+        self.size = max(abs(self.value), sum(float(term.terms[0]) for term in self.objective))
+        rows = model.rows.general
+        #: `matrix @ x - sides` for Q's linear rows, and the size of the terms of each.
+        self.residuals, self.linear_terms = rows.sides, rows.sides
+        if len(rows.sides):
+            self.residuals = (rows.matrix @ x.astype(np.longdouble) - rows.sides).astype(float)
+            self.linear_terms = rows.magnitudes @ np.abs(x) + np.abs(rows.sides)
+        self._excesses = np.where(rows.equal, np.abs(self.residuals), self.residuals)
+        outside = np.abs(model.simple_set.clip(x) - x)
+        self.within_bounds = not outside.any()
+        values = (self.functional.at.values, self.curved.at.values, self._excesses, outside)
+        #: The largest violation, in its constraint's own units.
+        self.violation = float(np.fmin(np.max([v.max(initial=0) for v in values]), np.inf))
+
+    @cached_property
+    def lengths(self) -> Array:
+        """A natural length for each coordinate."""
+        rounded = [*self.objective, self.functional, self.curved]
+        return natural_lengths(self.model, self.x, [each.at for each in rounded])
+
+    def within(self, share: float) -> bool:
+        """Return whether no row is violated by more than this share of its scale."""
+        return self.least_excess <= share and self.excess <= share
+
+    @cached_property
+    def least_excess(self) -> float:
+        """A lower limit on `excess` that costs little, from a scale that no row's exceeds."""
+        found = 0.0 if self.within_bounds else np.inf
+        for rounded in (self.functional, self.curved):
+            at = rounded.at
+            if not (worst := at.values.max(initial=0)) <= 0:
+                if at.oracle not in _AT_ONE:
+                    _AT_ONE[at.oracle] = float(
+                        sensitivity(at, np.ones(len(self.x)), 0.0, 0.0).max()
+                    )
+                scale = rounded.errors.max() / at.precision + _AT_ONE[at.oracle]
+                scale = max(scale, float(self.model.translation.reduced.gp))
+                found = max(found, worst / scale - FINEST_STEP if worst < np.inf else np.inf)
+        return found
+
+    @cached_property
+    def excess(self) -> float:
+        """The largest violation as a share of its row's scale."""
+        return float(self.violations.shares.max(initial=0)) if self.within_bounds else np.inf
+
+    @cached_property
+    def violations(self) -> Violations:
+        """Each violated row, measured on its own scale."""
+        model = self.model
+        found = [self._of_rows(), self._of(model.functional, self.functional)]
+        found.append(self._of(model.curved, self.curved))
+        return Violations(*map(np.concatenate, zip(*found, strict=True)))
+
+    def _of(self, stacked: Stacked, rounded: Rounded) -> tuple[Array, ...]:
+        at = rounded.at
+        rows = np.flatnonzero(~(at.values <= -rounded.errors.max(initial=0)))
+        rows = rows[~(at.values[rows] + rounded.errors[rows] <= 0)]
+        amounts = np.fmin(at.values[rows] + rounded.errors[rows], np.inf)
+        shares = np.zeros(len(rows))
+        if (at.values[rows] <= 0).all():  # only rounding is in doubt
+            return stacked.owners(rows)[0], amounts, shares, shares > 0
+        resolution = sensitivity(at, self._grid, RESOLUTION, FINEST_STEP)[rows]
+        if not (amounts <= resolution).all():
+            linear = sensitivity(at, self.lengths, 0.0, 0.0)[rows]
+            constants = sensitivity(at, 0 * self.x, 1.0, 0.0)[rows]
+            shares = self._shares(amounts - resolution, rounded.terms[rows], linear, constants)
+        return stacked.owners(rows)[0], amounts, shares, np.zeros(len(rows), dtype=bool)
+
+    def _of_rows(self) -> tuple[Array, ...]:
+        general = self.model.rows.general
+        amounts = self._excesses + EXTENDED_EPS * self.linear_terms
+        rows = np.flatnonzero(amounts > 0)
+        beyond = (amounts - RESOLUTION * self.linear_terms)[rows]
+        shares = np.zeros(len(rows))
+        if (beyond > 0).any():
+            beyond -= FINEST_STEP * (general.magnitudes @ units(self.model))[rows]
+        if (beyond > 0).any():
+            linear = (general.magnitudes @ self.lengths)[rows]
+            shares = self._shares(beyond, 0.0, linear, np.abs(general.sides[rows]))
+        return general.owners[rows], amounts[rows], shares, self.model.rows.implied[rows]
+
+    @property
+    def _grid(self) -> Array:
+        return np.asarray(RESOLUTION * np.abs(self.x) + FINEST_STEP * units(self.model))
+
+    def _shares(
+        self, beyond: Array, terms: Array | float, linear: Array, constants: Array
+    ) -> Array:
+        """A constant can lower a row's scale but never raise it, since a shift of x changes it."""
+        scales = finite(terms + np.minimum(linear, np.maximum(constants, LINEAR_SHARE * linear)))
+        return np.where(
+            beyond > 0, beyond / (1.0 if self.model.translation.reduced.gp else scales), 0
+        )

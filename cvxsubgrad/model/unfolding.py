@@ -1,0 +1,62 @@
+"""Replaces each expression that is defined by a problem with that problem's own parts."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
+from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
+from cvxpy.transforms.indicator import indicator
+from cvxpy.transforms.partial_optimize import PartialProblem
+
+from cvxsubgrad import cvxpy_internals
+from cvxsubgrad.arrays import dense
+from cvxsubgrad.model.rewriting import rewritten, with_true_conic_form
+
+
+def unfolded(problem: Any) -> Any:
+    """Return the problem with the variables and constraints of those expressions added."""
+    extra: list[Any] = []
+    done: dict[int, tuple[Any, Any]] = {}
+
+    def unfold(node: Any) -> Any:
+        if not isinstance(node, cvxpy_internals.DEFINED_BY_A_PROBLEM):
+            return node
+        if isinstance(node, indicator):
+            value, constraints = cp.Constant(0.0), node.args
+        elif isinstance(node, PartialProblem):
+            value, constraints = node.args[0].objective.expr, node.args[0].constraints
+        elif isinstance(node, cp.perspective):
+            value, constraints = _perspective(node.f, node.args[0])
+        else:
+            value, constraints = CANON_METHODS[type(node)](node, node.args)
+        extra.extend([rewritten(constraint, unfold, done) for constraint in constraints])
+        return rewritten(value, unfold, done)
+
+    objective = type(problem.objective)(rewritten(problem.objective.expr, unfold, done))
+    constraints = [rewritten(constraint, unfold, done) for constraint in problem.constraints]
+    return cp.Problem(objective, constraints + extra)
+
+
+def _perspective(
+    function: cp.Expression, scale: cp.Expression
+) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """The conic form of s f(x / s) is that of f, with every constant multiplied by s.
+
+    CVXPY's own version goes through a dense matrix of all rows by all variables.
+    """
+    sense = cp.Minimize if function.is_convex() else cp.Maximize
+    limits = [limit for v in function.variables() if v.bounds is not None for limit in v.domain]
+    plain = unfolded(cp.Problem(sense(rewritten(function, with_true_conic_form, {})), limits))
+    conic = Dcp2Cone(quad_obj=False).apply(plain)[0]
+
+    def at_zero(node: cp.Expression) -> cp.Expression:
+        return cp.Constant(np.zeros(node.shape)) if isinstance(node, cp.Variable) else node
+
+    def homogeneous(affine: cp.Expression) -> cp.Expression:
+        constant = dense(rewritten(affine, at_zero, {}).value)
+        constant = np.where(np.isfinite(constant), constant, 0)  # no limit, whatever s is
+        return affine - constant + cp.multiply(constant, scale) if constant.any() else affine
+
+    constraints = [c.copy([homogeneous(side) for side in c.args]) for c in conic.constraints]
+    return homogeneous(conic.objective.expr), constraints
