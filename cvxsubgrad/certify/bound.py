@@ -119,7 +119,10 @@ class Bound:
             charges = self._charges_in(norm.wider)
             if norm.wider_will_do or sum(charges) <= TRIFLING * norm.size:
                 return charges
-        return self._charges_in(norm.metric)
+        try:
+            return self._charges_in(norm.metric)
+        except np.linalg.LinAlgError:  # the multipliers have overflowed
+            return math.inf, 0.0
 
     def _charges_in(self, metric: Metric) -> tuple[float, float]:
         norm, (lower, upper) = self.norm, self.proof.model.simple_set.enclosure

@@ -13,6 +13,7 @@ from cvxpy.error import SolverError
 
 from cvxsubgrad.arrays import (
     CHUNK_ENTRIES,
+    EPS,
     Array,
     Matrix,
     column_norms,
@@ -31,6 +32,8 @@ MILD_CONDITION = 1e5
 THIN = 0.03
 #: A triangle up to this side is inverted in one piece.
 SMALL_TRIANGLE = 64
+#: Passes of geometric scaling of blocks against columns; more change little.
+BALANCING_PASSES = 8
 #: Columns that cancel to this share of their lengths are dependent: the rest is rounding.
 DEPENDENT = 2e-14
 #: B and its transpose may differ by this share of the largest entry: rounding, not asymmetry.
@@ -150,6 +153,16 @@ def _whitening(rows: Sequence[Matrix]) -> Array:
         basis = _inverse_root(_gram(rows))
         if np.abs(basis).max() <= MILD_CONDITION:
             return basis
+    _, values, directions = np.linalg.svd(_triangle(rows))
+    seen = values > DEPENDENT * values[0]
+    if not seen.all() and len(rows) > 1 and _balanced_rank(rows) > seen.sum():
+        # A heavy block, such as a large penalty, hides what the others do see.
+        return np.asarray(directions.T / np.maximum(values, EPS * values[0]))
+    return np.asarray(directions.T / np.where(seen, values, 1.0))
+
+
+def _triangle(rows: Sequence[Matrix]) -> Array:
+    """The R of a QR factorisation, made a few rows at a time."""
     size = rows[0].shape[1]
     triangle, step = np.zeros((size, size)), max(4 * size, CHUNK_ENTRIES // size)
     for block in rows:
@@ -157,8 +170,25 @@ def _whitening(rows: Sequence[Matrix]) -> Array:
             triangle = np.vstack([triangle, dense(block[start : start + step])])
             if len(triangle) > step:
                 triangle = np.linalg.qr(triangle, mode="r")
-    _, values, directions = np.linalg.svd(np.linalg.qr(triangle, mode="r"))
-    return np.asarray(directions.T / np.where(values > DEPENDENT * values[0], values, 1.0))
+    return np.asarray(np.linalg.qr(triangle, mode="r"))
+
+
+def _balanced_rank(rows: Sequence[Matrix]) -> int:
+    """The rank once the blocks and the columns are scaled so that none outweighs the rest."""
+    norms = np.array([column_norms(block) for block in rows])
+    logs, present = np.log(np.where(norms > 0, norms, 1)), norms > 0
+    if np.ptp(logs[present]) < np.log(MILD_CONDITION) if present.any() else True:
+        return 0
+    of_blocks, of_columns = np.zeros((len(rows), 1)), np.zeros(norms.shape[1])
+    for _ in range(BALANCING_PASSES):
+        of_columns = ((logs - of_blocks) * present).sum(0) / np.maximum(present.sum(0), 1)
+        of_blocks = ((logs - of_columns) * present).sum(1, keepdims=True)
+        of_blocks /= np.maximum(present.sum(1, keepdims=True), 1)
+    factors = np.exp(-of_blocks - of_columns)
+    triangle = _triangle([scale_columns(b, f) for b, f in zip(rows, factors, strict=True)])
+    lengths = column_norms(triangle)
+    values = np.linalg.svd(triangle / np.where(lengths > 0, lengths, 1), compute_uv=False)
+    return int((values > DEPENDENT * values[0]).sum())
 
 
 def checked_b(prox: Any, expansion: Matrix) -> Matrix:

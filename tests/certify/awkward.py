@@ -207,13 +207,17 @@ class Draw:
         pairs = zip(self.problem.constraints, self.row_factors, strict=True)
         ours = [np.asarray(c.dual_value * row_factor / unit) for c, row_factor in pairs]
         theirs = [np.reshape(c.dual_value, c.shape) for c in self.twin.constraints]
-        largest = max((np.abs(dual).max() for dual in theirs[: len(ours)]), default=0)
+        scale = abs(self.twin.solution.opt_val) + self.constant / self.factor
+        # The twin's rows are about 1 in size, so a dual below the floor cannot move the value.
+        largest = max(
+            [np.abs(dual).max() for dual in theirs[: len(ours)]] + [BOUND_TOLERANCE * scale]
+        )
         close = (np.abs(a - b).max() <= DUAL_TOLERANCE * largest for a, b in zip(ours, theirs))  # noqa: B905
         # The equality that stands for the penalty has no dual of ours, so it is a penalty again.
         twin = self.build(plain=True)
-        held = self.weight * cp.abs(twin.constraints[-1].expr) if self.weight else 0
+        exact = min(self.weight, 10 * abs(theirs[-1]) + 10) if self.weight else 0
+        held = exact * cp.abs(twin.constraints[-1].expr) if self.weight else 0
         twin = cp.Problem(cp.Minimize(twin.objective.expr + held), twin.constraints[: len(ours)])
-        scale = abs(self.twin.solution.opt_val) + self.constant / self.factor
         gp = self.kind == "gp"
         return all(close) or duals_are_optimal(
             self.twin if gp else twin, [[dual] for dual in ours], gp=gp, scale=scale
