@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -166,11 +167,17 @@ def solve_if_dense(data: ConicData, scaling: Scaling, backend: Backend) -> RawSo
         return None
     scaled = _Scaled(data, scaling)
     backend.solves += 1
-    found = scaled.finite and call_within(
+    if not scaled.finite:
+        return None
+    found = call_within(
         backend.deadline,
         lambda: dense_seconds(data.A),
         solve_dense_qp,
-        *(scaled.P, scaled.q, scaled.A, scaled.b, data.dims.zero),
+        scaled.P,
+        scaled.q,
+        scaled.A,
+        scaled.b,
+        data.dims.zero,
     )
     return scaled.restore(cp.OPTIMAL, *found) if found else None
 
@@ -180,23 +187,32 @@ def solve_scaled(
 ) -> RawSolution | None:
     """Run Clarabel or SCS once. Return None if it broke down."""
     scaled = _Scaled(data, scaling)
-    # Clarabel holds the square of each semidefinite cone's size. SCS, the retry, does not.
-    blocks = np.array(
-        [side * (side + 1) / 2 for side in data.dims.psd if interface.name() != "SCS"]
-    )
-    if not scaled.finite or BYTES_PER_CONE_ENTRY * (blocks @ blocks) > memory.installed_bytes():
+    if not (scaled.finite and fits(interface.name(), data.dims)):
         return None
     given = {settings.A: scaled.A.tocsc(), settings.B: scaled.b, settings.C: scaled.q}
     given |= {settings.P: scaled.P.tocsc()} if scaled.P.nnz else {}
     given[interface.DIMS] = copy.copy(data.dims)
     backend.solves += 1
-
-    def seconds() -> float:
-        return factoring_seconds(data.P, data.A) + float((blocks**3).sum()) / DENSE_RATE
-
+    seconds = partial(uninterruptible_seconds, interface.name(), data.P, data.A, data.dims)
     options = backend.settings(interface.name())
     found = call_within(backend.deadline, seconds, _run, interface, given, options)
     return None if found is None else scaled.restore(*found)
+
+
+def _cone_blocks(solver: str, dims: Any) -> Array:
+    """Clarabel holds the square of each semidefinite cone's size. SCS, the retry, does not."""
+    return np.array([side * (side + 1) / 2 for side in dims.psd if solver != "SCS"])
+
+
+def fits(solver: str, dims: Any) -> bool:
+    """Return whether this machine has the memory that the solver takes for these cones."""
+    blocks = _cone_blocks(solver, dims)
+    return bool(BYTES_PER_CONE_ENTRY * (blocks @ blocks) <= memory.installed_bytes())
+
+
+def uninterruptible_seconds(solver: str, P: Matrix | None, A: Matrix, dims: Any) -> float:
+    """Estimate, from above, the time of one of the solver's factorisations."""
+    return factoring_seconds(P, A) + float((_cone_blocks(solver, dims) ** 3).sum()) / DENSE_RATE
 
 
 def _run(

@@ -64,7 +64,7 @@ def call_within(
     return result
 
 
-def factoring_seconds(P: Matrix, A: Matrix) -> float:
+def factoring_seconds(P: Matrix | None, A: Matrix) -> float:
     """Bound the time to factor a KKT matrix, by its envelope with the dense rows taken last."""
     size = sum(A.shape)
     if size**3 / 3 <= GRACE * SPARSE_RATE:

@@ -38,10 +38,10 @@ def natural_lengths(model: Model, x: Array, evaluations: Sequence[Evaluation]) -
                 if part.reach and not node.linear:
                     sizes.append((sketch_of(part, at.oracle), root_mean_square(argument)))
     for stacked in (model.functional, model.curved):
-        for part, start in zip(stacked.parts, stacked.starts, strict=False):
-            slacks = by_oracle[stacked.oracle].values[start : start + part.output.size]
+        for rows, start in zip(stacked.parts, stacked.starts, strict=False):
+            slacks = by_oracle[stacked.oracle].values[start : start + rows.output.size]
             slack = root_mean_square(np.minimum(slacks, 0))
-            sizes.append((sketch_of(part.output, part.oracle), slack))
+            sizes.append((sketch_of(rows.output, rows.oracle), slack))
     return np.asarray(np.minimum(_longest(model, x, sizes), np.maximum(np.abs(x), units(model))))
 
 

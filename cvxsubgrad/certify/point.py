@@ -15,7 +15,7 @@ from cvxsubgrad.oracles.tape import Evaluation, Oracle
 
 #: No float x places a row more finely than this share of its terms: x itself is rounded.
 RESOLUTION = 4 * EPS
-#: Beside that, a coordinate is placed to this share of its unit, since near 0 floats get ever finer.
+#: Near 0 floats get ever finer, so a coordinate is also placed only to this share of its unit.
 FINEST_STEP = 1e-12
 #: A violation that no multiplier prices may be this share of its row's scale, and no more.
 UNPRICED = 1e-9

@@ -181,7 +181,7 @@ def verdict(
 
 
 def merit(standing: Standing) -> tuple[bool, bool, float]:
-    """Prefer a bound on all of Q, though not the 0 that a sign gives, which says next to nothing."""
+    """Prefer a bound on all of Q, though not the 0 that a sign gives, which says little."""
     everywhere = standing.radius == math.inf and standing.bound > -math.inf
     telling = standing.solved or standing.bound != 0
     return standing.solved, everywhere and telling, standing.bound

@@ -124,10 +124,9 @@ class Bundle:
         if not len(self):
             return self.rows, self.rows
         order = np.argsort(self._marks)
-        low, high = (
-            np.searchsorted(self._marks, marks + side * SAME_SLOPE * np.abs(marks), end, order)
-            for side, end in ((-1, "left"), (1, "right"))
-        )
+        margins = SAME_SLOPE * np.abs(marks)
+        low = np.searchsorted(self._marks, marks - margins, "left", order)
+        high = np.searchsorted(self._marks, marks + margins, "right", order)
         counts = high - low
         if not counts.any():
             return order[:0], order[:0]

@@ -1,4 +1,4 @@
-"""One call of the oracles for the level method: cuts go to the bundle, the point to the evidence."""
+"""One call of the oracles: the cuts go to the bundle, and the point to the evidence."""
 
 from dataclasses import dataclass
 

@@ -169,7 +169,7 @@ def _triangle(rows: Sequence[Matrix]) -> Array:
         for start in range(0, block.shape[0], step):
             triangle = np.vstack([triangle, dense(block[start : start + step])])
             if len(triangle) > step:
-                triangle = np.linalg.qr(triangle, mode="r")
+                triangle = np.asarray(np.linalg.qr(triangle, mode="r"))
     return np.asarray(np.linalg.qr(triangle, mode="r"))
 
 

@@ -59,7 +59,7 @@ class SimpleSet:
 
     @cached_property
     def enclosure(self) -> tuple[Array, Array]:
-        """The bounds, tightened by what each row implies on its own, such as x <= 1 on a simplex."""
+        """The bounds, tightened by what each row implies alone, such as x <= 1 on a simplex."""
         lower, upper = self.lower.copy(), self.upper.copy()
         if not (len(self.limits) or len(self.targets)):
             return lower, upper

@@ -219,11 +219,15 @@ class Evaluation:
                         part.pull(seed, seeds)
         return found
 
-    def _at_kink(self, node: Node, weights: Array, pulled: Sequence[Array]) -> Sequence[Array]:
+    def _at_kink(
+        self, node: Node, weights: Array, pulled: Sequence[Array | None]
+    ) -> Sequence[Array | None]:
         """A norm whose argument is 0 has the slope 0, and yet it pulls as hard as anywhere."""
         if node.smooth or node.steep or len(pulled) > 1 or self.outputs[node].any():
             return pulled
-        return pulled if np.any(pulled[0]) else [np.repeat(weights, node.fan)]
+        return (
+            pulled if pulled[0] is not None and pulled[0].any() else [np.repeat(weights, node.fan)]
+        )
 
     def pull(self, start: Affine, seed: Matrix, adjoints: Any = None) -> Matrix:
         """Sweep backwards from weights on `start`, recording each node's in `adjoints`."""

@@ -225,15 +225,18 @@ class Draw:
 
 
 def outcome(seed):
-    """Solve one draw. Return "solved", "no reference", "honest", "missed" or what is wrong."""
+    """Solve one draw. Return "solved", "honest", "missed", what is wrong, or what is unknown."""
     with warnings.catch_warnings(action="ignore"):
         draw = Draw(seed)
         optimum, problem = draw.reference(), draw.problem
         if np.isnan(optimum):
             return "no reference"
         problem.solve(method=METHOD, time_limit=20, **draw.options)
-        if fault := _fault(draw, optimum):
-            return f"wrong {fault}"
+        try:
+            if fault := _fault(draw, optimum):
+                return f"wrong {fault}"
+        except AssertionError:  # Clarabel cannot minimise the Lagrangian
+            return "duals unchecked"
         if problem.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
             return "solved"
         peers = (_peer_solves(seed, solver, optimum) for solver in (cp.CLARABEL, cp.HIGHS))

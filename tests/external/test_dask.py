@@ -124,3 +124,21 @@ def test_a_killed_worker_costs_only_time(client):
 
     assert_solves_l1(constrained(l1_on_dask(x), x), callback=kill)
     assert killed
+
+
+def test_a_block_that_failed_to_load_is_loaded_again(client, tmp_path):
+    away = tmp_path / "away"
+
+    def read(rows):
+        if away.exists():
+            raise OSError("the disk is away")
+        return rows
+
+    x, features = cp.Variable(6), da.from_array(A, (150, -1)).map_blocks(read, meta=A[:0])
+    problem = constrained(sum_blocks(lambda A, b: cp.norm1(A @ x - b), features, b), x)
+    away.touch()
+    client.restart()  # the blocks are lost, and must be read again
+    with pytest.raises(OSError, match="the disk is away"):
+        problem.solve(method=METHOD)
+    away.unlink()
+    assert_solves_l1(problem)

@@ -20,7 +20,7 @@ from cvxsubgrad.errors import SubproblemError
 FEASIBILITY = 1e-11
 #: Below this s the step is over 300 times the guess, and u / s has lost too many digits.
 SMALLEST_S = 1e-5
-#: Rows that the judge finds to conflict only by rounding are eased, by up to this share of their terms.
+#: Rows that conflict only by rounding are eased, by up to this share of their terms.
 MOST_LEEWAY = 1e-9
 #: A projection is tried this often, each time with a better guess; half of them by the retry.
 ATTEMPTS = 4

@@ -5,7 +5,7 @@ answers only ever become iterates. Bounds come from `Region.lowest`, which check
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -13,6 +13,8 @@ import numpy as np
 from cvxpy.reductions.eval_params import EvalParams
 
 from cvxsubgrad.arrays import Array
+from cvxsubgrad.backends.conic import fits, uninterruptible_seconds
+from cvxsubgrad.backends.interruptible import call_within
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.paper.subproblems.engine import EmptySet, Engine, Projected, Psi
 from cvxsubgrad.paper.subproblems.prox_functions import Entropy, ProxFunction
@@ -210,16 +212,25 @@ class CachedProblems(Engine):
             twin = cp.Problem(problem.objective, problem.constraints)
             problem = self._twins.setdefault(id(problem), twin)
         data, chain, inverse = problem.get_problem_data(solver, solver_opts={})
-        backend.solves += 1
-        try:
-            raw = chain.solver.solve_via_data(data, False, options.pop("verbose", False), options)
-        except (KeyboardInterrupt, SystemExit):
-            raise
-        except BaseException:  # a panic in Clarabel's Rust code is not an `Exception`
+        dims = data[chain.solver.DIMS]
+        if not fits(solver, dims):
             return None
-        if solver == "SCS" and "interrupted" in raw["info"]["status"]:
-            raise KeyboardInterrupt
-        solution = chain.invert(raw, inverse)
-        if solver == "CLARABEL" and solution.status == cp.OPTIMAL_INACCURATE:
-            solution.status = cp.OPTIMAL
-        return solution
+        backend.solves += 1
+        seconds = partial(uninterruptible_seconds, solver, data.get("P"), data["A"], dims)
+        return call_within(backend.deadline, seconds, _solved, chain, data, inverse, options)
+
+
+def _solved(chain: Any, data: dict[str, Any], inverse: list[Any], options: dict[str, Any]) -> Any:
+    solver = chain.solver.name()
+    try:
+        raw = chain.solver.solve_via_data(data, False, options.pop("verbose", False), options)
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException:  # a panic in Clarabel's Rust code is not an `Exception`
+        return None
+    if solver == "SCS" and "interrupted" in raw["info"]["status"]:
+        raise KeyboardInterrupt
+    solution = chain.invert(raw, inverse)
+    if solver == "CLARABEL" and solution.status == cp.OPTIMAL_INACCURATE:
+        solution.status = cp.OPTIMAL
+    return solution

@@ -1,0 +1,112 @@
+"""The judge is handed evidence that is true, and then the same evidence slightly spoiled."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from cvxsubgrad import ConvergenceWarning
+from cvxsubgrad.certify.certificate import Certificate, Proof
+from cvxsubgrad.certify.infeasibility import contradiction
+from cvxsubgrad.certify.point import Point
+from cvxsubgrad.certify.rays import confirmed_ray
+from cvxsubgrad.certify.verdict import Tolerances, verdict
+from cvxsubgrad.model import rewriting
+from cvxsubgrad.model.model import Model, Split
+from cvxsubgrad.model.multipliers import Multipliers
+from cvxsubgrad.model.translation import translate
+from tests.certify.traps import kept_dimensions
+from tests.support.compare import METHOD
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+SHIFTS = [0.0, 1e3, 1e6]
+
+
+def model_of(problem):
+    """Every part is only evaluated."""
+    return Model(translate(problem), Split(frozenset(), frozenset()))
+
+
+def judged(model, x, certificate):
+    point, proof = Point(model, np.array(x, dtype=float)), Proof(certificate, model)
+    return verdict([point], [proof], None, Tolerances.of(1e-6, None), "A limit.")
+
+
+def nearest_in_half_plane(shift):
+    """The optimum is 2, at (1, 1) + shift, with the multiplier 2."""
+    x = cp.Variable(2)
+    return model_of(cp.Problem(cp.Minimize(cp.sum_squares(x - shift)), [cp.sum(x - shift) >= 2]))
+
+
+def claim(shift, value=2.0, slope=(0.0, 0.0)):
+    multipliers = Multipliers(np.array([0]), np.array([2.0]))
+    return Certificate(np.ones(2) + shift, value, np.array(slope), multipliers, np.full(2, 4.0))
+
+
+@pytest.mark.parametrize("shift", SHIFTS)
+def test_true_evidence_is_accepted(shift):
+    found = judged(nearest_in_half_plane(shift), np.ones(2) + shift, claim(shift))
+    assert found.status == cp.OPTIMAL
+    assert 2 - 1e-6 < found.standing.bound <= 2
+
+
+@pytest.mark.parametrize("shift", SHIFTS)
+def test_a_slightly_infeasible_point_is_refused(shift):
+    # It slides along the edge until its value is the optimum again, so the gap is 0.
+    x = 1 - 1e-5 + np.sqrt(1 - (1 - 1e-5) ** 2) * np.array([1, -1])
+    assert x @ x == pytest.approx(2, rel=1e-12)
+    assert judged(nearest_in_half_plane(shift), x + shift, claim(shift)).status == cp.USER_LIMIT
+
+
+@pytest.mark.parametrize("shift", SHIFTS)
+def test_a_slightly_high_bound_is_dropped_and_not_clipped(shift):
+    found = judged(nearest_in_half_plane(shift), np.ones(2) + shift, claim(shift, 2 + 1e-7))
+    assert (found.status, found.standing.bound) == (cp.USER_LIMIT, -np.inf)
+
+
+@pytest.mark.parametrize("shift", SHIFTS)
+def test_a_slope_that_is_left_must_be_paid_for(shift):
+    spoiled = claim(shift, slope=(1e-4, -1e-4))
+    assert judged(nearest_in_half_plane(shift), np.ones(2) + shift, spoiled).status == cp.USER_LIMIT
+
+
+@pytest.mark.parametrize(("excess", "status"), [(0, cp.OPTIMAL), (1e-7, cp.USER_LIMIT)])
+def test_a_violation_with_no_price_is_refused(excess, status):
+    x = cp.Variable(2)
+    model = model_of(cp.Problem(cp.Minimize(0), [cp.sum(x) >= 2]))
+    assert judged(model, [1 - excess, 1], Certificate.constant(2, 0.0)).status == status
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
+def test_a_small_value_does_not_pass_for_zero(unit):
+    x = cp.Variable(2)
+    model = model_of(cp.Problem(cp.Minimize(unit * cp.norm1(x - 1))))
+    assert judged(model, [1, 1], Certificate.constant(2, 0.0)).status == cp.OPTIMAL
+    assert judged(model, [1, 1 + 1e-8], Certificate.constant(2, 0.0)).status == cp.USER_LIMIT
+
+
+@pytest.mark.parametrize(("margin", "accepted"), [(1e-3, True), (1e-15, False)])
+def test_a_contradiction_needs_more_than_rounding(margin, accepted):
+    x = cp.Variable(2)
+    model = model_of(cp.Problem(cp.Minimize(0), [cp.sum(x) >= 2 + margin, cp.sum(x) <= 2]))
+    both = Multipliers(np.arange(2), np.ones(2))
+    certificate = Certificate(np.ones(2), margin, np.zeros(2), both, np.full(2, 2.0), True)
+    found = contradiction(Point(model, np.ones(2)), Proof(certificate, model))
+    assert (found is not None) == accepted
+
+
+@pytest.mark.parametrize(("tilt", "accepted"), [(0, True), (1e-11, False)])
+def test_a_ray_that_slowly_leaves_the_feasible_set_is_refused(tilt, accepted):
+    x = cp.Variable(2)
+    model = model_of(cp.Problem(cp.Maximize(x[0]), [(1 + tilt) * x[0] - x[1] <= 1]))
+    assert (confirmed_ray(model, Point(model, np.zeros(2)), np.ones(2)) is not None) == accepted
+
+
+def test_a_copy_that_differs_gives_no_bound(monkeypatch):
+    def heavier(node):
+        return 1.001 * node if isinstance(node, cp.norm_inf) else node
+
+    monkeypatch.setattr(rewriting, "with_true_conic_form", heavier)
+    case = kept_dimensions(0)
+    with pytest.warns(ConvergenceWarning, match="copy of an expression differs"):
+        case.problem.solve(method=METHOD)
+    assert case.problem.solver_stats.extra_stats.bound <= case.optimum

@@ -1,0 +1,78 @@
+"""What programs written for CVXPY's own solvers take for granted."""
+
+import pickle
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import cvxsubgrad
+from tests.support.compare import METHOD, assert_agrees_with_clarabel
+
+RNG = np.random.default_rng(0)
+A, B, X = RNG.normal(size=(300, 3)), RNG.normal(size=300), cp.Variable(3)
+
+
+def fit():
+    x = cp.Variable(3)
+    return cp.Problem(cp.Minimize(cp.norm1(A @ x - B)), [cp.sum(x) == 1])
+
+
+@pytest.mark.parametrize(
+    "keyword",
+    [
+        {"ignore_dpp": True},
+        {"enforce_dpp": True},
+        {"canon_backend": cp.SCIPY_CANON_BACKEND},
+        {"solver_verbose": False},
+        {"bibtex": True},
+        {"requires_grad": False},
+        {"nlp": False},
+    ],
+    ids=str,
+)
+def test_keyword_of_cvxpy_is_accepted(keyword):
+    assert_agrees_with_clarabel(fit, **keyword)
+
+
+@pytest.mark.parametrize("name", ["requires_grad", "nlp"])
+def test_keyword_that_cannot_be_honoured_is_refused(name):
+    with pytest.raises(ValueError, match=f"{name} must be False"):
+        fit().solve(method=METHOD, **{name: True})
+
+
+@pytest.mark.parametrize("first", ["OSQP", ("OSQP", {"max_iter": 10})])
+def test_solver_path_goes_on_to_a_solver_that_is_supported(first):
+    assert_agrees_with_clarabel(fit, solver_path=[first, "CLARABEL"])
+
+
+@pytest.mark.parametrize("caught", [ValueError, cp.SolverError])
+def test_unsupported_solver_raises_both_kinds(caught):
+    with pytest.raises(caught, match="CLARABEL"):
+        fit().solve(method=METHOD, solver="OSQP")
+
+
+@pytest.mark.parametrize("solver", ["SCS", "CLARABEL"])
+@pytest.mark.parametrize("verbose", [False, True])
+def test_verbose_reaches_the_conic_solver(solver, verbose, capfd):
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(cp.norm1(x - 1)), [cp.sum(x) == 1])
+    options = {"solver": solver, "solver_options": {"verbose": verbose}, "subproblems": "cvxpy"}
+    assert problem.solve(method=METHOD, **options) == pytest.approx(1, rel=1e-5)
+    assert (solver in capfd.readouterr().out.upper()) == verbose
+
+
+def block_loss(rows, targets):
+    return cp.norm1(rows @ X - targets)
+
+
+@pytest.mark.parametrize("solved_before", [False, True])
+def test_problem_in_blocks_can_be_pickled(solved_before):
+    loss = cvxsubgrad.sum_blocks(block_loss, A, B, block_rows=100)
+    problem = cp.Problem(cp.Minimize(loss), [cp.sum(X) == 1])
+    if solved_before:
+        problem.solve(method=METHOD)
+    copy = pickle.loads(pickle.dumps(problem))
+    copy.solve(method=METHOD, warm_start=False)
+    assert copy.status == cp.OPTIMAL
+    assert copy.value == pytest.approx(fit().solve(solver=cp.CLARABEL), rel=1e-5)
