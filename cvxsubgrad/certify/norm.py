@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array, Matrix, column_norms, root_mean_square, scale_rows
+from cvxsubgrad.arrays import Array, Matrix, column_norms, root_mean_square, scale_rows, top
 from cvxsubgrad.certify.certificate import Proof
 from cvxsubgrad.certify.lengths import units
 from cvxsubgrad.certify.point import Point
@@ -25,6 +25,8 @@ from cvxsubgrad.oracles.tape import Evaluation
 
 #: Beyond this many variables the norm is diagonal: a full one would take n^2 memory.
 LARGEST_FULL = 1_500
+#: The dearest rows enter, up to this many coefficients. Leaving one out only widens the ball.
+MOST_ENTRIES = LARGEST_FULL**2
 #: An atom that is flat at the point, or a row whose multiplier is noise, still counts this much.
 WEAK = 1e-3
 #: An interior-point solver leaves multipliers up to this share of the largest where 0 is meant.
@@ -94,6 +96,9 @@ class DataNorm:
         ):
             used, held = stacked.places(rows)
             if len(used):
+                width = min(stacked.oracle.output.reach, model.size)
+                kept = np.sort(top(prices[held], int(MOST_ENTRIES / max(width, 1)) + 1))
+                used, held = used[kept], np.flatnonzero(held)[kept]
                 slopes, values = rounded.at.affine_rows(used), rounded.at.values[used]
                 groups.append(_Priced(prices[held], slopes, rounded.terms[used], values))
                 evaluated.append((rounded.at, used, groups[-1]))

@@ -51,11 +51,11 @@ class Cluster:
     def map(self, function: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
         """Yield `function(block, *arguments)` for each block, computed where the block is."""
         client = _current_client(self._name)
+        if client is self._client and any(block.status == "error" for block in self._blocks):
+            # Dask remembers an error while anything depends on it, though its cause may pass.
+            client.cancel(self._blocks)
         if client is not self._client or any(block.cancelled() for block in self._blocks):
             self._blocks, self._client = client.compute(self._tasks()), client
-        elif failed := [block for block in self._blocks if block.status == "error"]:
-            # Dask remembers an error for good, though its cause may have passed.
-            client.retry(failed)
         # Each pass is a group of its own; Dask ignores locality in a group that keeps growing.
         group = f"block_{function.__name__}-{uuid.uuid4().hex}"
         keys = [(group, place) for place in range(self.count)]

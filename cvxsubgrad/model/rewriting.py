@@ -7,10 +7,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine import wraps
+from cvxpy.atoms.affine.broadcast_to import broadcast_to
+from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.quad_form import QuadForm
 
 from cvxsubgrad import cvxpy_internals
 from cvxsubgrad.model.layout import Layout
+
+#: A subproblem may repeat a sum in many rows while that makes no more coefficients than this.
+LARGEST_REPEATED = 1_000_000
 
 
 def with_arguments(node: Any, arguments: list[Any]) -> Any:
@@ -60,6 +65,35 @@ def rewritten(root: Any, replace: Callable[[Any], Any], done: dict[int, tuple[An
     return done[id(root)][1]
 
 
+def with_named_broadcasts(roots: list[Any]) -> list[Any]:
+    """Give each long sum that is spread over many rows a variable, and append its definition.
+
+    CVXPY would repeat the sum's coefficients in every row, as in `x - mean(x)`.
+    """
+    definitions: list[cp.Constraint] = []
+
+    def named(node: Any) -> Any:
+        if not isinstance(node, Promote | broadcast_to) or not node.is_affine():
+            return node
+        (value,) = node.args
+        length = sum(variable.size for variable in value.variables())
+        if not value.args or node.size * length <= LARGEST_REPEATED * value.size:
+            return node
+        name = cp.Variable(value.shape)
+        definitions.append(name == value)
+        return node.copy([_with_sign_of(value, name)])
+
+    done: dict[int, tuple[Any, Any]] = {}
+    return [rewritten(root, named, done) for root in roots] + definitions
+
+
+def _with_sign_of(original: cp.Expression, copy: cp.Expression) -> cp.Expression:
+    """The sign may be what makes an expression convex."""
+    if original.is_nonneg():
+        return wraps.nonneg_wrap(copy)
+    return wraps.nonpos_wrap(copy) if original.is_nonpos() else copy
+
+
 class StandIns:
     """Fresh variables for a subproblem, one for each slot of x, with no attributes."""
 
@@ -95,7 +129,4 @@ class StandIns:
             own = cp.reshape(entries @ own, node.shape, order="F")
             if node.is_symmetric() and node.ndim == 2:
                 own = wraps.symmetric_wrap(own)
-        # The sign may be what makes an expression convex; the box of Q enforces it.
-        if node.is_nonneg():
-            return wraps.nonneg_wrap(own)
-        return wraps.nonpos_wrap(own) if node.is_nonpos() else own
+        return _with_sign_of(node, own)  # the box of Q enforces it

@@ -19,7 +19,7 @@ from cvxsubgrad.model.linear_rows import LinearRows
 from cvxsubgrad.model.parts import Part, constraint_parts, implied_parts, term_parts, terms_of
 from cvxsubgrad.model.path import Path
 from cvxsubgrad.model.reductions import Reduced
-from cvxsubgrad.model.rewriting import StandIns
+from cvxsubgrad.model.rewriting import StandIns, with_named_broadcasts
 from cvxsubgrad.oracles.affine import Affine
 from cvxsubgrad.oracles.compiler import Compiler
 
@@ -150,6 +150,10 @@ class Translation:
             )
             total = -total if total is not None and self.sign < 0 else total
             constraints = [stand_ins(member) for part in curved for member in part.members]
+            if total is None:
+                constraints = with_named_broadcasts(constraints)
+            else:
+                total, *constraints = with_named_broadcasts([total, *constraints])
             self._statements[key] = Statement(stand_ins, constraints, total)
         return self._statements[key]
 

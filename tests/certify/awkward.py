@@ -21,6 +21,8 @@ from tests.support.kkt import duals_are_optimal, violated_constraints
 from tests.support.reference import solve_with_clarabel
 
 WIDE = np.longdouble
+# For each solver. HiGHS never returns on some of these.
+SECONDS = 20
 # What the reference, and the folding of constants at 1e9, may be off by.
 BOUND_TOLERANCE = 2e-6
 # Twice what `optimal_inaccurate` promises.
@@ -224,14 +226,14 @@ class Draw:
         )
 
 
-def outcome(seed):
+def outcome(seed, peer_seconds=SECONDS):
     """Solve one draw. Return "solved", "honest", "missed", what is wrong, or what is unknown."""
     with warnings.catch_warnings(action="ignore"):
         draw = Draw(seed)
         optimum, problem = draw.reference(), draw.problem
         if np.isnan(optimum):
             return "no reference"
-        problem.solve(method=METHOD, time_limit=20, **draw.options)
+        problem.solve(method=METHOD, time_limit=SECONDS, **draw.options)
         try:
             if fault := _fault(draw, optimum):
                 return f"wrong {fault}"
@@ -239,7 +241,7 @@ def outcome(seed):
             return "duals unchecked"
         if problem.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
             return "solved"
-        peers = (_peer_solves(seed, solver, optimum) for solver in (cp.CLARABEL, cp.HIGHS))
+        peers = (_peer_solves(seed, s, optimum, peer_seconds) for s in (cp.CLARABEL, cp.HIGHS))
         return "missed" if any(peers) else "honest"
 
 
@@ -262,11 +264,11 @@ def _fault(draw, optimum):
     return None if draw.kind == "qcp" or draw.duals_hold() else "dual"
 
 
-def _peer_solves(seed, solver, optimum):
+def _peer_solves(seed, solver, optimum, seconds):
     """Whether a conic solver gets the same coordinates right, by the same standard."""
     draw = Draw(seed)
     try:
-        value = draw.problem.solve(solver=solver, **draw.options)
+        value = draw.problem.solve(solver=solver, time_limit=seconds, **draw.options)
     except Exception:
         return False
     if np.isinf(optimum) or draw.problem.status != cp.OPTIMAL:

@@ -42,4 +42,4 @@ def test_extreme_trap_ends_honestly(build, seed):
 # overflow.
 @pytest.mark.parametrize("seed", [*range(34, 94), 283, 448, 542])
 def test_awkward_coordinates(seed):
-    assert outcome(seed) in ("solved", "honest"), str(Draw(seed))
+    assert outcome(seed, peer_seconds=1) in ("solved", "honest"), str(Draw(seed))
