@@ -19,6 +19,8 @@ Result = TypeVar("Result")
 
 #: Operations a second of a sparse and of a dense factorisation, on a slow machine.
 SPARSE_RATE, DENSE_RATE = 2e9, 1e10
+#: Coefficients a second that CVXPY compiles, or that a solver takes in before its first step.
+SETUP_RATE = 1e6
 #: A call may run past the deadline by this many seconds. A process takes about as long to start.
 GRACE = 1.0
 
@@ -67,6 +69,8 @@ def call_within(
 def factoring_seconds(P: Matrix | None, A: Matrix) -> float:
     """Bound the time to factor a KKT matrix, by its envelope with the dense rows taken last."""
     size = sum(A.shape)
+    if A.nnz > GRACE * SETUP_RATE:
+        return math.inf
     if size**3 / 3 <= GRACE * SPARSE_RATE:
         return size**3 / 3 / SPARSE_RATE
     graph = sp.block_array([[P, A.T], [A, sp.eye_array(A.shape[0])]], format="csr")

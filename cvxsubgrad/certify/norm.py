@@ -59,6 +59,13 @@ class _Block:
             return self.source.is_diagonal
         return bool(((self.source != 0).sum(axis=1) <= 1).all())
 
+    def equals(self, other: "_Block") -> bool:
+        own, theirs = self.source, other.source
+        if own is theirs or isinstance(own, Sketch) or isinstance(theirs, Sketch):
+            return own is theirs and self.weight == other.weight
+        alike = self.weight == other.weight and type(own) is type(theirs)
+        return alike and own.shape == theirs.shape and not (own != theirs).sum()
+
 
 # What was costly to compute, with what it was computed from.
 _FACTORED: weakref.WeakKeyDictionary[Model, tuple[list[_Block], Metric]] = (
@@ -228,6 +235,4 @@ def _combined(blocks: list[_Block], size: int) -> Array:
 
 
 def _same(first: list[_Block], second: list[_Block]) -> bool:
-    return len(first) == len(second) and all(
-        a.source is b.source and a.weight == b.weight for a, b in zip(first, second, strict=True)
-    )
+    return len(first) == len(second) and all(map(_Block.equals, first, second))

@@ -69,6 +69,8 @@ class Prober:
         self._has_objective = False
         #: Set where the data is so ill-conditioned that slopes need extended precision.
         self.extended = False
+        #: A point whose slope exceeds this in any coordinate counts as on the edge of a domain.
+        self.steepest: Array | float = STEEPEST_SLOPE
 
     def __call__(self, x: Array) -> Probe:
         """Evaluate at x. Only a point within Q's bounds can be the answer."""
@@ -79,7 +81,7 @@ class Prober:
             bundle.extend_precision()
         values, slopes = objective.cuts(0, self._count)
         gradient = dense(slopes[0])
-        regular = bool(np.isfinite(values[0]) and np.abs(gradient).max() < STEEPEST_SLOPE)
+        regular = bool(np.isfinite(values[0]) and (np.abs(gradient) < self.steepest).all())
         if regular:
             bundle.add(x, values, slopes, OBJECTIVE, point.f0.errors[0], _precision(objective))
             if not self._has_objective and not model.objective.linear and model.nonnegative:

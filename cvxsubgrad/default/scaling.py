@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsubgrad.arrays import Array, Matrix, column_norms, largest_entries, scale_rows
+from cvxsubgrad.arrays import Array, Matrix, column_norms, largest_entries, scale_rows, selection
 from cvxsubgrad.geometry.metric import Metric
 from cvxsubgrad.geometry.simple_set import SimpleSet
 from cvxsubgrad.model.model import Model
@@ -65,14 +65,23 @@ def estimate_metric(
     by_slope = scale / np.abs(gradient)
     lengths = _lengths(np.sqrt(scale / diagonal), by_slope, objective.x, model.simple_set)
     units = lengths / np.sqrt(scale)
-    return Metric.of_rows([samples[place] for place in usable], units) if full else Metric(units)
+    if not full:
+        return Metric(units)
+    # Nor may a direction that the data hardly sees reach far beyond Q.
+    ranges = np.sqrt(scale) / (WIDEST * _ranges(model.simple_set))
+    walls = [selection(np.arange(size), size, ranges)] if ranges.any() else []
+    return Metric.of_rows([samples[place] for place in usable] + walls, units)
+
+
+def _ranges(simple_set: SimpleSet) -> Array:
+    """How far each coordinate can move in Q; infinite for one that is fixed."""
+    lower, upper = simple_set.enclosure
+    return np.where((simple_set.upper > simple_set.lower) & (upper > lower), upper - lower, np.inf)
 
 
 def _lengths(by_curvature: Array, by_slope: Array, x: Array, simple_set: SimpleSet) -> Array:
     """A natural length for every coordinate, from the first source that knows one."""
-    lower, upper = simple_set.enclosure
-    by_bounds = np.where(simple_set.upper > simple_set.lower, upper - lower, np.inf)
-    by_bounds[by_bounds <= 0] = np.inf
+    by_bounds = _ranges(simple_set)
     lengths = np.where(np.isfinite(by_curvature), by_curvature, np.minimum(by_slope, by_bounds))
     lengths = np.minimum(lengths, WIDEST * by_bounds)
     if not simple_set.is_box:

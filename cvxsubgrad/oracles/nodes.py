@@ -116,12 +116,14 @@ class Product(Node):
             return np.sqrt(squares @ np.where(units > 0, units**-2.0, 0)), units
         if not self._gathers:
             return abs(self.matrix), None
-        units = column_norms(self.matrix[:: len(self.matrix) // UNIT_ROWS + 1])
-        if not units.all():
-            units = column_norms(self.matrix)
-        weights = np.where(units > 0, units**-2.0, 0)
-        squares = [np.square(rows) @ weights for rows in row_chunks(self.matrix)]
-        return np.sqrt(np.concatenate(squares)), units
+        for seen in (self.matrix[:: len(self.matrix) // UNIT_ROWS + 1], self.matrix):
+            units = column_norms(seen)
+            if units.all() or seen is self.matrix:
+                inverse = np.where(units > 0, units**-2.0, 0)
+                squares = np.concatenate([np.square(r) @ inverse for r in row_chunks(self.matrix)])
+                if squares.max() <= len(units):  # or else the sample has missed a column's peak
+                    break
+        return np.sqrt(squares), units
 
     def backward(self, seed: Matrix, memory: Any) -> Sequence[Matrix | None]:
         if type(seed) is not np.ndarray:
