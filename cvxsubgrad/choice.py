@@ -6,7 +6,7 @@ from typing import Any
 from cvxsubgrad.backends.conic import Backend
 from cvxsubgrad.certify.verdict import Tolerances
 from cvxsubgrad.default.quasiconvex import QuasiconvexSearch
-from cvxsubgrad.default.search import LevelSearch
+from cvxsubgrad.default.search import DefaultSearch
 from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.driver.search import Search
 from cvxsubgrad.model.sublevel import translate_quasiconvex
@@ -42,5 +42,5 @@ def choose_search(problem: Any, options: Options, backend: Backend) -> Search:
     if options.algorithm in _BY_NAME:
         task = Task(translation, convex, options, backend, evidence, start)
         return _BY_NAME[options.algorithm](task)
-    kind = LevelSearch if convex else QuasiconvexSearch
+    kind = DefaultSearch if convex else QuasiconvexSearch
     return kind(translation, options, backend, evidence, start)

@@ -65,7 +65,7 @@ LEVEL_TOLERANCES = Tolerances(1e-2, UNPRICED)
 
 
 @dataclass(frozen=True)
-class Standing:
+class Assessment:
     """A point and a bound, and what they prove together."""
 
     point: Point | None = None
@@ -91,31 +91,31 @@ def refutes(point: Point, proof: Proof, bound: float) -> bool:
     return excess > 0 and point.within(UNPRICED) and excess > 2 * cost(point, proof)
 
 
-def assess(point: Point, proof: Proof, tolerances: Tolerances) -> Standing:
+def assess(point: Point, proof: Proof, tolerances: Tolerances) -> Assessment:
     """Judge a point by a proof. The bound is that on all of Q, unless a local one says more."""
     if proof.witness is not None:
-        return standing_of(point, proof, *level_bound(proof), tolerances)
+        return gap_test(point, proof, *level_bound(proof), tolerances)
     # A gap that is allowed whatever the value needs a reach that does not vanish with the value.
     floor = tolerances.allowed_gap(point) - tolerances.gap * abs(point.value)
     bound = Bound(point, proof, floor / max(tolerances.gap, math.sqrt(FINEST)))
-    everywhere = standing_of(point, proof, bound.everywhere, math.inf, tolerances)
+    everywhere = gap_test(point, proof, bound.everywhere, math.inf, tolerances)
     if everywhere.solved:
         return everywhere
-    nearby = standing_of(point, proof, *bound.nearby, tolerances)
+    nearby = gap_test(point, proof, *bound.nearby, tolerances)
     return everywhere if everywhere.proof and not nearby.solved else nearby
 
 
-def standing_of(
+def gap_test(
     point: Point, proof: Proof, bound: float, radius: float, tolerances: Tolerances
-) -> Standing:
+) -> Assessment:
     """The one test for the gap. A refuted bound is dropped."""
     if bound == -math.inf or proof.certificate.infeasibility or refutes(point, proof, bound):
-        return Standing(point)
+        return Assessment(point)
     error, allowed = abs(point.value - bound) + point.rounding, tolerances.allowed_gap(point)
     if error <= allowed:
         error = max(error, cost(point, proof))
     solved = error <= allowed and tolerances.feasible(point, proof)
-    return Standing(point, proof, bound, radius, error, solved)
+    return Assessment(point, proof, bound, radius, error, solved)
 
 
 def level_bound(proof: Proof) -> tuple[float, float]:
@@ -139,7 +139,7 @@ class Verdict:
     """A status, the evidence for it, and what to tell the user."""
 
     status: str
-    standing: Standing
+    assessment: Assessment
     message: str = ""
 
 
@@ -152,8 +152,8 @@ def verdict(
 ) -> Verdict:
     """Judge every pair, the points in order of preference. `limit` names what stopped the run."""
 
-    def best(allowed: Tolerances) -> Standing:
-        first = Standing(points[0] if points else None)
+    def best(allowed: Tolerances) -> Assessment:
+        first = Assessment(points[0] if points else None)
         for point in points:
             for proof in proofs:
                 found = assess(point, proof, allowed)
@@ -165,23 +165,25 @@ def verdict(
     if limit is None:
         gap, violation = np.maximum([tolerances.gap, tolerances.violation], FINEST).tolist()
         tolerances = dataclasses.replace(tolerances, gap=gap, violation=violation)
-    standing = best(tolerances)
-    if standing.solved:
-        return Verdict(cp.OPTIMAL, standing)
+    assessment = best(tolerances)
+    if assessment.solved:
+        return Verdict(cp.OPTIMAL, assessment)
     if isinstance(impossible, Contradiction):
-        return Verdict(cp.INFEASIBLE, standing, impossible.reason)
+        return Verdict(cp.INFEASIBLE, assessment, impossible.reason)
     if impossible is not None:
         reason = "From a feasible point, the objective improves without limit along a ray."
-        return Verdict(cp.UNBOUNDED, standing, reason)
+        return Verdict(cp.UNBOUNDED, assessment, reason)
     if limit is not None:
-        return Verdict(cp.USER_LIMIT, standing, limit)
+        return Verdict(cp.USER_LIMIT, assessment, limit)
     loose = best(dataclasses.replace(tolerances, gap=INACCURATE, violation=INACCURATE))
-    status, standing = (cp.OPTIMAL_INACCURATE, loose) if loose.solved else (cp.USER_LIMIT, standing)
-    return Verdict(status, standing, "The run could go no further.")
+    status, assessment = (
+        (cp.OPTIMAL_INACCURATE, loose) if loose.solved else (cp.USER_LIMIT, assessment)
+    )
+    return Verdict(status, assessment, "The run could go no further.")
 
 
-def merit(standing: Standing) -> tuple[bool, bool, float]:
+def merit(assessment: Assessment) -> tuple[bool, bool, float]:
     """Prefer a bound on all of Q, though not the 0 that a sign gives, which says little."""
-    everywhere = standing.radius == math.inf and standing.bound > -math.inf
-    telling = standing.solved or standing.bound != 0
-    return standing.solved, everywhere and telling, standing.bound
+    everywhere = assessment.radius == math.inf and assessment.bound > -math.inf
+    telling = assessment.solved or assessment.bound != 0
+    return assessment.solved, everywhere and telling, assessment.bound

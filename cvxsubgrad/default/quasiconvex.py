@@ -15,9 +15,9 @@ from cvxsubgrad.backends.conic import Backend
 from cvxsubgrad.certify.certificate import Certificate, Proof
 from cvxsubgrad.certify.infeasibility import Contradiction, plain_contradiction
 from cvxsubgrad.certify.point import Point
-from cvxsubgrad.certify.verdict import LEVEL_TOLERANCES
+from cvxsubgrad.certify.verdict import LEVEL_TOLERANCES, level_bound
 from cvxsubgrad.default.rays import cleaned_ray
-from cvxsubgrad.default.search import LevelSearch
+from cvxsubgrad.default.search import DefaultSearch
 from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.driver.search import Search
 from cvxsubgrad.model.model import Model, Split
@@ -55,8 +55,10 @@ class LevelTester:
             options, algorithm="auto", eps_rel=LEVEL_TOLERANCES.gap, warm_start=True
         )
         self.oracle_calls = 0
+        #: The highest level that is proved a bound, if only a local one.
+        self.highest = -math.inf
         #: The search for the last level.
-        self.inner: LevelSearch | None = None
+        self.inner: DefaultSearch | None = None
 
     def test(self, level: float, start: Array, to_minimum: bool = False) -> Iterator[Array]:
         """Yield the points that it tries. An infinite level asks for any feasible point.
@@ -67,12 +69,14 @@ class LevelTester:
         if inner is None:
             self.certify(level)
             return
-        found = Evidence(LEVEL_TOLERANCES, wants_duals=False)
-        self.inner = LevelSearch(inner, self._options, self._backend, found, start)
+        found = Evidence(LEVEL_TOLERANCES)
+        self.inner = DefaultSearch(inner, self._options, self._backend, found, start, False)
         try:
             for x in self.inner.steps():
                 yield x
-                if found.decided or (found.lower > 0 and not to_minimum):
+                if found.decided or (
+                    found.lower > 0 and not to_minimum and self._proved(level, found)
+                ):
                     break
             if level < math.inf:
                 self.inner.finish()
@@ -80,14 +84,22 @@ class LevelTester:
             self.oracle_calls += self.inner.oracle_calls
             for point in found.leading(OFFERED_POINTS):
                 self.offer(point.x)
-        standing = found.standing
         if found.contradiction is not None:
-            evidence.contradiction = Contradiction(found.contradiction.reason)
+            evidence.offer_impossibility(Contradiction(found.contradiction.reason))
         elif found.ray is not None:
             self._follow(found.ray.point, found.ray.direction, level)
-        elif level < math.inf and standing.point is not None and standing.proof is not None:
-            certificate = Certificate.constant(self._model.size, level)
-            evidence.offer_proof(Proof(certificate, self._model, (standing.point, standing.proof)))
+        elif level < math.inf:
+            self._proved(level, found)
+
+    def _proved(self, level: float, found: Evidence) -> bool:
+        """Offer the level as a bound, and return whether the judge accepts it."""
+        point, inner = found.assessment.point, found.assessment.proof
+        if point is None or inner is None:
+            return False
+        proof = Proof(Certificate.constant(self._model.size, level), self._model, (point, inner))
+        self._evidence.offer_proof(proof)
+        self.highest = max(self.highest, level_bound(proof)[0])
+        return self.highest >= level
 
     def offer(self, x: Array) -> float:
         """Measure a point on the quasi-convex problem itself, and return its value."""
@@ -101,7 +113,7 @@ class LevelTester:
 
     def _follow(self, point: Array, ray: Array, level: float) -> None:
         confirmed = cleaned_ray(self._model, Point(self._model, point), ray)
-        self._evidence.ray = self._evidence.ray or confirmed
+        self._evidence.offer_impossibility(confirmed)
         last, scale = math.inf, max(1.0, float(np.abs(point).max()))
         for distance in RAY_STEPS:
             value = self.offer(point + distance * scale * ray)
@@ -130,9 +142,9 @@ class QuasiconvexSearch(Search):
         self._guess = translation.path.guess(start) if options.warm_start else None
 
     def finish(self) -> None:
-        standing = self.evidence.standing
-        if standing.solved and standing.point is not None:
-            self.model.translation.path.record(standing.point.x)
+        assessment = self.evidence.assessment
+        if assessment.solved and assessment.point is not None:
+            self.model.translation.path.record(assessment.point.x)
 
     @property
     def oracle_calls(self) -> int:
@@ -150,7 +162,7 @@ class QuasiconvexSearch(Search):
         evidence, tester = self.evidence, self._tester
         if self.model.nonnegative:
             tester.certify(0.0)
-        evidence.contradiction = plain_contradiction(self.model)
+        evidence.offer_impossibility(plain_contradiction(self.model))
         if evidence.contradiction is None:
             yield from self._warm_up()
         # The first feasible point may have no finite value, as where a denominator is 0.
@@ -164,10 +176,10 @@ class QuasiconvexSearch(Search):
         for count in range(2**62):
             if evidence.decided or undecided >= UNDECIDED_LEVELS:
                 return
-            standing = evidence.standing
-            assert standing.point is not None
-            upper, lower = self._upper(), standing.bound
-            allowed = evidence.tolerances.allowed_gap(standing.point) or ZERO * abs(upper)
+            assessment = evidence.assessment
+            assert assessment.point is not None
+            upper, lower = self._upper(), max(assessment.bound, tester.highest)
+            allowed = evidence.tolerances.allowed_gap(assessment.point) or ZERO * abs(upper)
             level = upper - allowed / 2
             if undecided > 1:
                 level = upper - min(allowed * 30.0 ** (undecided - 1), (upper - lower) / 2)
@@ -175,11 +187,11 @@ class QuasiconvexSearch(Search):
                 level = min(level, max((upper + lower) / 2, upper - reach))
                 reach *= REACH
             yield from tester.test(level, self._best())
-            settled = self._upper() < upper - allowed / 4 or evidence.standing.bound > lower
+            settled = self._upper() < upper - allowed / 4 or tester.highest > lower
             undecided = 0 if settled else undecided + 1
             if self._upper() < -(abs(first) or 1) / ZERO and evidence.ray is None:
                 start = Point(self.model, origin)
-                evidence.ray = cleaned_ray(self.model, start, self._best() - origin)
+                evidence.offer_impossibility(cleaned_ray(self.model, start, self._best() - origin))
                 undecided += UNDECIDED_LEVELS * (self._upper() < -(abs(first) or 1) / ZERO**3)
 
     def _warm_up(self) -> Iterator[Array]:
@@ -196,9 +208,9 @@ class QuasiconvexSearch(Search):
                 yield from self._tester.test(level, self._guess.x)
 
     def _best(self) -> Array:
-        point = self.evidence.standing.point
+        point = self.evidence.assessment.point
         return self.start if point is None else point.x
 
     def _upper(self) -> float:
-        point = self.evidence.standing.point
+        point = self.evidence.assessment.point
         return point.value if point and self.evidence.tolerances.feasible(point) else math.inf

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from cvxsubgrad.arrays import Array, column_norms, scale_columns, scale_rows, stack_rows, top
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.certify.rays import NOT_RISING_AT, Ray, confirmed_ray
-from cvxsubgrad.default.probing import cuts_per_pass
+from cvxsubgrad.default.evaluator import cuts_per_pass
 from cvxsubgrad.model.model import Model
 
 #: A row that changes along the ray by less than this share of its terms is meant to be flat.

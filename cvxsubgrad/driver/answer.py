@@ -23,9 +23,13 @@ def write_answer(
 ) -> Report:
     """Set the values, duals, status and `solver_stats`, and return the report."""
     translation, evidence = search.model.translation, search.evidence
-    status, standing = run.verdict.status, run.verdict.standing
-    shown, ray = figures(standing, translation), None
-    x = search.model.simple_set.clip(search.start) if standing.point is None else standing.point.x
+    status, assessment = run.verdict.status, run.verdict.assessment
+    shown, ray = figures(assessment, translation), None
+    x = (
+        search.model.simple_set.clip(search.start)
+        if assessment.point is None
+        else assessment.point.x
+    )
     values, duals = translation.restore(x, _duals(search, run))
     if status in (cp.INFEASIBLE, cp.UNBOUNDED):
         value = translation.user_value(math.inf if status == cp.INFEASIBLE else -math.inf)
@@ -42,7 +46,7 @@ def write_answer(
     report = Report(
         algorithm=search.algorithm,
         status=status,
-        radius=math.inf if status in (cp.INFEASIBLE, cp.UNBOUNDED) else standing.radius,
+        radius=math.inf if status in (cp.INFEASIBLE, cp.UNBOUNDED) else assessment.radius,
         iterations=run.iterations,
         oracle_calls=search.oracle_calls,
         conic_solves=conic_solves,
@@ -69,7 +73,7 @@ def write_answer(
 
 def _duals(search: Search, run: Run) -> dict[int, Any]:
     """The multipliers behind the status; zeros if the run has none yet."""
-    model, proof, weights = search.model, run.verdict.standing.proof, {}
+    model, proof, weights = search.model, run.verdict.assessment.proof, {}
     if run.verdict.status == cp.INFEASIBLE and (found := search.evidence.contradiction):
         proof, weights = found.proof, found.weights
     if proof is not None:

@@ -11,15 +11,15 @@ from cvxsubgrad.certify.norm import DataNorm
 from cvxsubgrad.certify.point import UNPRICED, Point
 from cvxsubgrad.certify.rays import Ray
 from cvxsubgrad.certify.verdict import (
-    Standing,
+    Assessment,
     Tolerances,
     Verdict,
     assess,
     cost,
+    gap_test,
     level_bound,
     merit,
     refutes,
-    standing_of,
     verdict,
 )
 from cvxsubgrad.model.model import Model
@@ -42,13 +42,9 @@ def _plainly_local(certificate: Certificate, model: Model) -> bool:
 class Evidence:
     """Takes points and certificates from any method."""
 
-    def __init__(self, tolerances: Tolerances, wants_duals: bool = True) -> None:
-        self.tolerances, self.wants_duals = tolerances, wants_duals
-        #: Set while a method wants a few more steps after the tolerance is met.
-        self.polishing = False
-        #: What the judge has accepted as proof that there is no solution.
-        self.contradiction: Contradiction | None = None
-        self.ray: Ray | None = None
+    def __init__(self, tolerances: Tolerances) -> None:
+        self.tolerances = tolerances
+        self._impossible: Contradiction | Ray | None = None
         #: The best bound on all of Q, and its proof.
         self.lower = -math.inf
         self.on_all_of_q: Proof | None = None
@@ -57,9 +53,32 @@ class Evidence:
         self._points: list[Point] = []
         self._ranked_at: tuple[object, ...] = (None, None, None)
         self._latest: Point | None = None
-        self._standing: Standing | None = None
+        self._assessment: Assessment | None = None
         self._last_bound: Bound | None = None
         self._norm: DataNorm | None = None
+
+    @property
+    def impossible(self) -> Contradiction | Ray | None:
+        """What the judge has accepted as proof that there is no solution."""
+        return self._impossible
+
+    @property
+    def contradiction(self) -> Contradiction | None:
+        """That proof, if it shows that no point is feasible."""
+        return self._impossible if isinstance(self._impossible, Contradiction) else None
+
+    @property
+    def ray(self) -> Ray | None:
+        """That proof, if it shows that the objective is unbounded."""
+        return self._impossible if isinstance(self._impossible, Ray) else None
+
+    def offer_impossibility(self, accepted: Contradiction | Ray | None) -> None:
+        """Keep the first such proof that the judge has accepted."""
+        self._impossible = self._impossible or accepted
+
+    def withdraw_impossibility(self) -> None:
+        """Forget it, for a search that wants a second opinion."""
+        self._impossible = None
 
     def offer_point(self, point: Point) -> None:
         """Consider a point as the answer."""
@@ -73,7 +92,7 @@ class Evidence:
             # A point holds vectors as long as the data, so none is kept that cannot come first.
             least = min((each.value for each in kept if not each.violation), default=math.inf)
             self._points = [each for each in kept if each.value <= least]
-            self._standing = None
+            self._assessment = None
 
     def leading(self, count: int = KEPT_POINTS) -> list[Point]:
         """Return up to this many of the points, the best first."""
@@ -121,7 +140,7 @@ class Evidence:
     def offer_certificate(self, certificate: Certificate, model: Model) -> None:
         """Consider a bound, or a proof of infeasibility."""
         if certificate.infeasibility:
-            self.contradiction = self.contradiction or self._contradiction_in(certificate, model)
+            self._impossible = self._impossible or self._contradiction_in(certificate, model)
         elif not certificate.slope.any() and not certificate.center.any():
             self._take(Proof(certificate, model), certificate.value)
         elif _plainly_local(certificate, model):
@@ -145,7 +164,7 @@ class Evidence:
             self.on_all_of_q, self.lower = proof, everywhere
         else:
             self._local = [*self._local[:1], proof]
-        self._standing = None
+        self._assessment = None
 
     def replace(self, point: Point | None, proof: Proof | None) -> None:
         """Make these the answer, for a method whose answer is prescribed. None keeps what is."""
@@ -154,26 +173,25 @@ class Evidence:
         if proof is not None:
             self.on_all_of_q, self.lower, self._local = None, -math.inf, []
             self.offer_proof(proof)
-        self._standing = None
+        self._assessment = None
 
     @property
     def decided(self) -> bool:
-        """Whether the run has nothing left to do."""
-        proved = self.contradiction is not None or self.ray is not None
-        return proved or (not self.polishing and self.standing.solved)
+        """Whether the problem is solved, or proved to have no solution."""
+        return self._impossible is not None or self.assessment.solved
 
     @property
-    def standing(self) -> Standing:
+    def assessment(self) -> Assessment:
         """The best point with the best bound."""
-        if self._standing is None:
-            self._standing = self._judged(self.leading(1)[0]) if self._points else Standing()
-        return self._standing
+        if self._assessment is None:
+            self._assessment = self._judged(self.leading(1)[0]) if self._points else Assessment()
+        return self._assessment
 
-    def _judged(self, point: Point) -> Standing:
-        tolerances, best, proof = self.tolerances, Standing(point), self.on_all_of_q
+    def _judged(self, point: Point) -> Assessment:
+        tolerances, best, proof = self.tolerances, Assessment(point), self.on_all_of_q
         if proof is not None:
             # The bound was drawn at an earlier point. Drawing it again matters only near the end.
-            best = standing_of(point, proof, self.lower, math.inf, tolerances)
+            best = gap_test(point, proof, self.lower, math.inf, tolerances)
             best = assess(point, proof, tolerances) if best.solved else best
         if best.solved:
             return best
@@ -182,14 +200,14 @@ class Evidence:
         self._local = sorted(self._local, key=lambda proof: proof is not local.proof)
         return max(best, local, key=merit)
 
-    def _judged_locally(self, point: Point, proof: Proof, shown: bool) -> Standing:
+    def _judged_locally(self, point: Point, proof: Proof, shown: bool) -> Assessment:
         """A rough bound will do, unless it says that the run is over."""
         tolerances = self.tolerances
         if proof.witness is None:
             bound = Bound(point, proof, norm=self._norm_for(point))
             if not shown and point.value - bound.at_point > tolerances.allowed_gap(point):
-                return Standing(point)
-            rough, self._norm = standing_of(point, proof, *bound.roughly, tolerances), bound.norm
+                return Assessment(point)
+            rough, self._norm = gap_test(point, proof, *bound.roughly, tolerances), bound.norm
             if not rough.solved:
                 return rough
         return assess(point, proof, tolerances)
@@ -197,8 +215,7 @@ class Evidence:
     def verdict(self, limit: str | None) -> Verdict:
         """Hand everything to the judge. `limit` names what stopped the run, if anything did."""
         proofs = [self.on_all_of_q, *self._local] if self.on_all_of_q else self._local
-        impossible = self.contradiction or self.ray
-        return verdict(self.leading(), proofs, impossible, self.tolerances, limit)
+        return verdict(self.leading(), proofs, self._impossible, self.tolerances, limit)
 
     def _rank(self, point: Point) -> tuple[float, float]:
         """Feasible points come first; none gains from its violation or from passing the bound."""

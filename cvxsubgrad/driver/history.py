@@ -3,7 +3,7 @@
 import numpy as np
 
 from cvxsubgrad.certify.certificate import Proof
-from cvxsubgrad.certify.verdict import INACCURATE, Standing
+from cvxsubgrad.certify.verdict import INACCURATE, Assessment
 from cvxsubgrad.model.translation import Translation
 
 #: On reaching this many rows, every other one is dropped and rows come half as often.
@@ -12,14 +12,14 @@ MOST_ROWS = 1_000
 MOST_MULTIPLIERS = 10
 
 
-def figures(standing: Standing, translation: Translation) -> dict[str, float]:
+def figures(assessment: Assessment, translation: Translation) -> dict[str, float]:
     """Return value, bound, gap and violation in the user's own terms."""
-    point = standing.point
+    point = assessment.point
     value = np.inf if point is None else point.value
-    lowest = standing.bound
-    if point is not None and lowest > value and (standing.solved or point.within(INACCURATE)):
+    lowest = assessment.bound
+    if point is not None and lowest > value and (assessment.solved or point.within(INACCURATE)):
         # A point just outside the feasible set can beat the bound, and is that far from optimal.
-        lowest = value - standing.error
+        lowest = value - assessment.error
     shown, bound = translation.user_value(value), translation.user_value(lowest)
     return {
         "value": shown,
@@ -44,15 +44,15 @@ class History:
         """Return whether this iteration gets a row."""
         return iteration % self._stride == 0
 
-    def record(self, iteration: int, seconds: float, standing: Standing) -> None:
+    def record(self, iteration: int, seconds: float, assessment: Assessment) -> None:
         """Add a row, in place of one for the same iteration."""
-        if self._columns and standing.proof is not None and standing.proof is not self._proof:
-            self._proof = standing.proof
-            sizes = self._translation.dual_sizes(standing.proof.row_duals, self._columns.values())
+        if self._columns and assessment.proof is not None and assessment.proof is not self._proof:
+            self._proof = assessment.proof
+            sizes = self._translation.dual_sizes(assessment.proof.row_duals, self._columns.values())
             self._multipliers = dict(zip(self._columns, sizes, strict=True))
         if self.rows and self.rows[-1]["iteration"] == iteration:
             self.rows.pop()
         if len(self.rows) >= MOST_ROWS:
             self.rows, self._stride = self.rows[::2], 2 * self._stride
-        row = {"iteration": iteration, "time": seconds} | figures(standing, self._translation)
+        row = {"iteration": iteration, "time": seconds} | figures(assessment, self._translation)
         self.rows.append(row | self._multipliers)

@@ -30,16 +30,16 @@ def drive(search: Search, options: Options, began: float) -> Run:
         for iteration, x in enumerate(search.steps()):
             done, now = iteration + 1, time.perf_counter()
             if history.wants(iteration):
-                history.record(iteration, now - began, evidence.standing)
+                history.record(iteration, now - began, evidence.assessment)
             if progress is not None:
                 progress.update(iteration, now - began)
             if options.callback is not None:
-                shown = figures(evidence.standing, translation)
+                shown = figures(evidence.assessment, translation)
                 del shown["gap"]
                 state = State(iteration, translation.user_vector(x), time=now - began, **shown)
                 if _is_true(options.callback(state)):
                     limit = "The callback stopped the run."
-            if limit or evidence.decided:
+            if limit or search.done:
                 break
             if done >= options.max_iters:
                 limit = f"The run reached max_iters={options.max_iters}."
@@ -57,7 +57,7 @@ def drive(search: Search, options: Options, began: float) -> Run:
     search.finish()
     result = evidence.verdict(limit)
     seconds = time.perf_counter() - began
-    history.record(max(done - 1, 0), seconds, result.standing)
+    history.record(max(done - 1, 0), seconds, result.assessment)
     if progress is not None:
         progress.summarise(result, done, seconds)
     return Run(result, done, history.rows)

@@ -9,7 +9,7 @@ from typing import Any
 import cvxpy as cp
 
 from cvxsubgrad import tables
-from cvxsubgrad.certify.verdict import Standing, Tolerances, Verdict
+from cvxsubgrad.certify.verdict import Assessment, Tolerances, Verdict
 from cvxsubgrad.driver.history import figures
 from cvxsubgrad.driver.search import Search
 from cvxsubgrad.options import Options
@@ -38,16 +38,17 @@ class Progress:
         settings = f"eps_rel={options.eps_rel:g}, max_iters={options.max_iters:,}"
         if math.isfinite(options.time_limit):
             settings += f", time_limit={options.time_limit:g}"
-        about = self._split | {"settings": settings, "compiled in": f"{seconds:.3g} s"}
+        about = self._split | {"plan": search.plan, "settings": settings}
+        about |= {"compiled in": f"{seconds:.3g} s"}
         title = "cvxsubgrad: min f0(x) + psi(x) subject to functional constraints and x in Q"
         self._bar.write("\n".join([RULE, title, RULE, tables.as_list(about), RULE, HEADING]))
 
     def update(self, iteration: int, seconds: float) -> None:
         """Called after every iteration."""
         evidence = self._search.evidence
-        self._bar.follow(evidence.standing, evidence.tolerances, iteration, seconds)
+        self._bar.follow(evidence.assessment, evidence.tolerances, iteration, seconds)
         if iteration >= self._next_mark or seconds >= self._next_time:
-            self._row(iteration, seconds, evidence.standing)
+            self._row(iteration, seconds, evidence.assessment)
             self._next_time = seconds + max(QUIET_SECONDS, QUIET_SHARE * seconds)
             if iteration >= self._next_mark:
                 self._next_mark = next(self._marks)
@@ -58,15 +59,16 @@ class Progress:
 
     def summarise(self, verdict: Verdict, iterations: int, seconds: float) -> None:
         """Print the last row and the outcome."""
-        search, standing = self._search, verdict.standing
+        search, assessment = self._search, verdict.assessment
         if iterations - 1 > self._last_row:
-            self._row(iterations - 1, seconds, standing)
+            self._row(iterations - 1, seconds, assessment)
         lines = {"status": ". ".join(filter(None, [verdict.status, verdict.message]))}
         if verdict.status not in (cp.INFEASIBLE, cp.UNBOUNDED):
-            shown = figures(standing, search.model.translation)
+            shown = figures(assessment, search.model.translation)
+            reach = reach_of_bound(shown["bound"], assessment.radius)
             lines |= {
                 "value": f"{shown['value']:.10g}",
-                "bound": f"{shown['bound']:.10g}{reach_of_bound(shown['bound'], standing.radius)}",
+                "bound": f"{shown['bound']:.10g}{reach}",
                 "gap": f"{shown['gap']:.2e}",
                 "violation": f"{shown['violation']:.2e}",
             }
@@ -77,13 +79,13 @@ class Progress:
     def _current_split(self) -> dict[str, str]:
         return {"algorithm": self._search.algorithm} | self._search.split
 
-    def _row(self, iteration: int, seconds: float, standing: Standing) -> None:
+    def _row(self, iteration: int, seconds: float, assessment: Assessment) -> None:
         split, self._last_row = self._current_split(), iteration
         for name, text in split.items():
             if text != self._split.get(name):
                 self._bar.write(f"{'now':>9} {name}: {text}")
         self._split = split
-        shown = figures(standing, self._search.model.translation)
+        shown = figures(assessment, self._search.model.translation)
         self._bar.write(
             f"{iteration:>9,} {shown['value']:>16.8e} {shown['bound']:>16.8e} "
             f"{shown['gap']:>10.2e} {shown['violation']:>10.2e} {seconds:>8.2f} s"
@@ -99,20 +101,22 @@ class GapBar:
         self._tqdm: Any = None
 
     def follow(
-        self, standing: Standing, tolerances: Tolerances, iteration: int, seconds: float
+        self, assessment: Assessment, tolerances: Tolerances, iteration: int, seconds: float
     ) -> None:
         """Redraw, if it is time to."""
         if not 0 < self._first_gap < math.inf:
-            self._first_gap = standing.error
+            self._first_gap = assessment.error
         if seconds < self._next_draw:
             return
         self._next_draw = seconds + BAR_EVERY
         if self._tqdm is None:
             self._tqdm = _new_bar()
-        if standing.point is not None:
-            allowed = tolerances.allowed_gap(standing.point)
-            self._tqdm.n = max(self._tqdm.n, share_closed(self._first_gap, standing.error, allowed))
-        self._tqdm.set_description_str(f"gap {standing.error:.1e}, iteration {iteration:,}")
+        if assessment.point is not None:
+            allowed = tolerances.allowed_gap(assessment.point)
+            self._tqdm.n = max(
+                self._tqdm.n, share_closed(self._first_gap, assessment.error, allowed)
+            )
+        self._tqdm.set_description_str(f"gap {assessment.error:.1e}, iteration {iteration:,}")
 
     def write(self, text: str) -> None:
         """Print above the bar."""

@@ -11,7 +11,7 @@ from cvxsubgrad.model.model import Model
 
 
 class Search(ABC):
-    """A method set up on a problem. It reports points and certificates to its evidence."""
+    """A method set up on a problem. It hands in points and certificates as `evidence`."""
 
     #: The name for the report.
     algorithm: str
@@ -30,7 +30,17 @@ class Search(ABC):
         """Yield x_1, x_2, ...; end when the method can go no further."""
 
     def finish(self) -> None:  # noqa: B027
-        """Put the last evidence in the evidence. Called once, however the run ended."""
+        """Hand in the last evidence. Called once, however the run ended."""
+
+    @property
+    def done(self) -> bool:
+        """Whether the run has nothing left to do."""
+        return self.evidence.decided
+
+    @property
+    def plan(self) -> str:
+        """The stages that it will try, in words."""
+        return self.algorithm
 
     @property
     def oracle_calls(self) -> int:
@@ -49,5 +59,5 @@ class Search(ABC):
 
     @property
     def gives_duals(self) -> bool:
-        """Whether the evidence's certificate holds multipliers of the user's problem."""
+        """Whether its certificates hold multipliers of the user's problem."""
         return True

@@ -13,7 +13,7 @@ from cvxsubgrad.external.atom import External, Source, Traits, affine_argument, 
 from cvxsubgrad.external.convexity import CutRecord
 from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Affine, Node
 from cvxsubgrad.oracles.compiler import Batch, Building, Compiler, arguments, builder
-from cvxsubgrad.oracles.nodes import with_stand_ins
+from cvxsubgrad.oracles.nodes import with_finite_slopes
 from cvxsubgrad.oracles.tape import spread
 
 #: For the metric, no entry of the argument counts as flatter than this share of the steepest.
@@ -131,11 +131,11 @@ class _Called(Node):
     def forward(self, *inputs: Array) -> tuple[Array, Any]:
         point = inputs[0]
         if not np.isfinite(point).all():  # our overflow, which is no fault of the function
-            return np.full(1, np.nan), (point, with_stand_ins(np.full(len(point), np.nan)))
+            return np.full(1, np.nan), (point, with_finite_slopes(np.full(len(point), np.nan)))
         if self._last is None or not np.array_equal(self._last[0], point):
             self._last = (point.copy(), self._checked(point))
         answer = self._last[1]
-        return np.full(1, answer.value), (point, with_stand_ins(answer.slope))
+        return np.full(1, answer.value), (point, with_finite_slopes(answer.slope))
 
     def _checked(self, point: Array) -> _Answer:
         source = self.atom.source

@@ -17,7 +17,7 @@ from cvxsubgrad.external.reduction import Blocks, Reduction
 from cvxsubgrad.external.streaming import Stream
 from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Affine, Node, stack
 from cvxsubgrad.oracles.compiler import Batch, Building, Compiler, builder
-from cvxsubgrad.oracles.nodes import with_stand_ins
+from cvxsubgrad.oracles.nodes import with_finite_slopes
 
 
 def sum_blocks(
@@ -148,7 +148,7 @@ class _Passes(Node):
     def forward(self, *inputs: Array) -> tuple[Array, Any]:
         if self._last is None or not np.array_equal(self._last[0], inputs[0]):
             values, slopes, error = self._source.cuts(inputs, self._solve)
-            self._last = (inputs[0].copy(), values, with_stand_ins(slopes), error)
+            self._last = (inputs[0].copy(), values, with_finite_slopes(slopes), error)
         _, values, slopes, error = self._last
         return values[:1], (inputs, values, slopes, error)
 

@@ -14,6 +14,11 @@ from cvxsubgrad.arrays import EPS, Array, Matrix
 LARGEST_DIRECT, MOST_DIRECT_ENTRIES = 1_500, 5_000_000
 
 
+def fits_dense_qp(size: int, rows: int) -> bool:
+    """Return whether a QP with this many variables and general rows is small enough."""
+    return size <= LARGEST_DIRECT and rows * size <= MOST_DIRECT_ENTRIES
+
+
 @dataclass(frozen=True)
 class SimpleSet:
     """`lower <= x <= upper`, `inequalities @ x <= limits`, `equalities @ x == targets`.
@@ -45,8 +50,7 @@ class SimpleSet:
     @property
     def suits_dense_qp(self) -> bool:
         """Whether it is a polyhedron with independent equalities, small enough to hold dense."""
-        size, rows = len(self.lower), len(self.limits) + len(self.targets)
-        small = size <= LARGEST_DIRECT and rows * size <= MOST_DIRECT_ENTRIES
+        small = fits_dense_qp(len(self.lower), len(self.limits) + len(self.targets))
         return small and self.independent and not self.curved
 
     def excesses(self, x: Array) -> Array:
@@ -91,7 +95,7 @@ class Statement:
     """The curved constraints of Q and the term psi, in variables that belong to the subproblems."""
 
     #: Has `x`, the flat vector as an expression, and `variables`, by their first coordinate in x.
-    stand_ins: Any
+    copies: Any
     #: Copies of the user's constraints, with the same ids.
     constraints: list[Any]
     psi: Any

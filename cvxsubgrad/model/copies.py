@@ -8,7 +8,7 @@ import numpy as np
 from cvxsubgrad.arrays import Matrix, selection
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.model.parts import Part, constraint_parts, term_parts
-from cvxsubgrad.model.rewriting import StandIns
+from cvxsubgrad.model.rewriting import CopiedVariables
 from cvxsubgrad.oracles.compiler import Compiler
 from cvxsubgrad.oracles.forms import Forms
 from cvxsubgrad.oracles.rounding import Rounded
@@ -17,14 +17,14 @@ from cvxsubgrad.oracles.rounding import Rounded
 AGREEMENT = 100.0
 
 
-def check_copies(parts: list[Part], stand_ins: StandIns, sign: float, size: int) -> None:
+def check_copies(parts: list[Part], copies: CopiedVariables, sign: float, size: int) -> None:
     """Raise unless the copy of each curved part has its values, at points of either sign.
 
     The members of a part differ only in their data, so the first stands for all.
     """
     for part in (part for part in parts if not part.affine):
-        copy = stand_ins(part.members[0])
-        starts = {variable.id: start for start, variable in stand_ins.variables.items()}
+        copy = copies(part.members[0])
+        starts = {variable.id: start for start, variable in copies.variables.items()}
 
         def place(variables: Sequence[cp.Variable], starts: dict[int, int] = starts) -> Matrix:
             own = [np.arange(v.size).reshape(v.shape, order="F") + starts[v.id] for v in variables]

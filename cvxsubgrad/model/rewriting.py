@@ -94,7 +94,7 @@ def _with_sign_of(original: cp.Expression, copy: cp.Expression) -> cp.Expression
     return wraps.nonpos_wrap(copy) if original.is_nonpos() else copy
 
 
-class StandIns:
+class CopiedVariables:
     """Fresh variables for a subproblem, one for each slot of x, with no attributes."""
 
     def __init__(self, layout: Layout) -> None:
@@ -104,7 +104,7 @@ class StandIns:
         self.variables: dict[int, Any] = {}
 
     def __call__(self, root: Any) -> Any:
-        """Restate an expression or a constraint in the stand-ins. A constraint keeps its id."""
+        """Restate an expression or a constraint in the copies. A constraint keeps its id."""
         return rewritten(root, self._replace, self._done)
 
     @cached_property

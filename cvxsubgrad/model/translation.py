@@ -19,7 +19,7 @@ from cvxsubgrad.model.linear_rows import LinearRows
 from cvxsubgrad.model.parts import Part, constraint_parts, implied_parts, term_parts, terms_of
 from cvxsubgrad.model.path import Path
 from cvxsubgrad.model.reductions import Reduced
-from cvxsubgrad.model.rewriting import StandIns, with_named_broadcasts
+from cvxsubgrad.model.rewriting import CopiedVariables, with_named_broadcasts
 from cvxsubgrad.oracles.affine import Affine
 from cvxsubgrad.oracles.compiler import Compiler
 
@@ -140,21 +140,21 @@ class Translation:
         """Restate these parts for subproblems, once."""
         key = (tuple(psi), tuple(curved))
         if key not in self._statements:
-            stand_ins = StandIns(self.layout)
-            check_copies(psi + curved, stand_ins, self.sign, self.layout.size)
-            terms = [stand_ins(term) for part in psi for term in part.members]
+            copies = CopiedVariables(self.layout)
+            check_copies(psi + curved, copies, self.sign, self.layout.size)
+            terms = [copies(term) for part in psi for term in part.members]
             total = (
                 AddExpression([cp.sum(term) if term.shape else term for term in terms])
                 if terms
                 else None
             )
             total = -total if total is not None and self.sign < 0 else total
-            constraints = [stand_ins(member) for part in curved for member in part.members]
+            constraints = [copies(member) for part in curved for member in part.members]
             if total is None:
                 constraints = with_named_broadcasts(constraints)
             else:
                 total, *constraints = with_named_broadcasts([total, *constraints])
-            self._statements[key] = Statement(stand_ins, constraints, total)
+            self._statements[key] = Statement(copies, constraints, total)
         return self._statements[key]
 
     def by_constraint(self, rows: Array) -> dict[int, Any]:

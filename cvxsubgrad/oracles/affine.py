@@ -19,7 +19,7 @@ SMALL_BLOCK = 10_000
 #: Above this share of nonzeros BLAS beats a sparse product, in time and nearly in memory.
 DENSE_SHARE = 0.3
 
-#: A slope above this holds a stand-in for infinity, or is too steep to give a usable cut.
+#: A slope above this stands for infinity, or is too steep to give a usable cut.
 STEEPEST_SLOPE = 1e100
 
 _serials = itertools.count()

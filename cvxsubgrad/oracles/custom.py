@@ -12,7 +12,7 @@ from cvxsubgrad import cvxpy_internals
 from cvxsubgrad.arrays import Array, Matrix, dense
 from cvxsubgrad.oracles.affine import Affine, Node, finite
 from cvxsubgrad.oracles.compiler import Batch, Building, Compiler, arguments, builder, take
-from cvxsubgrad.oracles.nodes import with_stand_ins
+from cvxsubgrad.oracles.nodes import with_finite_slopes
 from cvxsubgrad.oracles.rules import positions
 
 #: CVXPY's atoms that have no rule, and why.
@@ -87,7 +87,7 @@ class Custom(Node):
         if [n for n in jacobian.shape if n != 1] != [n for n in shape if n != 1]:
             raise self._fault(f"_grad gave shape {jacobian.shape}, not {shape}")
         matrix = sp.csc_array(jacobian.reshape(shape), dtype=float)
-        matrix.data = with_stand_ins(matrix.data)
+        matrix.data = with_finite_slopes(matrix.data)
         return matrix
 
     def _fault(self, what: str) -> Exception:

@@ -235,7 +235,7 @@ class Nonlinear(Node):
             *[part.reshape(shape) for part, shape in zip(inputs, self.shapes)],  # noqa: B905
         )
         if self.steep:
-            slopes = [None if slope is None else with_stand_ins(slope) for slope in slopes]
+            slopes = [None if slope is None else with_finite_slopes(slope) for slope in slopes]
         return value, (inputs, slopes)
 
     def backward(self, seed: Matrix, memory: Any) -> Sequence[Matrix | None]:
@@ -281,13 +281,13 @@ class Nonlinear(Node):
         return deficits, sp.csr_array((data, columns, starts), (len(deficits), self.inputs[0].size))
 
 
-def with_stand_ins(slope: Array) -> Array:
+def with_finite_slopes(slope: Array) -> Array:
     """Replace the slopes that are infinite or NaN by about `INFINITE_SLOPE`."""
     if math.isfinite(np.vdot(slope, slope)):  # clears all entries in one call
         return slope
-    # Unequal stand-ins, so that two infinite slopes of opposite sign never cancel.
-    stand_ins = INFINITE_SLOPE * np.random.default_rng(0).uniform(1, 2, slope.shape)
-    return np.where(np.isfinite(slope), slope, stand_ins)
+    # Unequal substitutes, so that two infinite slopes of opposite sign never cancel.
+    substitutes = INFINITE_SLOPE * np.random.default_rng(0).uniform(1, 2, slope.shape)
+    return np.where(np.isfinite(slope), slope, substitutes)
 
 
 def _few_nonzeros(seed: Array) -> Array | None:

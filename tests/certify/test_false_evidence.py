@@ -46,7 +46,7 @@ def claim(shift, value=2.0, slope=(0.0, 0.0)):
 def test_true_evidence_is_accepted(shift):
     found = judged(nearest_in_half_plane(shift), np.ones(2) + shift, claim(shift))
     assert found.status == cp.OPTIMAL
-    assert 2 - 1e-6 < found.standing.bound <= 2
+    assert 2 - 1e-6 < found.assessment.bound <= 2
 
 
 @pytest.mark.parametrize("shift", SHIFTS)
@@ -60,7 +60,7 @@ def test_a_slightly_infeasible_point_is_refused(shift):
 @pytest.mark.parametrize("shift", SHIFTS)
 def test_a_slightly_high_bound_is_dropped_and_not_clipped(shift):
     found = judged(nearest_in_half_plane(shift), np.ones(2) + shift, claim(shift, 2 + 1e-7))
-    assert (found.status, found.standing.bound) == (cp.USER_LIMIT, -np.inf)
+    assert (found.status, found.assessment.bound) == (cp.USER_LIMIT, -np.inf)
 
 
 @pytest.mark.parametrize("shift", SHIFTS)

@@ -35,9 +35,9 @@ def test_the_last_row_is_the_answer_in_the_problems_own_sense(problem):
 
 def test_a_million_steps_leave_few_rows_evenly_spaced(problem):
     history = History(translate(problem), with_duals=True)
-    standing = Evidence(Tolerances(0.0, 0.0)).standing
+    assessment = Evidence(Tolerances(0.0, 0.0)).assessment
     for iteration in filter(history.wants, range(1_000_000)):
-        history.record(iteration, 0.0, standing)
+        history.record(iteration, 0.0, assessment)
     kept = [row["iteration"] for row in history.rows]
     assert MOST_ROWS / 2 <= len(kept) <= MOST_ROWS
     assert kept == list(range(0, 1_000_000, kept[1]))

@@ -89,7 +89,7 @@ class Compiled:
         self.offset = float(self.inverse[-1][settings.OFFSET])
         size = len(simple_set.lower)
         self.columns, starts = np.full(size, -1), cvxpy_internals.first_columns(data)
-        for start, variable in statement.stand_ins.variables.items():
+        for start, variable in statement.copies.variables.items():
             if variable.id in starts:
                 self.columns[start : start + variable.size] = starts[variable.id] + np.arange(
                     variable.size
@@ -269,7 +269,7 @@ class ConicProgram:
         The retries rescale in turn by the data and by the last solution, then change solver.
         """
         for solver in (self._backend.solver, self._backend.other):
-            if solver != self._backend.solver and self._backend.expired:
+            if self._backend.expired:
                 return
             if solver not in self._compiled:
                 self._compiled[solver] = Compiled(self._set, self._statement, solver)

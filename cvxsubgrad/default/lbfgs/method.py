@@ -15,14 +15,13 @@ import numpy as np
 from cvxsubgrad.arrays import Array
 from cvxsubgrad.certify.certificate import Certificate
 from cvxsubgrad.certify.point import Point
+from cvxsubgrad.default.engine import Engine, Task
 from cvxsubgrad.default.level.step_control import Halving
 from cvxsubgrad.default.scaling import estimate_metric, objective_scale
-from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.geometry.metric import Metric
 from cvxsubgrad.geometry.separable import WeightedL1
 from cvxsubgrad.geometry.simple_set import SimpleSet
 from cvxsubgrad.model.model import Model
-from cvxsubgrad.model.path import Guess
 from cvxsubgrad.oracles.quadratics import diagonal_curvature
 from cvxsubgrad.oracles.tape import Evaluation
 
@@ -41,31 +40,29 @@ REMEASURE_AT = (0, 5, 30)
 _ONE = np.ones(1)
 
 
-class AcceleratedMethod:
-    """`metric` is the user's own, if there is one, and `carried` that of the last solve."""
+class AcceleratedMethod(Engine):
+    """Ends when the slope has not halved within the stage's patience."""
 
-    def __init__(
-        self,
-        model: Model,
-        psi: WeightedL1,
-        evidence: Evidence,
-        metric: Metric | None,
-        carried: Metric | None,
-    ) -> None:
-        self._model, self._psi, self._evidence, self._given_metric = model, psi, evidence, metric
+    algorithm = "accelerated"
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        model = self._model = task.model
+        psi = WeightedL1.recognise([part.oracle for part in model.psi_parts], model.size)
+        assert psi is not None
+        self._psi, self._evidence, self._given_metric = psi, task.evidence, task.metric
+        carried = task.warm_start if isinstance(task.warm_start, Metric) else None
         self._bend = diagonal_curvature([part.oracle for part in model.f0_parts], model.size)
         self._remeasure_at = REMEASURE_AT[2 if carried else 0 :]
         self._metric = carried or Metric(np.ones(model.size))
 
     @property
-    def carryover(self) -> Metric:
-        """What the next solve of this problem may start from."""
+    def warm_start(self) -> Metric:
         return self._metric
 
-    def steps(self, start: Array, patience: int, guess: Guess | None) -> Iterator[Array]:
-        """Yield each new point; end when the slope has not halved in `patience` iterations."""
+    def steps(self) -> Iterator[Array]:
+        start, patience, guess = self.task.start, self.task.stage.patience, self.task.guess
         model, psi, box = self._model, self._psi, self._model.simple_set
-        self._evidence.polishing = False
         at_x, residuals = model.objective(box.clip(start)), Halving()
         if guess is not None:
             # A path that reaches a kink of psi tends to stay there.

@@ -12,11 +12,11 @@ import numpy as np
 
 from cvxsubgrad.arrays import Array, top
 from cvxsubgrad.default.bundle import OBJECTIVE, Bundle
+from cvxsubgrad.default.evaluator import FEW_ROWS, Trial
 from cvxsubgrad.default.level.bent_cuts import BentModel, highest_of_bundle
-from cvxsubgrad.default.level.coordinates import Chart
+from cvxsubgrad.default.level.coordinates import Coordinates
 from cvxsubgrad.default.level.projection import Projection
 from cvxsubgrad.default.level.step_control import Backoff
-from cvxsubgrad.default.probing import FEW_ROWS, Probe
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.model.splitting import is_light
@@ -47,21 +47,21 @@ LONGEST = 30.0
 
 
 @dataclass(frozen=True)
-class Stride:
+class LastStep:
     """The last step. The minimum is expected within `remaining` times its length."""
 
-    start: Probe
-    end: Probe
+    start: Trial
+    end: Trial
     remaining: float
 
 
 @dataclass(frozen=True)
-class Situation:
+class LevelState:
     """Where the level method stands."""
 
-    chart: Chart
-    best: Probe
-    stride: Stride
+    coordinates: Coordinates
+    best: Trial
+    last_step: LastStep
     #: A natural length for each coordinate.
     lengths: Array
     #: The present gap, and the one below which no step is worth taking.
@@ -110,7 +110,7 @@ class Bending:
         parts = [f"up to {self._held:,} of {kinks:,} kinks"] if self._held else []
         return " and ".join(parts + ["the quadratic terms of f0"] * (not self._hessian.vanishes))
 
-    def attempt(self, now: Situation) -> Projection:
+    def attempt(self, now: LevelState) -> Projection:
         """Return the next point with its certificate, or no point to leave the step to others."""
         self._review(now)
         exact, newton = self._exact.due(), self._newton.due()
@@ -118,7 +118,7 @@ class Bending:
         if not near:
             return Projection(None)
         distances = np.concatenate([kinks.distances for kinks in near.values()])
-        horizon, reach = self._horizon(distances, now.stride.remaining), now.stride.remaining
+        horizon, reach = self._horizon(distances, now.last_step.remaining), now.last_step.remaining
         if horizon and exact:
             found = self._minimise(now, near, horizon, self._exact)
             self._fell_short = found.point is None
@@ -129,10 +129,10 @@ class Bending:
             return self._minimise(now, near, 0.0, self._newton, steering)
         return Projection(None)
 
-    def _review(self, now: Situation) -> None:
+    def _review(self, now: LevelState) -> None:
         """Judge the last step, if it was one of these."""
         (kind, gap), self._last = self._last or (None, 0.0), None
-        gained = now.stride.end is now.best
+        gained = now.last_step.end is now.best
         if kind is self._newton:
             self._damping *= 1 / DAMPING_FACTOR if gained else DAMPING_FACTOR
         if kind is not None and (PAYING * now.gap < gap or (kind is self._newton and gained)):
@@ -145,11 +145,14 @@ class Bending:
         few = int(np.searchsorted(np.cumsum([_count(node) for node in nodes]), limit, "right"))
         return nodes[few:] if self._most > limit else [], nodes[:few]
 
-    def _near(self, now: Situation) -> dict[int, NearKinks]:
+    def _near(self, now: LevelState) -> dict[int, NearKinks]:
         """Rank the kinks of the objective and of the highest constraints, by row."""
         at = now.best
-        other = now.stride.end if now.stride.start is at else now.stride.start
-        if not (other.regular and now.chart.basis.size) or (other.point.x == at.point.x).all():
+        other = now.last_step.end if now.last_step.start is at else now.last_step.start
+        if (
+            not (other.regular and now.coordinates.basis.size)
+            or (other.point.x == at.point.x).all()
+        ):
             return {}
         near = {OBJECTIVE: NearKinks(at.objective, 0, other.objective, *self._of_objective)}
         for row in top(at.constraints.values, FEW_ROWS) if any(self._of_constraints) else ():
@@ -169,9 +172,9 @@ class Bending:
         return float(np.partition(distances, count)[count])
 
     def _steering(
-        self, now: Situation, near: dict[int, NearKinks], distances: Array, reach: float
+        self, now: LevelState, near: dict[int, NearKinks], distances: Array, reach: float
     ) -> Array:
-        """The Lagrangian's mean curvature within `reach` steps, and the damping, in the chart."""
+        """The Lagrangian's mean curvature within `reach` steps, plus the damping."""
         rows, weights, factors = now.multipliers.rows, now.multipliers.weights, []
         everywhere = 2 * float(np.median(distances[:: len(distances) // self._most]))
         for row, kinks in near.items():
@@ -179,14 +182,14 @@ class Bending:
             factors.append(math.sqrt(price) * kinks.curvature(reach, self._most))
             damping = kinks.curvature(everywhere, FEWEST_PER_VARIABLE * self._size)
             factors.append(math.sqrt(price * self._damping) * damping)
-        reduced = now.chart.reduce(np.vstack(factors))
+        reduced = now.coordinates.reduce(np.vstack(factors))
         return np.asarray(
             reduced.T @ reduced + BY_METRIC * self._damping * np.eye(reduced.shape[1])
         )
 
     def _minimise(
         self,
-        now: Situation,
+        now: LevelState,
         near: dict[int, NearKinks],
         horizon: float,
         kind: Backoff,
@@ -198,7 +201,7 @@ class Bending:
         count = sum(len(cut.margins) for cut in cuts.values())
         if self._by_cuts:
             cuts[OBJECTIVE] = highest_of_bundle(cuts[OBJECTIVE], self._bundle, self._hessian)
-        model = BentModel(now.chart, self._bundle, cuts, self._hessian)
+        model = BentModel(now.coordinates, self._bundle, cuts, self._hessian)
         size = max(1.0, float(np.abs(now.best.point.x / now.lengths).max()))
         found = model.minimise(steering, now.finest, LONGEST * size * now.lengths, self._deadline)
         kind.lengthen(RETRY if found.point is None else BACKOFF)

@@ -9,7 +9,7 @@ from scipy import linalg
 
 from cvxsubgrad.arrays import Array, dense
 from cvxsubgrad.default.bundle import OBJECTIVE, Bundle
-from cvxsubgrad.default.level.coordinates import Chart
+from cvxsubgrad.default.level.coordinates import Coordinates
 from cvxsubgrad.default.level.hinge_qp import HingeProgram, solve_hinges, typical
 from cvxsubgrad.default.level.projection import Projection
 from cvxsubgrad.oracles.kinks import BentCut
@@ -51,18 +51,23 @@ class BentModel:
     """
 
     def __init__(
-        self, chart: Chart, bundle: Bundle, cuts: dict[int, BentCut], hessian: Hessian
+        self, coordinates: Coordinates, bundle: Bundle, cuts: dict[int, BentCut], hessian: Hessian
     ) -> None:
-        self._chart, self._bundle, self._cuts, self._hessian = chart, bundle, cuts, hessian
+        self._coordinates, self._bundle, self._cuts, self._hessian = (
+            coordinates,
+            bundle,
+            cuts,
+            hessian,
+        )
         self._x = cuts[OBJECTIVE].x
-        self._center, self._size = chart.centered(self._x), chart.basis.shape[1]
+        self._center, self._size = coordinates.centered(self._x), coordinates.basis.shape[1]
         hinges = np.vstack([cut.hinges for cut in cuts.values()])
-        self._hinges = chart.reduce(hinges)
+        self._hinges = coordinates.reduce(hinges)
         self._margins = np.concatenate([cut.margins for cut in cuts.values()])
         self._margins += dense(hinges @ (self._center - self._x))
         self._owners = np.repeat(np.arange(len(cuts)), [len(c.margins) for c in cuts.values()])
         self._steepness = np.sqrt(np.einsum("ij,ij->i", self._hinges, self._hinges))
-        self._slopes = chart.reduce(np.array([cut.slope for cut in cuts.values()]))
+        self._slopes = coordinates.reduce(np.array([cut.slope for cut in cuts.values()]))
         self._nearest = np.concatenate([cut.nearest_only for cut in cuts.values()])
         # The unit of u is the way to a typical kink, or else an entry of Newton's step.
         ways = np.abs(self._margins) / self._steepness
@@ -75,14 +80,14 @@ class BentModel:
         """Return the lowest point and its bound, within `gap`; or no point.
 
         The point moves no coordinate by more than `reach`. `steering` is further curvature,
-        in the chart, which moves the point but enters no bound.
+        in those coordinates, which moves the point but enters no bound.
         """
         places, flat, room = self._flat_rows()
         program, units = self._program(flat, room, steering)
         found = solve_hinges(program, gap / units[0], deadline)
         if found is None:
             return Projection(None)
-        point = self._center + self._chart.basis @ (self._length * found.y[: self._size])
+        point = self._center + self._coordinates.basis @ (self._length * found.y[: self._size])
         if not (np.abs(point - self._x) <= reach).all():
             return Projection(None)
         weights = np.append(1.0, found.weights * units[0] / units[1:])
@@ -90,19 +95,19 @@ class BentModel:
 
     def _flat_rows(self) -> tuple[Array, Array, Array]:
         """The rows that vary: their places among Q's and the bundle's, slopes and slacks."""
-        chart, own = self._chart, len(self._chart.rows)
+        coordinates, own = self._coordinates, len(self._coordinates.rows)
         cuts = np.flatnonzero(self._bundle.rows != OBJECTIVE)
         places = np.append(np.arange(own), own + cuts)
-        rows = np.vstack([chart.reduced_rows, chart.reduce(self._bundle.slopes[cuts])])
+        rows = np.vstack([coordinates.reduced_rows, coordinates.reduce(self._bundle.slopes[cuts])])
         varies = rows.any(axis=1)
-        values = chart.values(self._bundle, self._center)
+        values = coordinates.values(self._bundle, self._center)
         return places[varies], rows[varies], -values[places[varies]]
 
     def _program(
         self, flat: Array, room: Array, steering: Array | float
     ) -> tuple[HingeProgram, Array]:
         """Return the QP in u and the thresholds, with the units of its objective and its rows."""
-        basis, length, owners = self._chart.basis, self._length, self._owners
+        basis, length, owners = self._coordinates.basis, self._length, self._owners
         cuts, shift = list(self._cuts.values()), self._center - self._x
         members = owners == np.arange(len(cuts))[:, None]
         tangents = np.linalg.norm(self._slopes, axis=1)
@@ -139,7 +144,7 @@ class BentModel:
         return program, units
 
     def _flattened(self, point: Array, shares: Array, weights: Array, places: Array) -> Projection:
-        chart, bundle, own = self._chart, self._bundle, len(self._chart.rows)
+        coordinates, bundle, own = self._coordinates, self._bundle, len(self._coordinates.rows)
         move, added, summed = point - self._x, [], np.zeros(len(point))
         for place, (row, cut) in enumerate(self._cuts.items()):
             value, slope, terms = cut.flattened(shares[self._owners == place])
@@ -155,6 +160,6 @@ class BentModel:
         if min(added) < 0:
             return Projection(None)
         on_all = np.bincount(np.append(own + np.array(added), places), weights, own + len(bundle))
-        values = chart.values(bundle, self._center)
-        certificate = chart.certify(bundle, self._center, values, on_all, 1.0, summed)
-        return Projection(chart.simple_set.clip(point), certificate)
+        values = coordinates.values(bundle, self._center)
+        certificate = coordinates.certify(bundle, self._center, values, on_all, 1.0, summed)
+        return Projection(coordinates.simple_set.clip(point), certificate)

@@ -15,7 +15,7 @@ PARALLEL = 500.0
 DRIFT = 1e-8
 
 
-class Chart:
+class Coordinates:
     """In x = center + basis @ u the metric is Euclidean, and Q's equalities hold for every u."""
 
     def __init__(self, simple_set: SimpleSet, metric: Metric) -> None:

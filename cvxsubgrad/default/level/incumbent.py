@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxsubgrad.arrays import Array, Matrix, dense, scale_columns
-from cvxsubgrad.default.probing import Probe
+from cvxsubgrad.default.evaluator import Trial
 from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.model.multipliers import Multipliers
 
@@ -15,7 +15,7 @@ MARKUP = 2.0
 
 
 @dataclass(frozen=True)
-class _Trial:
+class _Candidate:
     x: Array
     value: float
     #: How far from feasible, in natural lengths.
@@ -28,9 +28,9 @@ class Incumbent:
     The merit equals the bound only at a solution. `lengths` holds a natural length per coordinate.
     """
 
-    def __init__(self, evidence: Evidence, first: Probe, lengths: Array, price: float) -> None:
+    def __init__(self, evidence: Evidence, first: Trial, lengths: Array, price: float) -> None:
         self._evidence, self.lengths, self._price = evidence, lengths, price
-        self._trials: list[_Trial] = []
+        self._candidates: list[_Candidate] = []
         #: The best point at which every slope is finite, and its distance from Q.
         self.anchor, self.anchor_distance = first, 0.0
 
@@ -44,18 +44,18 @@ class Incumbent:
         """Its merit; infinite until some point has a finite value."""
         return self._merit(self._best())
 
-    def note(self, probe: Probe, from_q: float = 0.0, as_anchor: bool = False) -> float:
+    def note(self, trial: Trial, from_q: float = 0.0, as_anchor: bool = False) -> float:
         """Keep a point unless another beats it on both counts, and return its merit."""
-        steepness = self._steepness(probe.slopes)
-        distance = np.max(probe.excesses / steepness, where=steepness > 0, initial=0.0)
-        new = _Trial(probe.point.x, probe.point.value, float(distance) + from_q)
-        comparable = probe.measured and math.isfinite(new.value)
+        steepness = self._steepness(trial.slopes)
+        distance = np.max(trial.excesses / steepness, where=steepness > 0, initial=0.0)
+        new = _Candidate(trial.point.x, trial.point.value, float(distance) + from_q)
+        comparable = trial.measured and math.isfinite(new.value)
         if comparable:
-            kept = [t for t in self._trials if t.value < new.value or t.distance < new.distance]
+            kept = [t for t in self._candidates if t.value < new.value or t.distance < new.distance]
             beaten = any(t.value <= new.value and t.distance <= new.distance for t in kept)
-            self._trials = kept if beaten else [*kept, new]
-        if probe.regular and (as_anchor or self._best() is new):
-            self.anchor, self.anchor_distance = probe, from_q
+            self._candidates = kept if beaten else [*kept, new]
+        if trial.regular and (as_anchor or self._best() is new):
+            self.anchor, self.anchor_distance = trial, from_q
         return self._merit(new) if comparable else math.inf
 
     def reprice(self, multipliers: Multipliers) -> None:
@@ -67,7 +67,7 @@ class Incumbent:
     def rescale(self, lengths: Array, price: float) -> None:
         """Measure distances in new lengths. Of the points so far, only the anchor can be kept."""
         factor = float(np.max(self.lengths / lengths))
-        self.lengths, self._price, self._trials = lengths, price, []
+        self.lengths, self._price, self._candidates = lengths, price, []
         self.note(self.anchor, self.anchor_distance * factor, as_anchor=True)
 
     def reprice_by(self, factor: float) -> None:
@@ -78,10 +78,10 @@ class Incumbent:
         scaled = scale_columns(slopes, self.lengths)
         return np.sqrt(dense((scaled * scaled).sum(axis=1)))
 
-    def _merit(self, trial: _Trial) -> float:
+    def _merit(self, trial: _Candidate) -> float:
         return max(trial.value, self._evidence.lower) + self._price * trial.distance
 
-    def _best(self) -> _Trial:
-        if not self._trials:
-            return _Trial(self.anchor.point.x, math.inf, 0.0)
-        return min(reversed(self._trials), key=self._merit)
+    def _best(self) -> _Candidate:
+        if not self._candidates:
+            return _Candidate(self.anchor.point.x, math.inf, 0.0)
+        return min(reversed(self._candidates), key=self._merit)

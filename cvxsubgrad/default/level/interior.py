@@ -1,13 +1,13 @@
 """Finds points strictly inside the domains of the atoms, where every slope is finite."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from cvxsubgrad.arrays import Array, largest_entries, scale_columns
-from cvxsubgrad.default.level.projection import Projector
-from cvxsubgrad.default.level.projectors import Engines
-from cvxsubgrad.default.probing import Probe, Prober, cuts_per_pass, new_bundle, violated_cuts
+from cvxsubgrad.backends.conic import Backend
+from cvxsubgrad.default.evaluator import Evaluator, Trial, cuts_per_pass, new_bundle, violated_cuts
+from cvxsubgrad.default.level.projectors import in_whole_space
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.geometry.metric import Metric
 from cvxsubgrad.oracles.tape import Oracle
@@ -22,19 +22,19 @@ RETREATS = (0.5, 0.9, 0.99, 1 - 1e-4, 1 - 1e-8)
 SHORTENING, MOST_SHORTENINGS = 4.0, 60
 
 
-def first_regular_probe(probe: Prober, x: Array, engines: Engines) -> Probe:
+def first_regular_trial(evaluate: Evaluator, x: Array, backend: Backend) -> Trial:
     """Evaluate at x, or else at the first of some likely points that has a subgradient."""
-    for candidate in _candidates(probe, x, engines):
-        found = probe(candidate)
+    for candidate in _candidates(evaluate, x, backend):
+        found = evaluate(candidate)
         if found.regular:
             return found
     raise SubproblemError("no point was found at which every atom has a subgradient")
 
 
-def _candidates(probe: Prober, x: Array, engines: Engines) -> Iterator[Array]:
+def _candidates(evaluate: Evaluator, x: Array, backend: Backend) -> Iterator[Array]:
     yield x
-    box, lengths = probe.model.simple_set, np.maximum(np.abs(x), min(np.abs(x).max(), 1) or 1)
-    inside = interior_point(probe.model.domain, x, lengths, engines.in_whole_space)
+    box, lengths = evaluate.model.simple_set, np.maximum(np.abs(x), min(np.abs(x).max(), 1) or 1)
+    inside = interior_point(evaluate.model.domain, x, lengths, backend)
     if inside is not None:
         yield inside
     # The domain of a black box is unknown, but is likely to hold the inside of the bounds.
@@ -44,12 +44,12 @@ def _candidates(probe: Prober, x: Array, engines: Engines) -> Iterator[Array]:
     yield from (x * 1e-3, x * 0)
 
 
-def retreat(probe: Prober, regular: Array, irregular: Array) -> Iterator[tuple[Probe, float]]:
+def retreat(evaluate: Evaluator, regular: Array, irregular: Array) -> Iterator[tuple[Trial, float]]:
     """Evaluate ever closer to a point with no subgradient. Yield each with its share of the way."""
     for share in RETREATS:
         for shortenings in range(MOST_SHORTENINGS):
             shortened = share / SHORTENING**shortenings
-            found = probe(regular + shortened * (irregular - regular))
+            found = evaluate(regular + shortened * (irregular - regular))
             if found.regular:
                 break
         yield found, shortened
@@ -57,12 +57,10 @@ def retreat(probe: Prober, regular: Array, irregular: Array) -> Iterator[tuple[P
             return
 
 
-def interior_point(
-    domain: Oracle, x: Array, lengths: Array, projector_for: Callable[[Metric], Projector]
-) -> Array | None:
+def interior_point(domain: Oracle, x: Array, lengths: Array, backend: Backend) -> Array | None:
     """Project on the domain's cuts, moved inwards. Q plays no part: a cut holds anywhere."""
     for margin in MARGINS:
-        projector, bundle, point = projector_for(Metric(lengths)), new_bundle(len(x)), x
+        projector, bundle, point = in_whole_space(Metric(lengths), backend), new_bundle(len(x)), x
         for _ in range(ROUNDS):
             rows = domain(point)
             values, slopes, owners = violated_cuts(

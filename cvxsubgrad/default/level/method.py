@@ -11,25 +11,30 @@ Near the optimum a step may go to the minimum of bent cuts instead; see `bending
 
 import math
 import time
-from collections.abc import Generator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from cvxsubgrad.arrays import EPS, Array
-from cvxsubgrad.default.level.bending import Bending, Situation, Stride
+from cvxsubgrad.default.engine import Direction, Engine, Task
+from cvxsubgrad.default.evaluator import Evaluator, Trial
+from cvxsubgrad.default.level.bending import Bending, LastStep, LevelState
 from cvxsubgrad.default.level.incumbent import Incumbent
-from cvxsubgrad.default.level.interior import first_regular_probe, retreat
+from cvxsubgrad.default.level.interior import first_regular_trial, retreat
 from cvxsubgrad.default.level.polish import Polish
 from cvxsubgrad.default.level.projection import Projection
-from cvxsubgrad.default.level.projectors import Engines
-from cvxsubgrad.default.level.step_control import FIRST_STEPSIZE, GROWTH, TRUSTED, Halving, Pace
-from cvxsubgrad.default.probing import Probe, Prober
+from cvxsubgrad.default.level.projectors import Projectors
+from cvxsubgrad.default.level.step_control import (
+    FIRST_STEPSIZE,
+    GROWTH,
+    TRUSTED,
+    Halving,
+    StepControl,
+)
 from cvxsubgrad.default.scaling import estimate_metric, objective_scale
-from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.geometry.metric import Metric
-from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.model.path import Guess
 from cvxsubgrad.oracles.affine import STEEPEST_SLOPE
@@ -63,49 +68,49 @@ MISS = 0.6
 
 
 @dataclass(frozen=True)
-class Direction:
-    """A direction along which the objective may be unbounded. The driver looks into it."""
-
-    direction: Array
-
-
-@dataclass(frozen=True)
-class Carryover:
-    """What one solve teaches the next. It only steers the steps, so it cannot spoil a bound."""
+class WarmStart:
+    """What one solve teaches the next."""
 
     metric: Metric
     stepsize: float
 
 
-class LevelMethod:
-    """Making one evaluates the start. `metric` is the user's own, if there is one."""
+class LevelMethod(Engine):
+    """Making one evaluates the start."""
 
-    def __init__(
-        self,
-        model: Model,
-        evidence: Evidence,
-        engines: Engines,
-        start: Array,
-        metric: Metric | None,
-        carried: Carryover | None,
-    ) -> None:
-        self._model, self._evidence, self._engines = model, evidence, engines
-        self._given_metric = metric
-        self._settled = carried is not None or (model.objective.linear and model.constraints.linear)
-        self._probe, self._polish = Prober(model, evidence), Polish(evidence)
-        self._bending = (
-            Bending(model, self._probe.bundle, engines.deadline) if engines.direct else None
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        model, evidence = self._model, self._evidence = task.model, task.evidence
+        projectors = self._projectors = Projectors(
+            model.simple_set,
+            lambda: model.statement,
+            task.backend,
+            task.shortcuts,
+            bool(model.psi_parts),
         )
-        self._stride: Stride | None = None
+        carried = task.warm_start if isinstance(task.warm_start, WarmStart) else None
+        self._settled = carried is not None or (model.objective.linear and model.constraints.linear)
+        self._evaluator, self._polish = (
+            Evaluator(model, evidence),
+            Polish(evidence, task.wants_duals),
+        )
+        self._bending = (
+            Bending(model, self._evaluator.bundle, projectors.deadline)
+            if projectors.direct
+            else None
+        )
+        self._last_step: LastStep | None = None
         self._repaired = math.inf
         self._misses, self._multipliers = 0, Multipliers()
-        first = first_regular_probe(self._probe, model.simple_set.clip(start), engines)
+        first = first_regular_trial(
+            self._evaluator, model.simple_set.clip(task.start), task.backend
+        )
         scale = objective_scale(first.objective, first.gradient)
         self._measure(first, scale, carried.metric if carried else None)
         lengths, steepness = self._lengths(first, scale)
         self._scale, self._best = scale, Incumbent(evidence, first, lengths, steepness)
         stepsize = carried.stepsize if carried else FIRST_STEPSIZE
-        self._pace = Pace(
+        self._control = StepControl(
             min(scale, steepness), stepsize, enclosing=not (self._bending and self._bending.on_data)
         )
         x = nearest = first.point.x
@@ -114,34 +119,37 @@ class LevelMethod:
             nearest = x if projected is None else projected
         self._best.note(first, float(np.linalg.norm((nearest - x) / lengths)), as_anchor=True)
 
-    def _lengths(self, at: Probe, scale: float) -> tuple[Array, float]:
+    def _lengths(self, at: Trial, scale: float) -> tuple[Array, float]:
         """A natural length for each coordinate, and how far the objective falls over them."""
         lengths = self._metric.units * math.sqrt(scale)
         steepness = float(np.linalg.norm(at.gradient * lengths))
-        self._probe.steepest = np.minimum(WALL * max(scale, steepness) / lengths, STEEPEST_SLOPE)
+        self._evaluator.steepest = np.minimum(
+            WALL * max(scale, steepness) / lengths, STEEPEST_SLOPE
+        )
         return lengths, steepness if steepness > FLAT * scale else scale
 
-    def _start_over(self, at: Probe, scale: float) -> None:
+    def _start_over(self, at: Trial, scale: float) -> None:
         """The objective has changed its size, so what was learned of lengths no longer holds."""
         lengths, steepness = self._lengths(at, scale)
         self._best.rescale(lengths, steepness)
-        self._scale, self._pace.stepsize = scale, FIRST_STEPSIZE
-        self._pace.depth = min(scale, steepness)
+        self._scale, self._control.stepsize = scale, FIRST_STEPSIZE
+        self._control.depth = min(scale, steepness)
 
     @property
-    def carryover(self) -> Carryover:
-        """What the next solve of this problem may start from."""
-        return Carryover(self._metric, self._pace.stepsize)
+    def warm_start(self) -> WarmStart:
+        return WarmStart(self._metric, self._control.stepsize)
 
     @property
-    def held(self) -> str:
-        """What its subproblems have held of f0 and the f_i, beyond flat cuts."""
-        return self._bending.held if self._bending else ""
+    def polishing(self) -> bool:
+        return self._polish.active
 
-    def steps(
-        self, patience: int, guess: Guess | None = None
-    ) -> Generator[Array | Direction, None, None]:
-        """Yield each new point, until the run stalls or `patience` steps do not halve the gap."""
+    @property
+    def notes(self) -> dict[str, str]:
+        held = self._bending.held if self._bending else ""
+        return {"bent cuts": held} if held else {}
+
+    def steps(self) -> Iterator[Array | Direction]:
+        patience, guess = self.task.stage.patience, self.task.guess
         evidence, best = self._evidence, self._best
         origin, far, gaps, idle = best.x, FAR, Halving(), 0
         for iteration in range(1, 2**62):
@@ -154,7 +162,7 @@ class LevelMethod:
             idle = 0 if self._evaluate(projection.point, projection, remaining) else idle + 1
             self._polish.review(iteration)
             yield projection.point
-            gaps.note(min(best.merit - evidence.lower, DEPTHS_PER_GAP * self._pace.depth))
+            gaps.note(min(best.merit - evidence.lower, DEPTHS_PER_GAP * self._control.depth))
             travelled = np.abs((best.x - origin) / best.lengths).max()
             if travelled > far:
                 far, gaps = travelled * FARTHER, Halving()
@@ -168,74 +176,86 @@ class LevelMethod:
         if guess is not None:
             return self._projection(guess.x, math.inf, 0.0), guess.error
         violation, self._repaired = self._repaired, math.inf
-        if self._stride and self._needs_repair(self._stride.end, violation):
-            self._repaired = self._stride.end.point.violation
-            repaired = self._projection(self._stride.end.point.x, math.inf, 0.0)
-            if repaired.point is None or (repaired.point != self._stride.end.point.x).any():
+        if self._last_step and self._needs_repair(self._last_step.end, violation):
+            self._repaired = self._last_step.end.point.violation
+            repaired = self._projection(self._last_step.end.point.x, math.inf, 0.0)
+            if repaired.point is None or (repaired.point != self._last_step.end.point.x).any():
                 return repaired, 1.0
         anchor = self._best.anchor
         # An anchor below the bound is infeasible, and its own value is no guide.
         shortfall = self._evidence.lower - anchor.point.value
         scale = max(objective_scale(anchor.objective, anchor.gradient), shortfall)
-        if self._stride and not 1 / RESCALE < scale / self._scale < RESCALE:
+        if self._last_step and not 1 / RESCALE < scale / self._scale < RESCALE:
             self._measure(anchor, scale)
             self._start_over(anchor, scale)
-        chart = self._engines.chart(self._projector.metric)
-        if self._bending and chart and self._stride:
+        coordinates = self._projectors.coordinates(self._projector.metric)
+        if self._bending and coordinates and self._last_step:
             gap, finest = self._best.merit - self._evidence.lower, self._polish.finest(anchor.point)
             bent = self._bending.attempt(
-                Situation(
-                    chart, anchor, self._stride, self._best.lengths, gap, finest, self._multipliers
+                LevelState(
+                    coordinates,
+                    anchor,
+                    self._last_step,
+                    self._best.lengths,
+                    gap,
+                    finest,
+                    self._multipliers,
                 )
             )
             self._pass_on(bent)
             if bent.point is not None:
                 return bent, BENT_ERROR
         if self._stale:
-            self._measure(anchor, max(scale, self._pace.depth))
+            self._measure(anchor, max(scale, self._control.depth))
         return self._project(), 1.0
 
-    def _needs_repair(self, last: Probe, before: float) -> bool:
+    def _needs_repair(self, last: Trial, before: float) -> bool:
         """Whether only its violation keeps the last point from being the answer.
 
         A repair must at least halve the violation `before` it, or the next is not tried.
         """
-        standing, tolerances, point = self._evidence.standing, self._evidence.tolerances, last.point
-        if standing.solved or not (last.regular and 0 < point.violation < before / 2):
+        assessment, tolerances, point = (
+            self._evidence.assessment,
+            self._evidence.tolerances,
+            last.point,
+        )
+        if assessment.solved or not (last.regular and 0 < point.violation < before / 2):
             return False
-        closed = abs(point.value - standing.bound) <= tolerances.allowed_gap(point)
-        return closed and not tolerances.feasible(point, standing.proof)
+        closed = abs(point.value - assessment.bound) <= tolerances.allowed_gap(point)
+        return closed and not tolerances.feasible(point, assessment.proof)
 
     def _project(self) -> Projection:
         """Steps 1 to 3: find a level whose set is neither empty nor too far away."""
-        evidence, best, pace, found = self._evidence, self._best, self._pace, Projection(None)
+        evidence, best, control, found = self._evidence, self._best, self._control, Projection(None)
         aim = self._polish.aim()
         for attempt in range(MOST_LEVELS):
             upper, lower = best.merit, evidence.lower
-            if upper == math.inf or (attempt == SUSPICIOUS_LEVELS and not evidence.standing.solved):
+            if upper == math.inf or (
+                attempt == SUSPICIOUS_LEVELS and not evidence.assessment.solved
+            ):
                 # No finite value yet, or a bound that keeps rising: see if any point is feasible.
                 found = self._projection(best.x, math.inf, 0.0)
                 if upper == math.inf or found.point is None:
                     return found
-            if attempt and time.perf_counter() > self._engines.deadline:
+            if attempt and time.perf_counter() > self._projectors.deadline:
                 break
-            closed = not evidence.polishing or upper - lower <= aim
-            if attempt and closed and evidence.standing.solved:
+            closed = not self.polishing or upper - lower <= aim
+            if attempt and closed and evidence.assessment.solved:
                 break
-            depth = pace.choose(upper - lower, aim / 2)
-            longest = pace.stepsize if depth > aim / 2 else math.inf
+            depth = control.choose(upper - lower, aim / 2)
+            longest = control.stepsize if depth > aim / 2 else math.inf
             found = self._projection(best.x, upper, depth, longest)
             if evidence.contradiction is not None:
                 return found
             if found.point is not None and found.stepsize <= longest:
                 return found
             if found.point is not None:
-                pace.shorten(found.stepsize)
+                control.shorten(found.stepsize)
             elif attempt >= EAGER_LEVELS:
-                pace.ease()
+                control.ease()
             if found.point is None and evidence.lower <= lower:
-                pace.depth /= GROWTH
-                if pace.depth < aim / 2:
+                control.depth /= GROWTH
+                if control.depth < aim / 2:
                     break
         return found if found.point is not None else Projection(best.x)
 
@@ -243,7 +263,7 @@ class LevelMethod:
         self, center: Array, upper: float, depth: float, longest: float = math.inf
     ) -> Projection:
         """Solve one subproblem, and pass its certificate on."""
-        projection = self._projector.project(self._probe.bundle, center, upper, depth, longest)
+        projection = self._projector.project(self._evaluator.bundle, center, upper, depth, longest)
         self._pass_on(projection)
         return projection
 
@@ -256,60 +276,67 @@ class LevelMethod:
 
     def _evaluate(self, x: Array, projection: Projection, remaining: float) -> bool:
         """Step 4. Return whether anything was learned."""
-        best, bundle = self._best, self._probe.bundle
+        best, bundle = self._best, self._evaluator.bundle
         upper, before = best.merit, bundle.highest(x)
-        probe = self._probe(x)
+        trial = self._evaluator(x)
         center = best.anchor
-        merit = best.note(probe)
+        merit = best.note(trial)
         self._misses = 0 if merit < upper else self._misses + 1
-        self._stride = Stride(center, probe, remaining * MISS**self._misses)
-        if not probe.regular:
+        self._last_step = LastStep(center, trial, remaining * MISS**self._misses)
+        if not trial.regular:
             # If x is the best point the optimum may lie on that edge, so the anchor must follow.
             follows, from_q = merit <= upper, best.anchor_distance
-            for nearer, share in retreat(self._probe, best.anchor.point.x, x):
+            for nearer, share in retreat(self._evaluator, best.anchor.point.x, x):
                 merit = min(merit, best.note(nearer, (1 - share) * from_q, follows))
                 if bundle.cuts_off(x, before):
                     break
         elif projection.depth > 0 and projection.stepsize > 0 and center.regular:
-            merit = self._cut_back(center, probe, merit, upper, projection)
+            merit = self._cut_back(center, trial, merit, upper, projection)
         learned = merit < upper or bundle.cuts_off(x, before)
         bundle.prune()
         if projection.depth > 0 and upper < math.inf:
             gain = (upper - merit) / projection.depth
-            self._pace.adapt(gain, projection.stepsize)
+            self._control.adapt(gain, projection.stepsize)
             if gain >= TRUSTED:
                 # The step met hardly any curvature, so its length says nothing of the way to go.
-                self._stride = Stride(center, probe, math.inf)
+                self._last_step = LastStep(center, trial, math.inf)
         if not learned:
             # A point that met its level, and that no new cut removes, lost only to the price.
             best.reprice_by(
-                SURCHARGE if probe.point.value >= best.anchor.point.value else 1 / SURCHARGE
+                SURCHARGE if trial.point.value >= best.anchor.point.value else 1 / SURCHARGE
             )
         return learned
 
     def _cut_back(
-        self, center: Probe, probe: Probe, merit: float, upper: float, projection: Projection
+        self, center: Trial, trial: Trial, merit: float, upper: float, projection: Projection
     ) -> float:
         """A cut from far up an exponential says next to nothing, so go back along the step."""
         start, depth = center.point, projection.depth
         allowed = OVERSHOOT * max(depth, abs(start.value - upper), start.size / OVERSHOOT**0.5)
-        share, way = 1.0, probe.point.x - start.x
-        while probe.point.value - start.value > allowed and share > EPS:
+        share, way = 1.0, trial.point.x - start.x
+        while trial.point.value - start.value > allowed and share > EPS:
             share /= CUT_BACK
-            probe = self._probe(self._model.simple_set.clip(start.x + share * way))
-            merit = min(merit, self._best.note(probe, (1 - share) * self._best.anchor_distance))
+            trial = self._evaluator(self._model.simple_set.clip(start.x + share * way))
+            merit = min(merit, self._best.note(trial, (1 - share) * self._best.anchor_distance))
         if share < 1:
-            self._pace.stepsize = min(self._pace.stepsize, share * projection.stepsize)
-            self._stride = Stride(center, probe, 1.0)
+            self._control.stepsize = min(self._control.stepsize, share * projection.stepsize)
+            self._last_step = LastStep(center, trial, 1.0)
         return merit
 
-    def _measure(self, at: Probe, scale: float, known: Metric | None = None) -> None:
+    def _measure(self, at: Trial, scale: float, known: Metric | None = None) -> None:
         """Set the metric; `scale` is a change of the objective that counts as large."""
         self._metric = known or estimate_metric(
-            self._model, at.objective, at.constraints, at.gradient, scale, self._engines.full_metric
+            self._model,
+            at.objective,
+            at.constraints,
+            at.gradient,
+            scale,
+            self._projectors.full_metric,
         )
         self._stale = False
-        chart = self._engines.chart(self._given_metric or self._metric)
-        self._probe.extended = chart is not None and chart.extended
+        coordinates = self._projectors.coordinates(self.task.metric or self._metric)
+        self._evaluator.extended = coordinates is not None and coordinates.extended
         proves = partial(self._evidence.proves, self._model)
-        self._projector = self._engines.projector(self._given_metric or self._metric, scale, proves)
+        self._projector = self._projectors.projector(
+            self.task.metric or self._metric, scale, proves
+        )

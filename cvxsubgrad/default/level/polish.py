@@ -22,9 +22,10 @@ MOST_ENCLOSED = 300
 class Polish:
     """Holds the run open, after it is solved, until its duals have settled."""
 
-    def __init__(self, evidence: Evidence) -> None:
+    def __init__(self, evidence: Evidence, wanted: bool) -> None:
         self._evidence = evidence
-        evidence.polishing = evidence.wants_duals
+        #: Whether the duals are still to settle.
+        self.active = wanted
         #: Whether polishing has had all the steps that it is worth.
         self.exhausted = False
         self._solved_at = math.inf
@@ -33,13 +34,13 @@ class Polish:
 
     def aim(self) -> float:
         """The gap that the next steps should close."""
-        standing, tolerances = self._evidence.standing, self._evidence.tolerances
-        if standing.point is None:
+        assessment, tolerances = self._evidence.assessment, self._evidence.tolerances
+        if assessment.point is None:
             return 0.0
-        allowed = tolerances.allowed_gap(standing.point)
+        allowed = tolerances.allowed_gap(assessment.point)
         if self._checkpoint is not None and not self._closing:
             allowed = min(allowed, self._checkpoint[0] / FALL)
-        return max(allowed, 4 * standing.point.rounding)
+        return max(allowed, 4 * assessment.point.rounding)
 
     def finest(self, point: Point) -> float:
         """The gap below which no step is worth taking."""
@@ -47,25 +48,25 @@ class Polish:
 
     def review(self, iteration: int) -> None:
         """Release the run if more steps would not improve the duals."""
-        evidence, standing = self._evidence, self._evidence.standing
-        if not (evidence.polishing and standing.solved):
+        assessment = self._evidence.assessment
+        if not (self.active and assessment.solved):
             return
-        assert standing.point is not None and standing.proof is not None
+        assert assessment.point is not None and assessment.proof is not None
         self._solved_at = min(self._solved_at, iteration)
-        point, proof = standing.point, standing.proof
+        point, proof = assessment.point, assessment.proof
         # Cuts close off every direction only once they outnumber the variables.
         size = len(point.x)
         within_reach = size <= MOST_ENCLOSED and iteration < self._solved_at + size + FEWEST_STEPS
-        self._closing = standing.radius < math.inf and within_reach
+        self._closing = assessment.radius < math.inf and within_reach
         if self._closing:
             return
         unconstrained = not (proof.model.curved_parts or proof.row_duals.any())
-        settled = standing.error <= self.finest(point) or unconstrained
-        if self._checkpoint is None or standing.error <= self._checkpoint[0] / FALL:
+        settled = assessment.error <= self.finest(point) or unconstrained
+        if self._checkpoint is None or assessment.error <= self._checkpoint[0] / FALL:
             if self._checkpoint is not None and not proof.model.curved_parts:
                 settled |= self._agree(self._checkpoint[1], proof)
-            self._checkpoint = (standing.error, proof)
-        evidence.polishing = not settled
+            self._checkpoint = (assessment.error, proof)
+        self.active = not settled
         self.exhausted = iteration >= self._solved_at + max(self._solved_at, 2 * FEWEST_STEPS)
 
     def _agree(self, old: Proof, new: Proof) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from cvxsubgrad.arrays import EPS, Array, dense
 from cvxsubgrad.backends.daqp import cone_multipliers, cone_multipliers_by_least_squares
 from cvxsubgrad.default.bundle import OBJECTIVE, Bundle
-from cvxsubgrad.default.level.coordinates import Chart
+from cvxsubgrad.default.level.coordinates import Coordinates
 from cvxsubgrad.default.level.projection import Projection, Proves
 from cvxsubgrad.errors import SubproblemError
 
@@ -30,37 +30,37 @@ EXPLORATION, ALONG = 3.0, 1e-6
 
 
 class PolyhedralProjector:
-    """Projects in the coordinates of a chart."""
+    """Projects in coordinates that make the metric Euclidean."""
 
-    def __init__(self, chart: Chart, proves: Proves, deadline: float) -> None:
+    def __init__(self, coordinates: Coordinates, proves: Proves, deadline: float) -> None:
         self._deadline = deadline
-        self._chart, self.metric, self._proves = chart, chart.metric, proves
-        self._active = np.zeros(len(chart.rows), dtype=bool)
+        self._coordinates, self.metric, self._proves = coordinates, coordinates.metric, proves
+        self._active = np.zeros(len(coordinates.rows), dtype=bool)
         self._distance = 0.0
         self._leeway = 0.0
-        self._cuts: tuple[object, Array] = (None, chart.reduced_rows)
+        self._cuts: tuple[object, Array] = (None, coordinates.reduced_rows)
 
     def project(
         self, bundle: Bundle, center: Array, upper: float, depth: float, longest: float = np.inf
     ) -> Projection:
         """Project `center` for the level `upper - depth`, which may be infinite."""
-        chart = self._chart
-        center = chart.centered(center)
+        coordinates = self._coordinates
+        center = coordinates.centered(center)
         if self._cuts[0] is not bundle.slopes:
             self._cuts = (
                 bundle.slopes,
-                np.vstack([chart.reduced_rows, chart.reduce(bundle.slopes)]),
+                np.vstack([coordinates.reduced_rows, coordinates.reduce(bundle.slopes)]),
             )
         rows, level = self._cuts[1], upper - depth
         lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
-        values = chart.values(bundle, center)
-        of_level = np.append(np.zeros(len(chart.rows), dtype=bool), bundle.rows == OBJECTIVE)
+        values = coordinates.values(bundle, center)
+        of_level = np.append(np.zeros(len(coordinates.rows), dtype=bool), bundle.rows == OBJECTIVE)
         slacks = (
             np.where(of_level, level, self._leeway and self._leeway * self._sizes(bundle, center))
             - values
         )
         if (slacks >= 0).all():
-            return Projection(chart.simple_set.clip(center), depth=depth)
+            return Projection(coordinates.simple_set.clip(center), depth=depth)
         nearest = float(np.max(-slacks / lengths, where=lengths > 0, initial=0.0))
         guess: float = min(max(self._distance, nearest), 1e3 * nearest) or 1.0
         for attempt in range(ATTEMPTS):
@@ -75,8 +75,8 @@ class PolyhedralProjector:
                 weights = cone_multipliers(cone, active, FEASIBILITY, self._deadline)
             else:
                 weights = cone_multipliers_by_least_squares(cone, self._deadline)
-            self._active = weights[: len(chart.rows)] > 0
-            bundle.use(weights[len(chart.rows) :] > 0)
+            self._active = weights[: len(coordinates.rows)] > 0
+            bundle.use(weights[len(coordinates.rows) :] > 0)
             point = -weights @ cone
             point[-1] += 1
             weights = weights * guess / norms
@@ -85,10 +85,10 @@ class PolyhedralProjector:
             found = s >= SMALLEST_S and (cone @ point).max() <= 100 * FEASIBILITY
             if found:
                 self._distance = guess * float(np.linalg.norm(step)) / s
-                x = chart.point(center, step * (guess / s))
+                x = coordinates.point(center, step * (guess / s))
                 if not total or total / s > longest:
                     return Projection(x, None, total / s, depth)
-            certificate = chart.certify(bundle, center, values, weights, total)
+            certificate = coordinates.certify(bundle, center, values, weights, total)
             if found:
                 return Projection(x, certificate, total / s, depth)
             if self._proves(certificate) > (level if total else 0.0):
@@ -108,7 +108,7 @@ class PolyhedralProjector:
 
     def _sizes(self, bundle: Bundle, center: Array) -> Array:
         """The size of the terms of each of Q's rows, and then of each cut."""
-        own = self._chart.magnitudes @ np.abs(center) + np.abs(self._chart.limits)
+        own = self._coordinates.magnitudes @ np.abs(center) + np.abs(self._coordinates.limits)
         return np.append(
             own, dense(np.abs(bundle.slopes) @ np.abs(center) + np.abs(bundle.constants))
         )
@@ -118,9 +118,9 @@ class PolyhedralProjector:
 
         That is the one direction which the cuts leave open, and a cut from there closes it.
         """
-        rows = self._chart.reduced_rows
+        rows = self._coordinates.reduced_rows
         step = step * (EXPLORATION * distance / np.linalg.norm(step))
         rates, room = rows @ step, np.maximum(slacks[: len(rows)], 0)
         crossing = rates > ALONG * np.linalg.norm(rows, axis=1) * np.linalg.norm(step)
         share = np.min(room / rates, where=crossing, initial=1.0)
-        return self._chart.point(center, share * step)
+        return self._coordinates.point(center, share * step)

@@ -11,7 +11,7 @@ from cvxsubgrad.certify.certificate import Certificate
 from cvxsubgrad.default.bundle import Bundle
 from cvxsubgrad.default.conic.program import ConicProgram
 from cvxsubgrad.default.level.conic_projection import ConicProjector
-from cvxsubgrad.default.level.coordinates import Chart
+from cvxsubgrad.default.level.coordinates import Coordinates
 from cvxsubgrad.default.level.polyhedral import PolyhedralProjector
 from cvxsubgrad.default.level.projection import Projection, Projector, Proves
 from cvxsubgrad.errors import SubproblemError
@@ -22,7 +22,7 @@ from cvxsubgrad.geometry.simple_set import SimpleSet, Statement
 LARGEST_CONIC_METRIC = 200
 
 
-class Engines:
+class Projectors:
     """The direct QP where it applies and `shortcuts` allows it; CVXPY's conic form otherwise."""
 
     def __init__(
@@ -38,21 +38,21 @@ class Engines:
         self.direct = shortcuts and simple_set.suits_dense_qp and not has_psi
         #: Whether to afford a full matrix B, which also undoes correlation between columns.
         self.full_metric = self.direct or len(simple_set.lower) <= LARGEST_CONIC_METRIC
-        self._charted: tuple[Metric | None, Chart | None] = (None, None)
+        self._known: tuple[Metric | None, Coordinates | None] = (None, None)
 
     @cached_property
     def program(self) -> ConicProgram:
         """The general subproblem."""
         return ConicProgram(self._set, self._statement(), self._backend, self._shortcuts)
 
-    def chart(self, metric: Metric) -> Chart | None:
+    def coordinates(self, metric: Metric) -> Coordinates | None:
         """Return coordinates for direct subproblems in this metric, if there are any."""
-        if self._charted[0] is not metric:
+        if self._known[0] is not metric:
             try:
-                self._charted = (metric, Chart(self._set, metric) if self.direct else None)
+                self._known = (metric, Coordinates(self._set, metric) if self.direct else None)
             except np.linalg.LinAlgError:
-                self._charted = (metric, None)
-        return self._charted[1]
+                self._known = (metric, None)
+        return self._known[1]
 
     def projector(self, metric: Metric, scale: float, proves: Proves) -> Projector:
         """Return a projector in this metric; `scale` is a large change of the objective."""
@@ -60,23 +60,23 @@ class Engines:
         def general() -> Projector:
             return ConicProjector(self.program, metric, scale, proves)
 
-        chart = self.chart(metric)
+        coordinates = self.coordinates(metric)
         return (
             general()
-            if chart is None
-            else _WithRetry(PolyhedralProjector(chart, proves, self.deadline), general)
+            if coordinates is None
+            else _WithRetry(PolyhedralProjector(coordinates, proves, self.deadline), general)
         )
 
-    def in_whole_space(self, metric: Metric) -> Projector:
-        """Return a projector that ignores Q and psi."""
-        everywhere = SimpleSet.whole_space(len(metric.units))
-        engines = Engines(everywhere, Statement.empty, self._backend, True)
 
-        def believed(certificate: Certificate | None, near: bool = False) -> float:
-            """No status rests on these projections, so an empty set needs no proof."""
-            return np.inf if certificate and certificate.value > 0 else -np.inf
+def in_whole_space(metric: Metric, backend: Backend) -> Projector:
+    """Return a projector that ignores Q and psi."""
+    everywhere = SimpleSet.whole_space(len(metric.units))
 
-        return engines.projector(metric, 1.0, believed)
+    def believed(certificate: Certificate | None, near: bool = False) -> float:
+        """No status rests on these projections, so an empty set needs no proof."""
+        return np.inf if certificate and certificate.value > 0 else -np.inf
+
+    return Projectors(everywhere, Statement.empty, backend, True).projector(metric, 1.0, believed)
 
 
 class _WithRetry:

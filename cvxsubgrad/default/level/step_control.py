@@ -60,7 +60,7 @@ class Backoff:
         self._wait, self.pause = 0.0, self.pause / factor
 
 
-class Pace:
+class StepControl:
     """The depth of the level, and the limit on lambda."""
 
     def __init__(self, depth: float, stepsize: float, enclosing: bool) -> None:

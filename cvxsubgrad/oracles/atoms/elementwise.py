@@ -128,7 +128,7 @@ def _kl_div(atom: Any, x: Array, y: Array) -> tuple[Array, ...]:
 
 
 def exact_exponent(atom: Any) -> bool:
-    """Whether CVXPY's rational stand-in for the atom's exponents is exact."""
+    """Whether CVXPY's rational approximation of the atom's exponents is exact."""
     return bool(atom.approx_error <= SAME_EXPONENT)
 
 

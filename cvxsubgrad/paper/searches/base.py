@@ -1,4 +1,4 @@
-"""What the searches of the paper's methods share: the geometry, the start, and the referee."""
+"""What the searches of the paper's methods share: the geometry, the start, and the side run."""
 
 import math
 from abc import abstractmethod
@@ -11,7 +11,6 @@ from cvxsubgrad.arrays import Array
 from cvxsubgrad.backends.conic import Backend
 from cvxsubgrad.certify.infeasibility import plain_contradiction
 from cvxsubgrad.default.level.interior import interior_point
-from cvxsubgrad.default.level.projectors import Engines
 from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.driver.search import Search
 from cvxsubgrad.errors import SubproblemError
@@ -22,7 +21,7 @@ from cvxsubgrad.options import Options
 from cvxsubgrad.oracles.affine import STEEPEST_SLOPE
 from cvxsubgrad.oracles.tape import Evaluation
 from cvxsubgrad.paper.forms.balls import as_ball
-from cvxsubgrad.paper.searches.side_run import Referee
+from cvxsubgrad.paper.searches.side_run import SideRun
 from cvxsubgrad.paper.subproblems.engine import EmptySet, Psi
 from cvxsubgrad.paper.subproblems.operations import Subproblems
 from cvxsubgrad.paper.subproblems.prox_functions import Entropy, ProxFunction, Quadratic
@@ -54,20 +53,20 @@ class PaperSearch(Search):
         self.evidence, self.start, self._task = task.evidence, task.start, task
         region = _region(model, task)
         self._subproblems = Subproblems(region, _prox_function(region, task), psi, max(pieces, 1))
-        self._referee = Referee(task.translation, task.options, task.backend, task.convex)
+        self._side_run = SideRun(task.translation, task.options, task.backend, task.convex)
         #: The newest iterate.
         self._x = task.start
 
     @property
     def oracle_calls(self) -> int:
-        return self.model.oracle_calls + self._referee.oracle_calls
+        return self.model.oracle_calls + self._side_run.oracle_calls
 
     @property
     def gives_duals(self) -> bool:
         return self._task.convex
 
     def steps(self) -> Iterator[Array]:
-        self.evidence.contradiction = plain_contradiction(self.model)
+        self.evidence.offer_impossibility(plain_contradiction(self.model))
         if self.evidence.contradiction is not None:
             return
         backend, unlimited = self._task.backend, not self._task.options.limited
@@ -94,8 +93,7 @@ class PaperSearch(Search):
             map(_is_regular, (model.whole_objective(x), model.constraints(x)))
         ):
             return x
-        engines = Engines(model.simple_set, lambda: model.statement, self._task.backend, True)
-        inside = interior_point(model.domain, x, np.maximum(np.abs(x), 1), engines.in_whole_space)
+        inside = interior_point(model.domain, x, np.maximum(np.abs(x), 1), self._task.backend)
         return x if inside is None else self._subproblems.nearest(inside)
 
     @abstractmethod
@@ -103,10 +101,10 @@ class PaperSearch(Search):
         """Run the method from a point of Q."""
 
     def _consult(self, bounds: bool) -> Evidence:
-        """Take the referee's proof that there is no solution, and if asked for, its bounds."""
-        found, evidence = self._referee.findings(self._x), self.evidence
-        evidence.contradiction, evidence.ray = found.contradiction, found.ray
-        for proof in (found.on_all_of_q, found.standing.proof) if bounds else ():
+        """Take the side run's proof that there is no solution, and if asked for, its bounds."""
+        found, evidence = self._side_run.findings(self._x), self.evidence
+        evidence.offer_impossibility(found.impossible)
+        for proof in (found.on_all_of_q, found.assessment.proof) if bounds else ():
             if proof is not None:
                 evidence.offer_proof(proof)
         return found

@@ -124,7 +124,9 @@ class BoundedSwitchingSearch(_SwitchingSearch):
         constants = (h, self._distance, self._m0, self._screen.norms)
         found = guarantees.for_switching(4 if self._projects else 5, *constants)
         if self._slater is not None:
-            found |= guarantees.for_the_dual(*constants, self._slater, self.evidence.standing.bound)
+            found |= guarantees.for_the_dual(
+                *constants, self._slater, self.evidence.assessment.bound
+            )
         return found
 
 
@@ -152,7 +154,7 @@ class UnboundedSwitchingSearch(_SwitchingSearch):
 
     @property
     def guarantees(self) -> dict[str, Guarantee]:
-        point = self.evidence.standing.point
+        point = self.evidence.assessment.point
         if not self._count or point is None:
             return {}
         reached, m = (

@@ -17,9 +17,9 @@ from cvxsubgrad.paper.searches.base import PaperSearch, Task
 from cvxsubgrad.paper.searches.classes import model_without_constraints, require_convex
 from cvxsubgrad.paper.subproblems.engine import EmptySet
 
-#: A run that has not reached F* by this step asks the referee whether it can. With tolerances of 0
+#: A run that has not reached F* by this step asks the side run whether it can. With tolerances of 0
 #: the user wants a number of steps rather than a proof, so it waits longer.
-REFEREE_AFTER, EXACT_REFEREE_AFTER = 200, 10_000
+SIDE_RUN_AFTER, EXACT_SIDE_RUN_AFTER = 200, 10_000
 #: Measuring the best point costs as much as a step, so it is done this seldom if nobody looks.
 REPORT_EVERY = 20
 #: An F* from another solver may be off by this share of the objective's size, and still be right.
@@ -50,7 +50,7 @@ class CompositeSearch(PaperSearch):
 
     @property
     def oracle_calls(self) -> int:
-        return self._pieces.calls + self._referee.oracle_calls
+        return self._pieces.calls + self._side_run.oracle_calls
 
     def _iterates(self, x0: Array) -> Iterator[Array]:
         self._x0, self._size = x0, abs(self._optimum)
@@ -68,13 +68,13 @@ class CompositeSearch(PaperSearch):
                 found = self._consult(bounds=True)
                 if self._is_refuted(found) or self.evidence.decided:
                     return
-                if leeway is None or found.standing.point is None:
+                if leeway is None or found.assessment.point is None:
                     raise
-                level = max(level, found.standing.point.value) + leeway * self._size
+                level = max(level, found.assessment.point.value) + leeway * self._size
         found = self._consult(bounds=True)
         if not self._is_refuted(found):
             self.remark = "It reached optimal_value, which could not be proved to be the optimum."
-            best = found.standing.point
+            best = found.assessment.point
             if best is not None and best.value < self._optimum - INEXACT * self._size:
                 self.remark = (
                     f"{self._given} is not the optimum: {self._shown(best.value)} is better."
@@ -84,7 +84,7 @@ class CompositeSearch(PaperSearch):
         """Take steps until the level is reached, or is proved to be out of reach."""
         options, value = self._task.options, self._value(self._pieces(self._x))
         steps = composite(self._pieces, self._subproblems, self._x, level)
-        patience = REFEREE_AFTER if options.eps_rel or options.eps_abs else EXACT_REFEREE_AFTER
+        patience = SIDE_RUN_AFTER if options.eps_rel or options.eps_abs else EXACT_SIDE_RUN_AFTER
         allowed = options.eps_rel * (1.0 if options.gp else abs(level)) + (options.eps_abs or 0.0)
         allowed = allowed or self.evidence.tolerances.zero * self._size
         while value > level:
@@ -115,10 +115,10 @@ class CompositeSearch(PaperSearch):
             self._unreported = None
 
     def _is_refuted(self, found: Evidence) -> bool:
-        """Return whether the referee's bound puts F* out of reach, and if so, say that."""
-        standing, tolerances = found.standing, self.evidence.tolerances
-        bound = standing.bound if standing.solved else found.lower
-        allowed = 0.0 if standing.point is None else tolerances.allowed_gap(standing.point)
+        """Return whether the side run's bound puts F* out of reach, and if so, say that."""
+        assessment, tolerances = found.assessment, self.evidence.tolerances
+        bound = assessment.bound if assessment.solved else found.lower
+        allowed = 0.0 if assessment.point is None else tolerances.allowed_gap(assessment.point)
         self._refuted = bound > self._optimum + max(allowed, INEXACT * self._size)
         if self._refuted:
             self.remark = (
@@ -135,20 +135,20 @@ class CompositeSearch(PaperSearch):
         return f"{self._task.translation.user_value(value):.10g}"
 
     def finish(self) -> None:
-        """A run that was stopped before it asked the referee still has a tangent for a bound."""
+        """A run that was stopped before it asked the side run still has a tangent for a bound."""
         self._report_best()
-        point = self.evidence.standing.point
-        if point is not None and self.evidence.standing.proof is None:
+        point = self.evidence.assessment.point
+        if point is not None and self.evidence.assessment.proof is None:
             slope = self.model.whole_objective(point.x).row(0)
             lowest = self._subproblems.region.lowest(point.x, point.value - point.rounding, slope)
             self.evidence.offer_certificate(lowest, self.model)
-        if self._refuted and self.evidence.standing.solved:
+        if self._refuted and self.evidence.assessment.solved:
             # The answer is right by luck, and its status would hide the mistake.
             warnings.warn(self.remark, stacklevel=5)
 
     @property
     def guarantees(self) -> dict[str, Guarantee]:
-        point = self.evidence.standing.point
+        point = self.evidence.assessment.point
         if not self._count or point is None:
             return {}
         travelled = float(self._subproblems.prox.distance(self._x0, point.x))

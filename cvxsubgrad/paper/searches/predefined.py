@@ -27,8 +27,8 @@ from cvxsubgrad.paper.subproblems.engine import EmptySet, Psi
 
 #: Checkpoints are this many steps apart, or this share of the run so far if that is more.
 LEAST_INTERVAL, INTERVAL_SHARE = 10, 0.15
-#: The referee is not asked before this step, unless the run ends sooner.
-REFEREE_AFTER = 100
+#: The side run is not asked before this step, unless the run ends sooner.
+SIDE_RUN_AFTER = 100
 #: Iterates this many times D from x_0 suggest that the problem is unbounded.
 FAR = 1e3
 #: A point that minimises its linearisation may miss Q by this many times the subproblems' accuracy.
@@ -41,10 +41,10 @@ class PredefinedSearch(PaperSearch):
     def __init__(self, task: Task, model: Model, psi: Psi | None = None, pieces: int = 1) -> None:
         super().__init__(task, model, psi, pieces)
         #: The cuts of a quasi-convex f0 are no minorants, and those of a constraint omit its psi.
-        self._refereed = not task.convex or psi is not None
+        self._needs_side_run = not task.convex or psi is not None
         self._candidates = Candidates(model)
         self._distance = Distance(math.nan, False)
-        #: N, the N of the evidence's evidence, and the last step on the objective.
+        #: N, the N at the last checkpoint, and the last step on the objective.
         self._count, self._judged, self._last_objective = 0, 0, -1
         #: The largest dual norms met, of the objective's slopes and of the constraints'.
         self._m0 = self._m = 0.0
@@ -71,7 +71,7 @@ class PredefinedSearch(PaperSearch):
                 block = next(blocks, math.inf)
             if self._count == checkpoint:
                 checkpoint = next(checkpoints, 0)
-                self._ask_referee()
+                self._ask_side_run()
                 self._judge()
             yield step.x
 
@@ -117,12 +117,12 @@ class PredefinedSearch(PaperSearch):
             self._consult(bounds=True)
         return True
 
-    def _ask_referee(self) -> None:
+    def _ask_side_run(self) -> None:
         """Ask for the bounds that the cuts cannot give, or if there may be no solution."""
         options, count = self._task.options, self._count
-        if self._refereed and count >= min(REFEREE_AFTER, options.max_iters):
+        if self._needs_side_run and count >= min(SIDE_RUN_AFTER, options.max_iters):
             self._consult(bounds=True)
-        elif count >= REFEREE_AFTER and (options.eps_rel or options.eps_abs != 0):
+        elif count >= SIDE_RUN_AFTER and (options.eps_rel or options.eps_abs != 0):
             far = self._subproblems.prox.distance(self._x0, self._x) > FAR * self._distance.value
             if far or self._last_objective < count // 2:
                 self._consult(bounds=False)
@@ -134,16 +134,16 @@ class PredefinedSearch(PaperSearch):
     def _judge(self) -> None:
         """Give the evidence the best point and the certificate of the present window."""
         evidence, first = self.evidence, self._window_start(self._count) or 0
-        center = self._x if evidence.standing.point is None else evidence.standing.point.x
+        center = self._x if evidence.assessment.point is None else evidence.assessment.point.x
         minorant = self._sums.minorant(first, center, self.model.constraints.size)
         if minorant is None and self._stationary is not None:
             minorant = self._tangent(self._stationary)
         proof = None
-        if minorant is not None and not self._refereed:
+        if minorant is not None and not self._needs_side_run:
             proof = self._submit(minorant, first)
         constrained = self.model.constraints.size > 0
         point = self._candidates.best(
-            first * constrained, proof or evidence.standing.proof, evidence
+            first * constrained, proof or evidence.assessment.proof, evidence
         )
         if point is None or not constrained:
             # The method has not yet evaluated its newest point.

@@ -10,7 +10,7 @@ from cvxsubgrad.arrays import Array
 from cvxsubgrad.backends.conic import Backend
 from cvxsubgrad.certify.verdict import Tolerances
 from cvxsubgrad.default.quasiconvex import QuasiconvexSearch
-from cvxsubgrad.default.search import LevelSearch
+from cvxsubgrad.default.search import DefaultSearch
 from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.model.translation import Translation
 from cvxsubgrad.options import Options
@@ -19,16 +19,16 @@ from cvxsubgrad.options import Options
 SHARE, TIGHTEST, LOOSEST = 0.1, 1e-9, 1e-6
 
 
-class Referee:
+class SideRun:
     """Runs at most once."""
 
     def __init__(
         self, translation: Translation, options: Options, backend: Backend, convex: bool
     ) -> None:
         self._translation, self._backend = translation, backend
-        self._kind = LevelSearch if convex else QuasiconvexSearch
+        self._kind = DefaultSearch if convex else QuasiconvexSearch
         self._options = dataclasses.replace(options, algorithm="auto", prox="auto")
-        self._search: LevelSearch | QuasiconvexSearch | None = None
+        self._search: DefaultSearch | QuasiconvexSearch | None = None
 
     @property
     def oracle_calls(self) -> int:
@@ -44,6 +44,6 @@ class Referee:
             evidence = Evidence(Tolerances.of(gap, floor))
             self._search = self._kind(self._translation, options, self._backend, evidence, start)
             for _ in itertools.islice(self._search.steps(), Options.max_iters):
-                if evidence.decided or self._backend.expired:
+                if self._search.done or self._backend.expired:
                     break
         return self._search.evidence

@@ -151,8 +151,8 @@ class CachedProblems(Engine):
     def _stated(self) -> tuple[list[Any], Any]:
         """The constraints that put T in Q, the first of which ties it to u; and psi."""
         q, statement = self._region.simple_set, self._region.statement()
-        point = statement.stand_ins.x
-        psi = self._psi.expression(statement.stand_ins) if self._psi else 0
+        point = statement.copies.x
+        psi = self._psi.expression(statement.copies) if self._psi else 0
         # With the user's Parameters as constants the subproblem is DPP, whatever the model is.
         stated = EvalParams().apply(cp.Problem(cp.Minimize(psi), statement.constraints))[0]
         entropy = isinstance(self._prox, Entropy)

@@ -25,7 +25,7 @@ class Psi:
     """The simple term that stays whole inside T-hat."""
 
     value: Callable[[Array], float]
-    #: Restates it in the variables of a `Statement`'s stand-ins.
+    #: Restates it in a `Statement`'s copies of the variables.
     expression: Callable[[Any], Any]
     #: The same function, if its prox is a formula.
     separable: WeightedL1 | None

@@ -35,7 +35,7 @@ def new_bundle(size: int) -> Bundle:
 
 
 @dataclass(frozen=True)
-class Probe:
+class Trial:
     """What one evaluation found."""
 
     point: Point
@@ -59,7 +59,7 @@ class Probe:
         return self.point.functional.at
 
 
-class Prober:
+class Evaluator:
     """Evaluates a model."""
 
     def __init__(self, model: Model, evidence: Evidence) -> None:
@@ -72,7 +72,7 @@ class Prober:
         #: A point whose slope exceeds this in any coordinate counts as on the edge of a domain.
         self.steepest: Array | float = STEEPEST_SLOPE
 
-    def __call__(self, x: Array) -> Probe:
+    def __call__(self, x: Array) -> Trial:
         """Evaluate at x. Only a point within Q's bounds can be the answer."""
         model, bundle = self.model, self.bundle
         point = Point(model, x, extended=self.extended)
@@ -99,7 +99,7 @@ class Prober:
         measured = bool(usable[excesses > 0].all() and not np.isnan(constraints.values).any())
         self.evidence.offer_point(point)
         kept = np.flatnonzero(usable & (excesses > 0))
-        return Probe(
+        return Trial(
             point,
             gradient,
             excesses[kept],

@@ -1,0 +1,71 @@
+"""What the default search asks of an engine. An engine only proposes; the judge decides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from cvxsubgrad.arrays import Array
+from cvxsubgrad.backends.conic import Backend
+from cvxsubgrad.default.plan import Stage
+from cvxsubgrad.driver.evidence import Evidence
+from cvxsubgrad.geometry.metric import Metric
+from cvxsubgrad.model.model import Model
+from cvxsubgrad.model.path import Guess
+
+
+@dataclass(frozen=True)
+class Direction:
+    """A direction along which the objective may be unbounded. The search looks into it."""
+
+    direction: Array
+
+
+@dataclass(frozen=True)
+class Task:
+    """One stage of the plan, with all that its engine may use."""
+
+    stage: Stage
+    model: Model
+    #: Takes points and certificates, and tells what they prove so far.
+    evidence: Evidence
+    start: Array
+    backend: Backend
+    #: Whether a subproblem may be solved by other means than CVXPY's conic form.
+    shortcuts: bool
+    #: Whether the multipliers are wanted, and so worth a few steps beyond the tolerance.
+    wants_duals: bool
+    #: The user's own norm, if there is one.
+    metric: Metric | None
+    #: In a sweep, where the last answers point.
+    guess: Guess | None
+    #: The `warm_start` that this stage left in the last solve.
+    warm_start: object
+
+
+class Engine(ABC):
+    """Works on one task."""
+
+    #: The name that the report gives.
+    algorithm = "level"
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+
+    @abstractmethod
+    def steps(self) -> Iterator[Array | Direction]:
+        """Yield each new point; end on a stall."""
+
+    @property
+    def polishing(self) -> bool:
+        """Whether it wants more steps even if the tolerance is met."""
+        return False
+
+    @property
+    def warm_start(self) -> object:
+        """What the next solve may start from. It only steers, so it cannot spoil a bound."""
+        return None
+
+    @property
+    def notes(self) -> dict[str, str]:
+        """Lines for the report."""
+        return {}

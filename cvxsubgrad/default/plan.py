@@ -1,0 +1,138 @@
+"""The plan of the default method: which engines run, in which order and for how long.
+
+Subproblems hold as little as they can at first. Each later stage holds more, but never a part
+whose size grows with the data faster than with the variables.
+"""
+
+import math
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+
+from cvxsubgrad.backends.interruptible import GRACE, SETUP_RATE
+from cvxsubgrad.geometry.separable import WeightedL1
+from cvxsubgrad.geometry.simple_set import LARGEST_DIRECT, fits_dense_qp
+from cvxsubgrad.model.model import Split
+from cvxsubgrad.model.parts import Part
+from cvxsubgrad.model.splitting import admitted, always_simple, is_bound, is_data_free
+from cvxsubgrad.model.translation import Translation
+from cvxsubgrad.options import Options
+
+#: Up to this many variables cuts alone are quick, whatever the atoms.
+FEW_VARIABLES = 100
+#: Linear rows join Q while they are no more, per variable, than the cuts that would replace them.
+ROWS_PER_VARIABLE, SPARE_ROWS = 4, 100
+#: Quasi-Newton steps beat cuts on a smooth objective from about this many variables, and up to
+#: the second figure cuts in a full metric are the better remedy for poor conditioning.
+MANY_VARIABLES, FULL_METRIC_PAYS = 60, 400
+#: Steps on one split before a later one that holds the whole problem takes over. A step costs
+#: about a millisecond with the direct QP, and ten or more on the conic engine.
+DIRECT_STEPS, CONIC_STEPS = 300, 12
+#: A stage ends if the gap has not halved in this many steps more than twice the variables. The
+#: last stage has nothing to hand over to, and waits this many times as long.
+PATIENCE, LAST_PATIENCE = 100, 5
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One engine on one split."""
+
+    engine: str
+    split: Split
+    #: The most steps that it takes, and the most in which its progress need not halve.
+    steps: float = math.inf
+    patience: float = math.inf
+
+    def __str__(self) -> str:
+        held = len(self.split.psi) + sum(not part.affine for part in self.split.simple)
+        holding = f" holding {held} nonlinear part{'s' * (held != 1)}" if held else ""
+        return self.engine + holding + (f" for {self.steps} steps" if self.steps < math.inf else "")
+
+
+def plan(translation: Translation, options: Options, objective: bool = True) -> list[Stage]:
+    """Return the stages in order. Without the `objective` they only look for a feasible point."""
+    size, shortcuts = translation.layout.size, options.subproblems == "auto"
+    splits, tall = _splits(translation, options, objective)
+    free = options.algorithm == "auto" and shortcuts and np.ndim(options.prox) < 2
+    stages = _accelerated(translation, splits[0]) if free else []
+    for split in splits:
+        direct = shortcuts and _is_direct(split, size)
+        patience = (2 * size + PATIENCE) * (LAST_PATIENCE if split is splits[-1] else 1)
+        steps = math.inf
+        if _is_exact(translation, split):
+            steps = DIRECT_STEPS if direct and size <= FEW_VARIABLES else 0
+        elif not tall:
+            # Both the steps needed and the cost of each grow quickly with the variables.
+            steps = DIRECT_STEPS if direct or not shortcuts else CONIC_STEPS
+            steps = int(steps * min(1, FEW_VARIABLES / size) ** 4)
+        stages += [Stage("level", split, steps, patience)] if steps else []
+        stages += [Stage("conic", split)] if _is_exact(translation, split) else []
+    return stages
+
+
+def _accelerated(translation: Translation, first: Split) -> list[Stage]:
+    """Quasi-Newton steps suit smooth data terms plus an l1 term, over a box."""
+    size, constraints = translation.layout.size, translation.constraints
+    boxed = all(is_bound(p) and p in first.simple and p.origin != "domain" for p in constraints)
+    rough = [part for part in translation.terms if not part.oracle.smooth]
+    smooth = [part for part in translation.terms if part.oracle.smooth and not part.affine]
+    if size < MANY_VARIABLES or not boxed or all(is_data_free(part, size) for part in smooth):
+        return []
+    if WeightedL1.recognise([part.oracle for part in rough], size) is None:
+        return []
+    patience = PATIENCE * (1 if size <= FULL_METRIC_PAYS else 10)
+    return [
+        Stage("accelerated", Split(frozenset(rough), frozenset(constraints)), patience=patience)
+    ]
+
+
+def _splits(
+    translation: Translation, options: Options, objective: bool
+) -> tuple[list[Split], bool]:
+    """The level method's splits, each holding more than the last, and whether data is tall."""
+    size, simple, fixed = translation.layout.size, _polyhedron(translation), translation.chosen
+    outside = [part for part in translation.terms if objective and not part.affine]
+    outside += [part for part in translation.constraints if part not in simple]
+    movable = [p for p in outside if fixed is None or p.kind == "term" or p.origin != "model"]
+    # CVXPY cannot be stopped while it compiles a part.
+    affordable = SETUP_RATE * (options.time_limit / 2 + GRACE)
+    movable = [part for part in movable if part.extent[1] <= affordable]
+    # Tall data, with many more rows than variables, is held only as a last resort.
+    compact, light = admitted(movable, size, spare_entries=0), admitted(movable, size)
+    holdings = [set(), {part for part in compact if is_data_free(part, size)}, compact, light]
+    polyhedral, tall = all(part.affine for part in simple), len(compact) < len(outside)
+    if not (polyhedral and (size <= FEW_VARIABLES or (tall and size <= LARGEST_DIRECT))):
+        del holdings[0]
+    terms = frozenset(translation.terms)
+    splits = (Split(terms & held, frozenset(simple | held) - terms, objective) for held in holdings)
+    return list(dict.fromkeys(splits)), tall
+
+
+def _polyhedron(translation: Translation) -> set[Part]:
+    """What Q holds in every stage."""
+    size, simple = translation.layout.size, always_simple(translation)
+    domains = [part for part in simple if part.origin == "domain" and part.kind == "inequality"]
+    simple -= {part for part in domains if not is_bound(part)}
+    room = ROWS_PER_VARIABLE * size + SPARE_ROWS
+    linear = [p for p in translation.constraints if p.affine and p.conic and p not in simple]
+    for part in sorted(linear, key=lambda part: part.output.size):
+        room -= part.output.size
+        if room >= 0 and (translation.chosen is None or part.origin != "model"):
+            simple.add(part)
+    if translation.chosen is None and size <= FEW_VARIABLES:
+        # A second-order cone is a norm like any other, and cuts keep the subproblem polyhedral.
+        simple -= {part for part in simple if isinstance(part.members[0], cp.SOC)}
+    return simple
+
+
+def _is_exact(translation: Translation, split: Split) -> bool:
+    """Whether a subproblem holds the whole problem."""
+    held = not split.objective or all(p.affine or p in split.psi for p in translation.terms)
+    return held and all(p in split.simple or not p.output.size for p in translation.constraints)
+
+
+def _is_direct(split: Split, size: int) -> bool:
+    """Whether its subproblems are small dense QPs."""
+    rows = sum(part.output.size for part in split.simple if not is_bound(part))
+    return not split.psi and all(p.affine for p in split.simple) and fits_dense_qp(size, rows)
