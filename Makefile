@@ -25,10 +25,11 @@ test: $(VENV)/.dev ## Run the tests (ARGS goes to pytest)
 test-oldest: $(OLDEST_VENV)/.dev ## Run the tests on the oldest CVXPY allowed
 	$(ONE_THREAD) $(OLDEST_VENV)/bin/python -m pytest -n 2 $(ARGS)
 
-lint: $(VENV)/.dev ## Check style, formatting and types
+lint: $(VENV)/.dev ## Check style, formatting, types and the direction of imports
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 benchmark: $(VENV)/.dev ## Time every family against the conic solvers (try ARGS=--help)
 	$(BIN)/python -m benchmarks.speed $(ARGS)

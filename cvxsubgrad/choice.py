@@ -1,7 +1,8 @@
 """Sets up the search that the options ask for."""
 
 from collections.abc import Callable
-from typing import Any
+
+import cvxpy as cp
 
 from cvxsubgrad.backends.conic import Backend
 from cvxsubgrad.certify.verdict import Tolerances
@@ -31,7 +32,7 @@ _BY_NAME: dict[str, Callable[[Task], Search]] = {
 }
 
 
-def choose_search(problem: Any, options: Options, backend: Backend) -> Search:
+def choose_search(problem: cp.Problem, options: Options, backend: Backend) -> Search:
     """Translate the problem and check it against the algorithm. Nothing is solved or changed."""
     if options.qcp:
         translation, convex = translate_quasiconvex(problem, options.simple_set)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias, TypedDict, get_args
 
+import cvxpy as cp
 import numpy as np
 
 from cvxsubgrad.arrays import Array, Matrix
@@ -78,7 +79,7 @@ class SolveOptions(TypedDict, total=False):
     solver_options: Mapping[str, Any] | None
     subproblems: Literal["auto", "cvxpy"]
     prox: Literal["auto", "euclidean", "entropy"] | Matrix
-    simple_set: Sequence[Any] | None
+    simple_set: Sequence[cp.Constraint] | None
     distance_bound: float | None
     step_rule: Literal["diminishing", "constant"] | Callable[[int], float] | None
     optimal_value: float | None
@@ -109,8 +110,8 @@ class Options:
     solver: str = "CLARABEL"
     solver_options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     subproblems: str = "auto"
-    prox: Any = "auto"
-    simple_set: Sequence[Any] | None = None
+    prox: str | Matrix = "auto"
+    simple_set: Sequence[cp.Constraint] | None = None
     distance_bound: float | None = None
     step_rule: str | Callable[[int], float] = "diminishing"
     optimal_value: float | None = None
@@ -176,7 +177,7 @@ def _listed(choices: Sequence[str]) -> str:
     return ", ".join(map(repr, choices))
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
@@ -184,7 +185,7 @@ def _is_off(value: object) -> bool:
     return _FLAG[0](value) and not value
 
 
-def _one_of(*choices: str) -> tuple[Callable[[Any], bool], str]:
+def _one_of(*choices: str) -> tuple[Callable[[object], bool], str]:
     return lambda value: isinstance(value, str) and value in choices, f"one of {_listed(choices)}"
 
 

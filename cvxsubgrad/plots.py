@@ -2,11 +2,14 @@
 
 import textwrap
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cvxsubgrad.arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 #: The panels of a report's plot, row by row.
 PANELS = ("best value and bound", "gap", "violation", "multipliers")
@@ -117,7 +120,7 @@ def _few(along: Array) -> list[int]:
     return list(range(len(along) - 1, -1, -max(len(along) // 6, 1)))
 
 
-def _fit_to_settled(panel: Any) -> None:
+def _fit_to_settled(panel: "Axes") -> None:
     lines = [np.asarray(line.get_ydata()) for line in panel.lines]
     lines = [line[np.isfinite(line)] for line in lines]
     settled = np.concatenate([[], *(line[int(SETTLED * len(line)) :] for line in lines)])
@@ -126,7 +129,7 @@ def _fit_to_settled(panel: Any) -> None:
         panel.set_ylim(settled.min() - margin, settled.max() + margin)
 
 
-def _legend_or_note(panel: Any, note: str) -> None:
+def _legend_or_note(panel: "Axes", note: str) -> None:
     """An empty panel says why it is empty, until a later run draws on it."""
     for text in list(panel.texts):
         if text.get_gid() == "empty":

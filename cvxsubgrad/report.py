@@ -2,7 +2,9 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, cast
+
+import cvxpy as cp
 
 from cvxsubgrad import plots, tables
 from cvxsubgrad.arrays import Array
@@ -78,6 +80,11 @@ class Report:
             label = " (estimate)" if guarantee.estimate else ""
             lines[f"a-priori {name}"] = f"{guarantee.value:.3g}{label}: {guarantee.statement}"
         return tables.as_list(lines)
+
+
+def report_of(problem: cp.Problem) -> Report:
+    """Return the report of a problem that this package has solved."""
+    return cast(Report, problem.solver_stats.extra_stats)
 
 
 def reach_of_bound(bound: float, radius: float) -> str:

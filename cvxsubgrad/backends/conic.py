@@ -12,6 +12,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy import settings
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeDims
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
+from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
 
 from cvxsubgrad import memory
 from cvxsubgrad.arrays import Array, Matrix, largest_entries, scale_columns, scale_rows
@@ -80,7 +83,7 @@ class ConicData:
     q: Array
     A: Matrix
     b: Array
-    dims: Any
+    dims: ConeDims
 
     def cone_starts(self) -> Array:
         """The first row of each cone; a linear row is a cone of its own."""
@@ -151,7 +154,7 @@ class _Scaled:
         self.A, self.b = scale_rows(A, self._rows), self._rows * b
         self.finite = all(np.isfinite(part).all() for part in (self.A.data, self.b, self.q))
 
-    def restore(self, status: str, u: Any, y: Any) -> RawSolution | None:
+    def restore(self, status: str, u: Array, y: Array) -> RawSolution | None:
         """Return a solver's vectors in the original scale, unless they are not finite."""
         z = self._sizes * np.asarray(u, dtype=float)
         y = self._unit * self._rows * np.asarray(y, dtype=float)
@@ -183,40 +186,40 @@ def solve_if_dense(data: ConicData, scaling: Scaling, backend: Backend) -> RawSo
 
 
 def solve_scaled(
-    interface: Any, data: ConicData, scaling: Scaling, backend: Backend
+    interface: CLARABEL | SCS, data: ConicData, scaling: Scaling, backend: Backend
 ) -> RawSolution | None:
     """Run Clarabel or SCS once. Return None if it broke down."""
-    scaled = _Scaled(data, scaling)
-    if not (scaled.finite and fits(interface.name(), data.dims)):
+    scaled, solver = _Scaled(data, scaling), "SCS" if isinstance(interface, SCS) else "CLARABEL"
+    if not (scaled.finite and fits(solver, data.dims)):
         return None
     given = {settings.A: scaled.A.tocsc(), settings.B: scaled.b, settings.C: scaled.q}
     given |= {settings.P: scaled.P.tocsc()} if scaled.P.nnz else {}
     given[interface.DIMS] = copy.copy(data.dims)
     backend.solves += 1
-    seconds = partial(uninterruptible_seconds, interface.name(), data.P, data.A, data.dims)
-    options = backend.settings(interface.name())
+    seconds = partial(uninterruptible_seconds, solver, data.P, data.A, data.dims)
+    options = backend.settings(solver)
     found = call_within(backend.deadline, seconds, _run, interface, given, options)
     return None if found is None else scaled.restore(*found)
 
 
-def _cone_blocks(solver: str, dims: Any) -> Array:
+def _cone_blocks(solver: str, dims: ConeDims) -> Array:
     """Clarabel holds the square of each semidefinite cone's size. SCS, the retry, does not."""
     return np.array([side * (side + 1) / 2 for side in dims.psd if solver != "SCS"])
 
 
-def fits(solver: str, dims: Any) -> bool:
+def fits(solver: str, dims: ConeDims) -> bool:
     """Return whether this machine has the memory that the solver takes for these cones."""
     blocks = _cone_blocks(solver, dims)
     return bool(BYTES_PER_CONE_ENTRY * (blocks @ blocks) <= memory.installed_bytes())
 
 
-def uninterruptible_seconds(solver: str, P: Matrix | None, A: Matrix, dims: Any) -> float:
+def uninterruptible_seconds(solver: str, P: Matrix | None, A: Matrix, dims: ConeDims) -> float:
     """Estimate, from above, the time of one of the solver's factorisations."""
     return factoring_seconds(P, A) + float((_cone_blocks(solver, dims) ** 3).sum()) / DENSE_RATE
 
 
 def _run(
-    interface: Any, given: dict[str, Any], options: dict[str, Any]
+    interface: CLARABEL | SCS, given: dict[str, Any], options: dict[str, Any]
 ) -> tuple[str, Array, Array] | None:
     try:
         result = interface.solve_via_data(given, False, options.pop("verbose", False), options)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -70,6 +69,6 @@ class Proof:
         places = known[:-1].searchsorted(rows)
         return np.asarray(sizes[places] * (known[places] == rows))
 
-    def duals(self) -> dict[int, Any]:
+    def duals(self) -> dict[int, Array]:
         """Return each constraint's dual, by id."""
         return self.model.duals(self.certificate.multipliers, self.certificate.slope)

@@ -1,11 +1,12 @@
 """Says whether two duals agree, and if not, whether both can be right."""
 
 import math
-from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from cvxsubgrad.comparison import cones
+from cvxsubgrad.comparison.cones import Dual
 from cvxsubgrad.comparison.kkt import TOLERANCE, Residuals, Scales
 
 AGREE, DIFFER, NOT_UNIQUE = "agree", "differ", "not unique"
@@ -24,7 +25,9 @@ SLIGHT = 1e-4
 FLAT = 1e-2
 
 
-def differences(constraints: list[Any], ours: list[Any], theirs: list[Any]) -> list[list[float]]:
+def differences(
+    constraints: list[cp.Constraint], ours: list[Dual], theirs: list[Dual]
+) -> list[list[float]]:
     """Return, for each constraint, the largest difference and the largest dual; NaN if no dual."""
     found = []
     for constraint, *duals in zip(constraints, ours, theirs, strict=True):

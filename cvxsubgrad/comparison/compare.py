@@ -10,12 +10,15 @@ from typing import Any, Unpack
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.expressions.leaf import Leaf
 
 from cvxsubgrad import cvxpy_internals
+from cvxsubgrad.arrays import Matrix
 from cvxsubgrad.comparison import agreement, kkt, solvers
 from cvxsubgrad.comparison.lagrangian import Minimiser
 from cvxsubgrad.comparison.result import Comparison, Side
 from cvxsubgrad.options import SolveOptions
+from cvxsubgrad.report import report_of
 from cvxsubgrad.solve import solve
 
 #: Clarabel minimises the Lagrangians, as the independent judge, unless it took this many seconds
@@ -33,7 +36,7 @@ def compare_duals(problem: cp.Problem, **options: Unpack[SolveOptions]) -> Compa
     call its `plot()`. If Clarabel fails, the result says so and still shows our side.
     """
     solve(problem, **options)
-    ours = _side(problem, problem.solver_stats.extra_stats.time)
+    ours = _side(problem, report_of(problem).time)
     leaves = problem.variables() + [d for c in problem.constraints for d in c.dual_variables]
     held = cvxpy_internals.held_values(leaves)
     try:
@@ -46,7 +49,7 @@ def compare_duals(problem: cp.Problem, **options: Unpack[SolveOptions]) -> Compa
 
 
 def _compare(
-    problem: Any, ours: Side, held: list[tuple[Any, Any]], options: SolveOptions
+    problem: cp.Problem, ours: Side, held: list[tuple[Leaf, Matrix]], options: SolveOptions
 ) -> Comparison:
     gp, time_limit = bool(options.get("gp")), options.get("time_limit")
     # A twin shares the variables and constraints, but has a status and statistics of its own.
@@ -73,13 +76,13 @@ def _compare(
     return Comparison(ours, theirs, _rows(problem, ours, theirs, scales or their_scales))
 
 
-def _side(problem: Any, seconds: float) -> Side:
+def _side(problem: cp.Problem, seconds: float) -> Side:
     value = math.nan if problem.value is None else float(problem.value)
     return Side(problem.status, value, seconds, [c.dual_value for c in problem.constraints])
 
 
 def _judged(
-    problem: Any, side: Side, gp: bool, minimisers: list[Minimiser]
+    problem: cp.Problem, side: Side, gp: bool, minimisers: list[Minimiser]
 ) -> tuple[Side, kkt.Scales | None]:
     """Add the residuals of the point that the variables hold, if they hold one."""
     values = [cvxpy_internals.stored_value(variable) for variable in problem.variables()]
@@ -90,7 +93,7 @@ def _judged(
 
 
 def _rows(
-    problem: Any, ours: Side, theirs: Side, scales: kkt.Scales | None
+    problem: cp.Problem, ours: Side, theirs: Side, scales: kkt.Scales | None
 ) -> list[dict[str, Any]]:
     constraints = problem.constraints
     found = agreement.differences(constraints, ours.duals, theirs.duals)
@@ -110,7 +113,7 @@ def _rows(
     ]
 
 
-def _name(constraint: Any) -> str:
+def _name(constraint: cp.Constraint) -> str:
     """The constraint's label, or its text without the data."""
     if constraint.label is not None:
         return str(constraint.label)

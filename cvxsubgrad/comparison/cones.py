@@ -1,19 +1,23 @@
 """Every constraint as "these arrays lie in this cone", with the signs of CVXPY's duals."""
 
-from typing import Any
+from typing import TypeAlias
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsubgrad.arrays import Array
+from cvxsubgrad.arrays import Array, Matrix
 from cvxsubgrad.model.cones import CONES
 
 EQUALITIES = (cp.constraints.Equality, cp.constraints.Zero)
 INEQUALITIES = (cp.constraints.Inequality, cp.constraints.NonPos, cp.constraints.NonNeg)
 
 
-def as_array(value: Any) -> Array:
+#: A constraint's `dual_value`: one array, one for each argument of a cone, or none.
+Dual: TypeAlias = Array | list[Array] | None
+
+
+def as_array(value: Matrix) -> Array:
     """Return a dense array, complex if the value is."""
     array = np.asarray(value.toarray() if sp.issparse(value) else value)
     return array if np.iscomplexobj(array) else array.astype(float)
@@ -30,14 +34,14 @@ def largest(arrays: list[Array]) -> float:
     return float(sizes[np.isfinite(sizes)].max(initial=0))
 
 
-def members(constraint: Any) -> list[Any]:
+def members(constraint: cp.Constraint) -> list[cp.Expression]:
     """Return the expressions that the constraint puts in its cone."""
     if isinstance(constraint, (*EQUALITIES, cp.constraints.Inequality, cp.constraints.NonPos)):
         return [-constraint.expr]
     return list(constraint.args)
 
 
-def dual_parts(constraint: Any, dual: Any) -> list[Array] | None:
+def dual_parts(constraint: cp.Constraint, dual: Dual) -> list[Array] | None:
     """Return a `dual_value` as one array for each member, or None if there is no such dual."""
     parts = dual if isinstance(dual, list) else [dual]
     shapes = [member.shape for member in members(constraint)]
@@ -47,7 +51,7 @@ def dual_parts(constraint: Any, dual: Any) -> list[Array] | None:
     return [as_array(part).reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
-def outside_cone(constraint: Any, point: list[Array]) -> float:
+def outside_cone(constraint: cp.Constraint, point: list[Array]) -> float:
     """Return how far the point must move to get into the constraint's cone; NaN if unknown."""
     if isinstance(constraint, EQUALITIES):
         distances = np.abs(point[0])
@@ -67,7 +71,7 @@ def outside_cone(constraint: Any, point: list[Array]) -> float:
     return float(np.max(distances, initial=0)) + 0.0
 
 
-def outside_dual_cone(constraint: Any, dual: list[Array]) -> float:
+def outside_dual_cone(constraint: cp.Constraint, dual: list[Array]) -> float:
     """The same for the dual cone, each of which is a linear image of the cone itself."""
     if isinstance(constraint, EQUALITIES):
         return 0.0

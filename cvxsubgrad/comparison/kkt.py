@@ -3,14 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxsubgrad import cvxpy_internals
-from cvxsubgrad.arrays import Array
+from cvxsubgrad.arrays import Array, Matrix
 from cvxsubgrad.comparison import cones
+from cvxsubgrad.comparison.cones import Dual
 from cvxsubgrad.comparison.lagrangian import Minimiser, lagrangian_problem, lowest
 
 #: A residual counts as 0 at this share of its scale: ten times the default `eps_rel`.
@@ -48,7 +48,7 @@ class Scales:
 
 
 def measure(
-    problem: Any, duals: list[Any], gp: bool, minimisers: Sequence[Minimiser]
+    problem: cp.Problem, duals: list[Dual], gp: bool, minimisers: Sequence[Minimiser]
 ) -> tuple[Residuals, Scales]:
     """Judge the variables' values with these duals. The values are overwritten.
 
@@ -89,24 +89,24 @@ def measure(
     return Residuals(primal, dual, complementarity, stationarity, satisfied), scales
 
 
-def _measured(value: Any, gp: bool) -> Array:
+def _measured(value: Matrix, gp: bool) -> Array:
     return np.log(cones.as_array(value)) if gp else cones.as_array(value)
 
 
-def _objective(problem: Any, gp: bool) -> float:
+def _objective(problem: cp.Problem, gp: bool) -> float:
     """The objective at the variables' values, as one to be minimised."""
     sign = 1 if isinstance(problem.objective, cp.Minimize) else -1
     return sign * float(_measured(problem.objective.expr.value, gp).real.item())
 
 
-def _slack(constraint: Any, gp: bool) -> list[Array]:
+def _slack(constraint: cp.Constraint, gp: bool) -> list[Array]:
     if gp:
         left, right = (_measured(side.value, gp) for side in constraint.args)
         return [np.broadcast_to(right - left, constraint.shape)]
     return [cones.as_array(member.value) for member in cones.members(constraint)]
 
 
-def _pairing(constraint: Any, dual: list[Array], slack: list[Array]) -> Array:
+def _pairing(constraint: cp.Constraint, dual: list[Array], slack: list[Array]) -> Array:
     """Dual times slack: for each row of an equality or inequality, and in all for a cone."""
     weights, values = cones.flat(dual), cones.flat(slack)
     if isinstance(constraint, cones.INEQUALITIES):
@@ -117,7 +117,7 @@ def _pairing(constraint: Any, dual: list[Array], slack: list[Array]) -> Array:
 
 
 def _scales(
-    problem: Any,
+    problem: cp.Problem,
     centres: dict[int, Array],
     width: float,
     value: float,

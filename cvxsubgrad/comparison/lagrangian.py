@@ -6,7 +6,7 @@ Domains of atoms and attributes of variables have no multipliers, so they stay i
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -16,17 +16,17 @@ from cvxsubgrad.arrays import Array
 from cvxsubgrad.comparison.cones import INEQUALITIES, members
 
 #: Takes a problem and an absolute accuracy; returns its minimum or a lower bound, or NaN.
-Minimiser: TypeAlias = Callable[[Any, float], float]
+Minimiser: TypeAlias = Callable[[cp.Problem, float], float]
 
 
 def lagrangian_problem(
-    problem: Any,
+    problem: cp.Problem,
     duals: list[list[Array]],
     slacks: list[list[Array]],
     centres: dict[int, Array],
     width: float,
     gp: bool,
-) -> Any:
+) -> cp.Problem:
     """Return the problem of minimising the Lagrangian within `width` of each variable's centre.
 
     Without the box, the slightest error in a multiplier makes a linear Lagrangian unbounded. It
@@ -56,7 +56,7 @@ def lagrangian_problem(
     return cp.Problem(cp.Minimize(cp.sum(cp.hstack(terms))), kept)
 
 
-def lowest(lagrangian: Any, accuracy: float, minimisers: Sequence[Minimiser]) -> float:
+def lowest(lagrangian: cp.Problem, accuracy: float, minimisers: Sequence[Minimiser]) -> float:
     """Return the answer of the first minimiser that has one."""
     for minimise in minimisers:
         minimum = minimise(lagrangian, accuracy)
@@ -65,7 +65,7 @@ def lowest(lagrangian: Any, accuracy: float, minimisers: Sequence[Minimiser]) ->
     return math.nan
 
 
-def _terms(constraint: Any, dual: list[Array], slack: list[Array]) -> list[Any]:
+def _terms(constraint: cp.Constraint, dual: list[Array], slack: list[Array]) -> list[cp.Expression]:
     terms = []
     for member, weight, value in zip(members(constraint), dual, slack, strict=True):
         if isinstance(constraint, INEQUALITIES):

@@ -1,10 +1,10 @@
 """Runs the two solvers in such a way that a failure is a result, not an exception."""
 
 import math
-from typing import Any
 
 import cvxpy as cp
 
+from cvxsubgrad.report import report_of
 from cvxsubgrad.solve import solve
 
 #: The Lagrangian's bound holds however early the level method stops, so it need not run long.
@@ -13,7 +13,7 @@ LAGRANGIAN_ITERATIONS = 2_000
 CLARABEL_ACCURACY = 1e-8
 
 
-def run_clarabel(problem: Any, time_limit: float | None, **options: Any) -> str:
+def run_clarabel(problem: cp.Problem, time_limit: float | None, **options: object) -> str:
     """Solve in place. Return why Clarabel failed, or an empty string."""
     for variable in problem.variables():
         variable.value = None  # CVXPY cannot compile every atom of variables that hold values
@@ -28,7 +28,7 @@ def run_clarabel(problem: Any, time_limit: float | None, **options: Any) -> str:
     return ""
 
 
-def minimum_by_clarabel(problem: Any, accuracy: float, time_limit: float | None) -> float:
+def minimum_by_clarabel(problem: cp.Problem, accuracy: float, time_limit: float | None) -> float:
     """Return the minimum, or NaN."""
     unit = min(accuracy / CLARABEL_ACCURACY, 1.0)
     scaled = cp.Problem(problem.objective / unit, problem.constraints)
@@ -38,7 +38,7 @@ def minimum_by_clarabel(problem: Any, accuracy: float, time_limit: float | None)
     return unit * float(scaled.solution.opt_val)
 
 
-def minimum_by_cuts(problem: Any, accuracy: float, time_limit: float | None) -> float:
+def minimum_by_cuts(problem: cp.Problem, accuracy: float, time_limit: float | None) -> float:
     """Return a certified lower bound, or NaN. It can only overstate a residual."""
     try:
         solve(
@@ -50,4 +50,4 @@ def minimum_by_cuts(problem: Any, accuracy: float, time_limit: float | None) -> 
         )
     except (ValueError, cp.SolverError):
         return math.nan
-    return float(problem.solver_stats.extra_stats.bound)
+    return report_of(problem).bound

@@ -3,13 +3,13 @@
 import math
 import time
 import warnings
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from cvxpy import settings
 
 from cvxsubgrad import cvxpy_internals
+from cvxsubgrad.arrays import Array
 from cvxsubgrad.certify.certificate import Certificate, Proof
 from cvxsubgrad.driver.history import figures
 from cvxsubgrad.driver.loop import Run
@@ -19,7 +19,12 @@ from cvxsubgrad.report import Report
 
 
 def write_answer(
-    problem: Any, search: Search, run: Run, conic_solves: int, began: float, setup_time: float
+    problem: cp.Problem,
+    search: Search,
+    run: Run,
+    conic_solves: int,
+    began: float,
+    setup_time: float,
 ) -> Report:
     """Set the values, duals, status and `solver_stats`, and return the report."""
     translation, evidence = search.model.translation, search.evidence
@@ -71,7 +76,7 @@ def write_answer(
     return report
 
 
-def _duals(search: Search, run: Run) -> dict[int, Any]:
+def _duals(search: Search, run: Run) -> dict[int, Array]:
     """The multipliers behind the status; zeros if the run has none yet."""
     model, proof, weights = search.model, run.verdict.assessment.proof, {}
     if run.verdict.status == cp.INFEASIBLE and (found := search.evidence.contradiction):

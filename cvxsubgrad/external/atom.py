@@ -28,7 +28,7 @@ class Source:
     name: str
     traits: Traits
 
-    def __deepcopy__(self, memo: Any) -> "Source":
+    def __deepcopy__(self, memo: object) -> "Source":
         return self
 
 
@@ -43,7 +43,7 @@ class External(Atom):
         super().__init_subclass__()
         cvxpy_internals.set_conic_form(cls, _refuse_conic_form)
 
-    def get_data(self) -> list[Any]:
+    def get_data(self) -> list[object]:  # type: ignore[override]
         return [self.source]
 
     def name(self) -> str:
@@ -67,7 +67,7 @@ class External(Atom):
     def is_decr(self, idx: int) -> bool:
         return False
 
-    def graph_implementation(self, *arguments: Any, **options: Any) -> NoReturn:
+    def graph_implementation(self, *arguments: object, **options: object) -> NoReturn:
         _refuse_conic_form(self)
 
     @property
@@ -76,14 +76,14 @@ class External(Atom):
         return traits
 
 
-def _refuse_conic_form(atom: External, *arguments: Any, **options: Any) -> NoReturn:
+def _refuse_conic_form(atom: External, *arguments: object, **options: object) -> NoReturn:
     raise SolverError(
         f"{atom.source.name} has no conic form, so no conic solver can take this problem. "
         'Solve it with problem.solve(method="primal_subgradient").'
     )
 
 
-def affine_argument(argument: Any, name: str) -> Any:
+def affine_argument(argument: cp.Expression, name: str) -> cp.Expression:
     """Return the argument as an expression, having checked that it is real and affine."""
     argument = cp.Expression.cast_to_const(argument)
     if argument.is_complex():

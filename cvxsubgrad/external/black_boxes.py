@@ -7,11 +7,12 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.error import SolverError
+from numpy.typing import ArrayLike
 
 from cvxsubgrad.arrays import Array, Matrix, dense, selection
 from cvxsubgrad.external.atom import External, Source, Traits, affine_argument, name_of
 from cvxsubgrad.external.convexity import CutRecord
-from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Affine, Node
+from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Affine, Memory, Node
 from cvxsubgrad.oracles.compiler import Batch, Building, Compiler, arguments, builder
 from cvxsubgrad.oracles.nodes import with_finite_slopes
 from cvxsubgrad.oracles.tape import spread
@@ -21,8 +22,8 @@ FLATTEST_SHARE = 1e-8
 
 
 def black_box(
-    function: Callable[[Array], tuple[Any, Any]],
-    argument: Any,
+    function: Callable[[Array], tuple[float, ArrayLike]],
+    argument: cp.Expression,
     curvature: Literal["convex", "concave"] = "convex",
 ) -> cp.Expression:
     """Return the scalar expression `function(argument)`, for an affine argument.
@@ -104,10 +105,10 @@ def _shown(point: Array) -> str:
 class BlackBox(External):
     """The atom that `black_box` returns."""
 
-    def numeric(self, values: list[Any]) -> Any:
+    def numeric(self, values: list[Array]) -> Array | float:
         return np.float64(self.source(dense(values[0])).value)
 
-    def _grad(self, values: list[Any]) -> list[Matrix | None]:
+    def _grad(self, values: list[Array]) -> list[Matrix | None]:
         slope = self.source(dense(values[0])).slope.reshape(self.args[0].shape)
         return [sp.csc_array(slope.reshape(-1, 1, order="F")) if np.isfinite(slope).all() else None]
 
@@ -128,7 +129,7 @@ class _Called(Node):
         self._record.forget()
         self._last = None
 
-    def forward(self, *inputs: Array) -> tuple[Array, Any]:
+    def forward(self, *inputs: Array) -> tuple[Array, Memory]:
         point = inputs[0]
         if not np.isfinite(point).all():  # our overflow, which is no fault of the function
             return np.full(1, np.nan), (point, with_finite_slopes(np.full(len(point), np.nan)))
@@ -152,10 +153,10 @@ class _Called(Node):
             )
         return answer
 
-    def backward(self, seed: Matrix, memory: Any) -> Sequence[Matrix | None]:
+    def backward(self, seed: Matrix, memory: Memory) -> Sequence[Matrix | None]:
         return (dense(seed) * memory[1],)
 
-    def samples(self, count: int, scale: float, memory: Any) -> Matrix:
+    def samples(self, count: int, scale: float, memory: Memory) -> Matrix:
         """Weigh each entry of the argument by how steep the function has been in it."""
         point, slopes = memory[0], self._record.slopes
         steepness = np.sqrt(np.vecdot(slopes.T, slopes.T) / max(len(slopes), 1))

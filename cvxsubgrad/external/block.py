@@ -6,11 +6,12 @@ import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.atom import Atom
 from cvxpy.error import DCPError
 
 from cvxsubgrad import cvxpy_internals
@@ -20,8 +21,10 @@ from cvxsubgrad.external.block_tape import BlockTape
 from cvxsubgrad.oracles.constants import matrix_of
 from cvxsubgrad.oracles.forms import Forms
 from cvxsubgrad.oracles.rounding import accurately
-from cvxsubgrad.oracles.rules import RULES
+from cvxsubgrad.oracles.rules import RULES, Rule
 from cvxsubgrad.oracles.sketches import FEW_VARIABLES, curvature_samples
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -58,14 +61,14 @@ class Block:
     """
 
     def __init__(
-        self, build: Callable[..., Any], name: str, arrays: Sequence[Any], rows: slice
+        self, build: Callable[..., cp.Expression], name: str, arrays: Sequence[Matrix], rows: slice
     ) -> None:
         self._build, self.name, self._arrays, self._rows = build, name, arrays, rows
         self._lock = threading.Lock()
-        self._expression: Any = None
+        self._expression: cp.Expression | None = None
         self._tape: BlockTape | None = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         """A block that moves to another worker is compiled again there."""
         return Block, (self._build, self.name, self._arrays, self._rows)
 
@@ -91,7 +94,7 @@ class Block:
             ]
             return sum(map(_bytes, copies)) + (self._tape.footprint if self._tape else 0)
 
-    def leaves(self) -> list[Any]:
+    def leaves(self) -> list[cp.Variable | cp.Parameter]:
         """The Variables and Parameters of the expression."""
         with self._working():
             return [*self._built().variables(), *self._built().parameters()]
@@ -137,7 +140,7 @@ class Block:
             rows = list(curvature_samples(evaluation, np.ones(1), request.count, scale, full))
             return stack_rows(rows or [np.zeros((0, len(request.x)))])
 
-    def _built(self) -> Any:
+    def _built(self) -> cp.Expression:
         if self._expression is None:
             result = self._build(*[_lent(array, self._rows) for array in self._arrays])
             if not isinstance(result, cp.Expression | float | int):
@@ -174,13 +177,13 @@ class Block:
                 yield self._tape
 
 
-def _has_domain(rule: Any, atom: Any) -> bool:
+def _has_domain(rule: Rule | None, atom: Atom) -> bool:
     if rule is None:
         return bool(cvxpy_internals.own_domain(atom))
     return rule.domain is not None and bool(rule.domain(atom))
 
 
-def _lent(array: Any, rows: slice) -> Any:
+def _lent(array: Matrix, rows: slice) -> Matrix:
     """The rows as a read-only view that CVXPY will not copy."""
     if sp.issparse(array):
         return sp.csr_array(array)[rows]
@@ -189,7 +192,7 @@ def _lent(array: Any, rows: slice) -> Any:
     return view
 
 
-def _bytes(array: Any) -> int:
+def _bytes(array: Matrix) -> int:
     """A sparse entry takes an index as well."""
     return stored_entries(array) * int(array.dtype.itemsize + (8 if sp.issparse(array) else 0))
 

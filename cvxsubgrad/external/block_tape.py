@@ -3,7 +3,6 @@
 import contextlib
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -28,7 +27,7 @@ BYTES_PER_TAPE = 20_000
 class BlockTape:
     """An oracle over the entries of the variables, which start in x where `starts` says."""
 
-    def __init__(self, expression: Any, starts: dict[int, int], size: int) -> None:
+    def __init__(self, expression: cp.Expression, starts: dict[int, int], size: int) -> None:
         self._expression, self._starts = expression, starts
         self._forms = Forms()
         self._forms[expression]
@@ -96,7 +95,7 @@ class BlockTape:
         return self._oracles[domain](x)
 
 
-def _holds(parameter: Any, value: Array) -> bool:
+def _holds(parameter: cp.Parameter, value: Array) -> bool:
     return parameter.value is not None and np.array_equal(dense(parameter.value), value)
 
 

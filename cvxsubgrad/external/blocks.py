@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Callable, Sequence
 from numbers import Integral
-from typing import Any
 from uuid import uuid4
 
 import cvxpy as cp
@@ -15,13 +14,13 @@ from cvxsubgrad.external.atom import External, name_of
 from cvxsubgrad.external.freezing import Frozen
 from cvxsubgrad.external.reduction import Blocks, Reduction
 from cvxsubgrad.external.streaming import Stream
-from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Affine, Node, stack
+from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Affine, Memory, Node, stack
 from cvxsubgrad.oracles.compiler import Batch, Building, Compiler, builder
 from cvxsubgrad.oracles.nodes import with_finite_slopes
 
 
 def sum_blocks(
-    build: Callable[..., Any], *arrays: Any, block_rows: int | None = None
+    build: Callable[..., cp.Expression], *arrays: Matrix, block_rows: int | None = None
 ) -> cp.Expression:
     """Return the sum of the scalar expressions `build(*block)` over blocks of rows of the arrays.
 
@@ -34,14 +33,18 @@ def sum_blocks(
 
 
 def max_blocks(
-    build: Callable[..., Any], *arrays: Any, block_rows: int | None = None
+    build: Callable[..., cp.Expression], *arrays: Matrix, block_rows: int | None = None
 ) -> cp.Expression:
     """Return the maximum of the convex expressions `build(*block)`; see `sum_blocks`."""
     return _over_blocks(MaxBlocks, "max_blocks", build, arrays, block_rows)
 
 
 def _over_blocks(
-    kind: type, caller: str, build: Any, given: Sequence[Any], block_rows: int | None
+    kind: type,
+    caller: str,
+    build: Callable[..., cp.Expression],
+    given: Sequence[Matrix],
+    block_rows: int | None,
 ) -> cp.Expression:
     if not callable(build) or isinstance(build, cp.Expression):
         raise TypeError(
@@ -65,15 +68,16 @@ def _over_blocks(
     extent = (rows[0], float(sum(map(stored_entries, arrays))))
     blocks: Blocks = placed or Stream(Frozen(build), name, arrays, block_rows)
     source = Reduction(name, blocks, kind is MaxBlocks, extent)
-    return kind(*source.variables, *source.parameters, source)
+    expression: cp.Expression = kind(*source.variables, *source.parameters, source)
+    return expression
 
 
-def _is_dask(array: Any) -> bool:
+def _is_dask(array: Matrix) -> bool:
     """Whoever holds a Dask array has imported Dask, so we need not."""
     return isinstance(array, getattr(sys.modules.get("dask.array"), "Array", ()))
 
 
-def _as_array(array: Any, caller: str) -> Any:
+def _as_array(array: Matrix, caller: str) -> Matrix:
     if _is_dask(array):
         from cvxsubgrad.external.cluster import with_known_rows
 
@@ -93,10 +97,10 @@ def _as_array(array: Any, caller: str) -> Any:
 class _OverBlocks(External):
     """Its arguments are the Variables that `build` uses, then the Parameters."""
 
-    def numeric(self, values: list[Any]) -> Any:
+    def numeric(self, values: list[Array]) -> Array | float:
         return np.float64(self._cuts(values)[0][0])
 
-    def _grad(self, values: list[Any]) -> list[Matrix | None]:
+    def _grad(self, values: list[Array]) -> list[Matrix | None]:
         slope, variables = self._cuts(values)[1][0], self.source.variables
         if not np.abs(slope).max() < STEEPEST_SLOPE:
             return [None] * len(self.args)
@@ -106,10 +110,10 @@ class _OverBlocks(External):
             for part, variable in zip(parts, variables, strict=True)
         ] + [None] * len(self.source.parameters)
 
-    def _domain(self) -> list[Any]:
+    def _domain(self) -> list[cp.Constraint]:
         return [MaxBlocks(*self.args, self.source.domain()) <= 0] if self.source.has_domain else []
 
-    def _cuts(self, values: list[Any]) -> tuple[Array, Array, float]:
+    def _cuts(self, values: list[Array]) -> tuple[Array, Array, float]:
         source: Reduction = self.source
         count = len(source.variables)
         x = np.concatenate([dense(value).ravel() for value in values[:count]])
@@ -145,25 +149,25 @@ class _Passes(Node):
         self._solve = uuid4()
         self._last: tuple[Array, Array, Array, float] | None = None
 
-    def forward(self, *inputs: Array) -> tuple[Array, Any]:
+    def forward(self, *inputs: Array) -> tuple[Array, Memory]:
         if self._last is None or not np.array_equal(self._last[0], inputs[0]):
             values, slopes, error = self._source.cuts(inputs, self._solve)
             self._last = (inputs[0].copy(), values, with_finite_slopes(slopes), error)
         _, values, slopes, error = self._last
         return values[:1], (inputs, values, slopes, error)
 
-    def hidden_error(self, memory: Any) -> float:
+    def hidden_error(self, memory: Memory) -> float:
         return float(memory[3])
 
-    def backward(self, seed: Matrix, memory: Any) -> Sequence[Matrix | None]:
+    def backward(self, seed: Matrix, memory: Memory) -> Sequence[Matrix | None]:
         return [dense(seed) * memory[2][0]] + [None] * (len(self.inputs) - 1)
 
-    def other_pieces(self, group: int, count: int, memory: Any) -> tuple[Array, Matrix]:
+    def other_pieces(self, group: int, count: int, memory: Memory) -> tuple[Array, Matrix]:
         _, values, slopes, _ = memory
         kept = np.flatnonzero(np.isfinite(values))[:count]
         return values[0] - values[kept], slopes[kept]
 
-    def samples(self, count: int, scale: float, memory: Any) -> Matrix:
+    def samples(self, count: int, scale: float, memory: Memory) -> Matrix:
         return self._source.samples(memory[0], self._solve, count, scale)
 
 

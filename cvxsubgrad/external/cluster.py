@@ -16,14 +16,19 @@ import dask
 import dask.array as da
 import numpy as np
 
-from cvxsubgrad.external.block import Block, Survey, row_ranges
+from cvxsubgrad.arrays import Matrix
+from cvxsubgrad.external.block import Block, Result, Survey, row_ranges
 
 
 class Cluster:
     """Follows the current client: under a new one, the blocks are made anew."""
 
     def __init__(
-        self, build: Callable[..., Any], name: str, arrays: Sequence[Any], block_rows: int | None
+        self,
+        build: Callable[..., cp.Expression],
+        name: str,
+        arrays: Sequence[Matrix],
+        block_rows: int | None,
     ) -> None:
         self._name, self._arrays = name, _aligned(arrays, block_rows)
         self._client: Any = None
@@ -44,11 +49,11 @@ class Cluster:
         """A copy makes its blocks anew, under whichever client it then finds."""
         return vars(self) | {"_client": None, "_blocks": []}
 
-    def survey(self) -> tuple[list[Survey], list[Any]]:
+    def survey(self) -> tuple[list[Survey], list[cp.Variable | cp.Parameter]]:
         """Describe each block, and return the leaves that `build` takes from outside itself."""
         return list(self.map(Block.survey)), self._leaves
 
-    def map(self, function: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
+    def map(self, function: Callable[..., Result], *arguments: object) -> Iterator[Result]:
         """Yield `function(block, *arguments)` for each block, computed where the block is."""
         client = _current_client(self._name)
         if client is self._client and any(block.status == "error" for block in self._blocks):
@@ -60,7 +65,9 @@ class Cluster:
         group = f"block_{function.__name__}-{uuid.uuid4().hex}"
         keys = [(group, place) for place in range(self.count)]
         repeated = [[argument] * self.count for argument in arguments]
-        results: list[Any] = client.gather(client.map(function, self._blocks, *repeated, key=keys))
+        results: list[Result] = client.gather(
+            client.map(function, self._blocks, *repeated, key=keys)
+        )
         return iter(results)
 
     def _tasks(self) -> list[Any]:
@@ -80,18 +87,19 @@ class _Shipped:
     def __init__(self, pickled: bytes) -> None:
         self._pickled = pickled
 
-    def __call__(self, *arrays: Any) -> Any:
-        return pickle.loads(self._pickled)(*arrays)
+    def __call__(self, *arrays: Matrix) -> cp.Expression:
+        build: Callable[..., cp.Expression] = pickle.loads(self._pickled)
+        return build(*arrays)
 
 
-class _LeafPickler(cloudpickle.Pickler):
+class _LeafPickler(cloudpickle.Pickler):  # type: ignore[misc]
     """Notes the Variables and Parameters that it sends, of which workers know only the ids."""
 
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)
-        self.leaves: dict[int, Any] = {}
+        self.leaves: dict[int, cp.Variable | cp.Parameter] = {}
 
-    def persistent_id(self, value: Any) -> None:
+    def persistent_id(self, value: object) -> None:
         if isinstance(value, cp.Variable | cp.Parameter):
             self.leaves[value.id] = value
 
@@ -108,12 +116,12 @@ def _current_client(name: str) -> Any:
         ) from error
 
 
-def with_known_rows(array: Any) -> Any:
+def with_known_rows(array: Matrix) -> Matrix:
     """A Dask array that was filtered does not know its shape until it has been computed."""
     return array.copy().compute_chunk_sizes() if np.isnan(array.shape).any() else array
 
 
-def _aligned(arrays: Sequence[Any], block_rows: int | None) -> list[Any]:
+def _aligned(arrays: Sequence[Matrix], block_rows: int | None) -> list[Matrix]:
     """Chunk all by the rows of the largest Dask array, so that the least data moves."""
     largest = max((a for a in arrays if isinstance(a, da.Array)), key=lambda array: array.nbytes)
     rows = block_rows or tuple(count for count in largest.chunks[0] if count)

@@ -10,6 +10,8 @@ from collections.abc import Callable, Mapping
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any, TypeAlias
 
+from cvxsubgrad.cvxpy_internals import Tree
+
 Build: TypeAlias = Callable[..., object]
 
 
@@ -19,7 +21,7 @@ class Frozen:
     def __init__(self, function: Build, names: Mapping[str, object] | None = None) -> None:
         self._original, self.copy = function, _frozen(function, names or {})
 
-    def __call__(self, *arrays: object) -> object:
+    def __call__(self, *arrays: object) -> Tree:
         return self.copy(*arrays)
 
     def __reduce__(self) -> tuple[object, ...]:

@@ -1,12 +1,10 @@
 """A matrix that is never formed, known by its action and that of its adjoint."""
 
-from typing import Any
-
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.error import SolverError
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from cvxsubgrad.arrays import Array, Matrix, dense
 from cvxsubgrad.external.atom import External, Source, Traits, affine_argument
@@ -18,7 +16,7 @@ from cvxsubgrad.oracles.nodes import Operator
 ADJOINT_DIGITS = 0.5
 
 
-def linear_operator(operator: Any, argument: Any) -> cp.Expression:
+def linear_operator(operator: LinearOperator, argument: cp.Expression) -> cp.Expression:
     """Return the affine expression `operator @ argument`, for an affine vector or matrix.
 
     `operator` is a real `scipy.sparse.linalg.LinearOperator` with both `matvec` and `rmatvec`.
@@ -41,7 +39,7 @@ def linear_operator(operator: Any, argument: Any) -> cp.Expression:
     return OperatorProduct(argument, _Map(operator, argument.shape[1:]))
 
 
-def _check_adjoint(operator: Any) -> None:
+def _check_adjoint(operator: LinearOperator) -> None:
     """A wrong adjoint gives wrong cuts, and with them a wrong bound."""
     rng = np.random.default_rng(0)
     weights, vector = (rng.standard_normal(size) for size in operator.shape)
@@ -70,7 +68,7 @@ def _check_adjoint(operator: Any) -> None:
 class _Map(Source):
     """The operator on flat, row-major arrays, one column at a time."""
 
-    def __init__(self, operator: Any, columns: tuple[int, ...]) -> None:
+    def __init__(self, operator: LinearOperator, columns: tuple[int, ...]) -> None:
         self.operator, self.columns = operator, columns[0] if columns else 1
         self.name = f"linear_operator[{operator.shape[0]}x{operator.shape[1]}]"
         self.traits = Traits(convex=True, concave=True, shape=(int(operator.shape[0]), *columns))
@@ -99,10 +97,10 @@ class _Map(Source):
 class OperatorProduct(External):
     """The atom that `linear_operator` returns."""
 
-    def numeric(self, values: list[Any]) -> Any:
+    def numeric(self, values: list[Array]) -> Matrix:
         return self.source.apply(dense(values[0])).reshape(self.shape)
 
-    def _grad(self, values: list[Any]) -> list[Matrix]:
+    def _grad(self, values: list[Array]) -> list[Matrix]:
         operator = self.source.operator
         rows = [sp.csr_array(operator.matvec(unit)[None]) for unit in np.eye(operator.shape[1])]
         return [sp.kron(sp.eye_array(self.source.columns), sp.vstack(rows), format="csc")]

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Protocol
+from typing import Protocol
 from uuid import UUID
 
 import cvxpy as cp
@@ -12,7 +12,7 @@ from cvxpy.error import DCPError
 
 from cvxsubgrad.arrays import Array, Matrix, dense, stack_rows
 from cvxsubgrad.external.atom import Source, Traits
-from cvxsubgrad.external.block import Block, Request, Survey
+from cvxsubgrad.external.block import Block, Request, Result, Survey
 
 #: A maximum keeps this many cuts per variable and a few more, up to this many coefficients.
 CUTS_PER_VARIABLE, SPARE_CUTS, MOST_CUT_ENTRIES = 2, 10, 300_000
@@ -25,9 +25,9 @@ class Blocks(Protocol):
 
     count: int
 
-    def survey(self) -> tuple[list[Survey], list[Any]]: ...
+    def survey(self) -> tuple[list[Survey], list[cp.Variable | cp.Parameter]]: ...
 
-    def map(self, function: Callable[..., Any], *arguments: Any) -> Iterator[Any]: ...
+    def map(self, function: Callable[..., Result], *arguments: object) -> Iterator[Result]: ...
 
 
 class Reduction(Source):
@@ -57,7 +57,7 @@ class Reduction(Source):
         twin.maximum, twin.smooth, twin.has_domain, twin._of_domain = True, False, False, True
         return twin
 
-    def cuts(self, inputs: Sequence[Any], solve: UUID) -> tuple[Array, Array, float]:
+    def cuts(self, inputs: Sequence[Array], solve: UUID) -> tuple[Array, Array, float]:
         """Return the values at x and the slopes of cuts, the tangent first, and their rounding.
 
         This is one pass. The inputs are x, then the value of each Parameter.
@@ -80,7 +80,7 @@ class Reduction(Source):
                 values, slopes = values + more_values, slopes + more_slopes
         return values, slopes, error
 
-    def samples(self, inputs: Sequence[Any], solve: UUID, count: int, scale: float) -> Matrix:
+    def samples(self, inputs: Sequence[Array], solve: UUID, count: int, scale: float) -> Matrix:
         """Return about `count` weighted rows of the data, some from every block."""
         request = self._request(inputs, solve, math.ceil(count / self._blocks.count))
         share = scale if self.maximum else scale / self._blocks.count
@@ -88,7 +88,7 @@ class Reduction(Source):
         # The weights of a maximum add up to 1 over all blocks, not in each.
         return rows / math.sqrt(self._blocks.count) if self.maximum else rows
 
-    def _request(self, inputs: Sequence[Any], solve: UUID, count: int) -> Request:
+    def _request(self, inputs: Sequence[Array], solve: UUID, count: int) -> Request:
         values = {
             parameter.id: dense(value).reshape(parameter.shape)
             for parameter, value in zip(self.parameters, inputs[1:], strict=True)
@@ -96,7 +96,9 @@ class Reduction(Source):
         return Request(inputs[0], self._starts, values, solve, self._of_domain, count)
 
 
-def _used_leaves(name: str, surveys: list[Survey], known: list[Any]) -> list[Any]:
+def _used_leaves(
+    name: str, surveys: list[Survey], known: list[cp.Variable | cp.Parameter]
+) -> list[cp.Variable | cp.Parameter]:
     by_key = {(leaf.id, leaf.name()): leaf for leaf in known}
     used = dict.fromkeys(key for survey in surveys for key in survey.leaves)
     if not used.keys() <= by_key.keys():

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
-from cvxsubgrad.arrays import stored_entries
-from cvxsubgrad.external.block import Block, Survey, row_ranges
+import cvxpy as cp
+
+from cvxsubgrad.arrays import Matrix, stored_entries
+from cvxsubgrad.external.block import Block, Result, Survey, row_ranges
 
 #: A block holds about this many numbers (16 MB), so that Python's share of the time is small.
 BLOCK_ENTRIES = 2_000_000
@@ -17,7 +18,11 @@ class Stream:
     """Holds views of the arrays, and never a copy of more than one block beyond `KEPT_BYTES`."""
 
     def __init__(
-        self, build: Callable[..., Any], name: str, arrays: Sequence[Any], block_rows: int | None
+        self,
+        build: Callable[..., cp.Expression],
+        name: str,
+        arrays: Sequence[Matrix],
+        block_rows: int | None,
     ) -> None:
         rows = arrays[0].shape[0]
         if block_rows is None:
@@ -27,7 +32,7 @@ class Stream:
         self._blocks = [Block(build, own, arrays, at) for own, at in row_ranges(name, counts)]
         self.count = len(counts)
 
-    def survey(self) -> tuple[list[Survey], list[Any]]:
+    def survey(self) -> tuple[list[Survey], list[cp.Variable | cp.Parameter]]:
         """Describe each block, and return the leaves that `build` takes from outside itself."""
         first = self._blocks[0]
         earlier = {id(leaf): leaf for leaf in first.leaves()}
@@ -37,7 +42,7 @@ class Stream:
         found = list(self.map(lambda block: (block.survey(), block.leaves())))
         return [survey for survey, _ in found], [leaf for _, leaves in found for leaf in leaves]
 
-    def map(self, function: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
+    def map(self, function: Callable[..., Result], *arguments: object) -> Iterator[Result]:
         """Yield `function(block, *arguments)` for each block in turn."""
         room = KEPT_BYTES
         for block in self._blocks:

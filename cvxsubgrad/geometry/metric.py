@@ -5,7 +5,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -191,7 +190,7 @@ def _balanced_rank(rows: Sequence[Matrix]) -> int:
     return int((values > DEPENDENT * values[0]).sum())
 
 
-def checked_b(prox: Any, expansion: Matrix) -> Matrix:
+def checked_b(prox: Matrix, expansion: Matrix) -> Matrix:
     """Check the user's B, and restate it for x: a vector if it is diagonal, else a matrix."""
     size = expansion.shape[0]
     if not sp.issparse(prox) and np.ndim(prox) == 2 and len(prox) > LARGEST_DENSE_B:

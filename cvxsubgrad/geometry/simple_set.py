@@ -3,8 +3,9 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Any
+from typing import Protocol, cast
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
@@ -90,19 +91,31 @@ def _residuals(matrix: Matrix, sides: Array, x: Array) -> Array:
     return np.asarray(matrix @ x.astype(np.longdouble) - sides, dtype=float)
 
 
+class Copies(Protocol):
+    """The variables of a subproblem. Calling it restates an expression in them."""
+
+    #: By their first coordinate in x.
+    variables: dict[int, cp.Variable]
+
+    @property
+    def x(self) -> cp.Expression:
+        """The flat vector."""
+
+    def __call__(self, root: cp.Expression) -> cp.Expression: ...
+
+
 @dataclass
 class Statement:
     """The curved constraints of Q and the term psi, in variables that belong to the subproblems."""
 
-    #: Has `x`, the flat vector as an expression, and `variables`, by their first coordinate in x.
-    copies: Any
+    copies: Copies
     #: Copies of the user's constraints, with the same ids.
-    constraints: list[Any]
-    psi: Any
+    constraints: list[cp.Constraint]
+    psi: cp.Expression | None
     #: CVXPY problems built on the above, by purpose. They are kept for a re-solve.
-    problems: dict[Any, Any] = field(default_factory=dict)
+    problems: dict[str, cp.Problem] = field(default_factory=dict)
 
     @staticmethod
     def empty() -> "Statement":
         """No psi, and no curved constraint."""
-        return Statement(SimpleNamespace(variables={}), [], None)
+        return Statement(cast(Copies, SimpleNamespace(variables={})), [], None)

@@ -1,24 +1,23 @@
 """Refuses problems that cannot be solved, before any work and with the cause named."""
 
-from typing import Any
-
 import cvxpy as cp
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.constraints.finite_set import FiniteSet
 from cvxpy.error import DCPError, ParameterError, SolverError
 
+from cvxsubgrad.cvxpy_internals import Tree
 from cvxsubgrad.oracles.constants import values_of
 from cvxsubgrad.oracles.forms import Forms
 
 
-def sides(constraint: Any) -> list[Any]:
+def sides(constraint: cp.Constraint) -> list[cp.Expression]:
     """The expressions that a constraint restricts: lhs - rhs, or the arguments of a cone."""
     if isinstance(constraint, cp.constraints.Inequality | cp.constraints.Equality):
         return [constraint.expr]
     return list(constraint.args)
 
 
-def survey(problem: Any) -> Forms:
+def survey(problem: cp.Problem) -> Forms:
     """Walk the problem once."""
     forms = Forms()
     forms[problem.objective.expr]
@@ -43,7 +42,7 @@ _NOT_CONTINUOUS = (
 )
 
 
-def check_parameters(parameters: list[Any]) -> None:
+def check_parameters(parameters: list[cp.Parameter]) -> None:
     """Every Parameter needs a value, and that value must be a number."""
     for parameter in parameters:
         if parameter.value is None:
@@ -54,7 +53,7 @@ def check_parameters(parameters: list[Any]) -> None:
             values_of([parameter])
 
 
-def first_nonconvex(problem: Any, forms: Forms) -> Any:
+def first_nonconvex(problem: cp.Problem, forms: Forms) -> Tree:
     """Return the first part that breaks the DCP rules, or None. One check serves a whole form."""
     objective, seen = problem.objective, set()
     minimising = isinstance(objective, cp.Minimize)
@@ -76,7 +75,7 @@ def first_nonconvex(problem: Any, forms: Forms) -> Any:
     return None
 
 
-def check_convex(problem: Any, forms: Forms) -> None:
+def check_convex(problem: cp.Problem, forms: Forms) -> None:
     """Raise `DCPError` on a problem that is not convex by CVXPY's rules."""
     culprit = first_nonconvex(problem, forms)
     if culprit is None:
@@ -98,6 +97,6 @@ def check_convex(problem: Any, forms: Forms) -> None:
 _LARGEST_SIGNED = 1_000_000
 
 
-def _short(part: Any) -> str:
+def _short(part: object) -> str:
     text = " ".join(str(part).split())
     return text if len(text) <= 200 else text[:200] + " ..."

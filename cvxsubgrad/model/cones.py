@@ -6,13 +6,13 @@ cone, so multipliers times slopes add up to the constraint's dual.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.constraints.power import PowCone3DApprox
 
 from cvxsubgrad.arrays import Array
+from cvxsubgrad.cvxpy_internals import Tree
 from cvxsubgrad.oracles.affine import stack
 from cvxsubgrad.oracles.compiler import Compiler, repeated, take
 from cvxsubgrad.oracles.nodes import Nonlinear
@@ -22,13 +22,13 @@ from cvxsubgrad.oracles.rules import RULES, Rule, positions, whole
 BISECTIONS = 60
 
 
-def _second_order(constraint: Any, v: Array) -> tuple[Array, ...]:
+def _second_order(constraint: cp.Constraint, v: Array) -> tuple[Array, ...]:
     length = np.linalg.norm(v[:, 1:], axis=1, keepdims=True)
     slopes = np.hstack([-np.ones_like(length), v[:, 1:] / np.where(length > 0, length, 1)])
     return length[:, 0] - v[:, 0], slopes
 
 
-def _semidefinite(constraint: Any, v: Array) -> tuple[Array, ...]:
+def _semidefinite(constraint: cp.Constraint, v: Array) -> tuple[Array, ...]:
     value, slopes = RULES[cp.lambda_max].function(None, -v)
     return value, -slopes
 
@@ -56,7 +56,7 @@ def _by_bisection(
     return values[best, groups], normals[best, groups]
 
 
-def _exponential(constraint: Any, v: Array) -> tuple[Array, ...]:
+def _exponential(constraint: cp.Constraint, v: Array) -> tuple[Array, ...]:
     def normal(p: Array) -> Array:  # the gradient of x + y log(y / z)
         ratio = p[:, 1] / p[:, 2]
         return np.column_stack([np.ones(len(p)), np.log(ratio) + 1, -ratio])
@@ -64,7 +64,7 @@ def _exponential(constraint: Any, v: Array) -> tuple[Array, ...]:
     return _by_bisection(v, np.array([-1.0, 1.0, 1.0]), normal, [1, 2])
 
 
-def _power(constraint: Any, v: Array) -> tuple[Array, ...]:
+def _power(constraint: Tree, v: Array) -> tuple[Array, ...]:
     alpha = np.asarray(constraint.alpha.value)
     if isinstance(constraint, cp.PowConeND):
         alpha = (alpha if constraint.axis else alpha.T).reshape(len(v), -1)
@@ -79,7 +79,7 @@ def _power(constraint: Any, v: Array) -> tuple[Array, ...]:
     return _by_bisection(v, np.append(np.ones(count), 0.0), normal, list(range(count)))
 
 
-def _by_cone(constraint: Any) -> list[Array]:
+def _by_cone(constraint: Tree) -> list[Array]:
     """One row of entries per cone, for each argument: scalars, or vectors along `axis`."""
     count = constraint.num_cones()
     parts = [positions(argument.shape) for argument in constraint.args]
@@ -88,7 +88,7 @@ def _by_cone(constraint: Any) -> list[Array]:
     return [part.T.reshape(count, -1) for part in parts]
 
 
-def _by_matrix(constraint: Any) -> list[Array]:
+def _by_matrix(constraint: cp.Constraint) -> list[Array]:
     shape = constraint.args[0].shape
     return [positions(shape).reshape(-1, *shape[-2:])]
 
@@ -97,13 +97,13 @@ def _by_matrix(constraint: Any) -> list[Array]:
 class Cone:
     """How one class of constraint is measured, and how CVXPY wants its dual laid out."""
 
-    distance: Callable[[Any, Array], tuple[Array, ...]]
-    entries: Callable[[Any], list[Array]]
+    distance: Callable[[cp.Constraint, Array], tuple[Array, ...]]
+    entries: Callable[[cp.Constraint], list[Array]]
     #: From one row per cone to what the constraint's `save_dual_value` takes.
-    dual: Callable[[Any, Array], Array]
+    dual: Callable[[cp.Constraint, Array], Array]
 
 
-def _matrix_dual(constraint: Any, rows: Array) -> Array:
+def _matrix_dual(constraint: cp.Constraint, rows: Array) -> Array:
     return rows.reshape(constraint.args[0].shape)
 
 
@@ -118,7 +118,7 @@ CONES: dict[type, Cone] = {
 }
 
 
-def compile_cones(compiler: Compiler, batch: list[Any]) -> Nonlinear:
+def compile_cones(compiler: Compiler, batch: list[cp.Constraint]) -> Nonlinear:
     """Return the node that measures these like constraints, one entry for each of their cones."""
     first, parts, entries, start = batch[0], [], [], 0
     cone = CONES[type(first)]

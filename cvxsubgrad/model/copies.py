@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxsubgrad.arrays import Matrix, selection
+from cvxsubgrad.cvxpy_internals import Tree
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.model.parts import Part, constraint_parts, term_parts
 from cvxsubgrad.model.rewriting import CopiedVariables
@@ -47,9 +48,7 @@ def check_copies(parts: list[Part], copies: CopiedVariables, sign: float, size: 
                 )
 
 
-def _compiled(
-    part: Part, member: cp.Expression | cp.Constraint, compiler: Compiler, sign: float
-) -> Part:
+def _compiled(part: Part, member: Tree, compiler: Compiler, sign: float) -> Part:
     if part.kind == "term":
         return term_parts([member], sign, compiler)[0]
     return constraint_parts([member], part.origin, compiler)[0]

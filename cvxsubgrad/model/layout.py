@@ -7,7 +7,7 @@ pair share one coordinate, scaled so that the Euclidean norm of x is that of the
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Literal
 
 import cvxpy as cp
 import numpy as np
@@ -28,7 +28,7 @@ class Slot:
     plain: bool
 
 
-def _slot(variable: Any, start: int) -> Slot:
+def _slot(variable: cp.Variable, start: int) -> Slot:
     shape, attributes = variable.shape, variable.attributes
     numbers = np.arange(variable.size).reshape(shape, order="F")
     factors = np.ones(shape)
@@ -50,7 +50,7 @@ def _slot(variable: Any, start: int) -> Slot:
 class Layout:
     """Maps between x and the values of the variables."""
 
-    def __init__(self, variables: Sequence[Any]) -> None:
+    def __init__(self, variables: Sequence[cp.Variable]) -> None:
         self.variables = list(variables)
         self.slots: dict[int, Slot] = {}
         self.size = 0
@@ -60,7 +60,7 @@ class Layout:
         # A problem with no variable still runs, on one idle coordinate.
         self.size = max(self.size, 1)
 
-    def place(self, variables: Sequence[Any], order: Any = "C") -> Matrix:
+    def place(self, variables: Sequence[cp.Variable], order: Literal["C", "F"] = "C") -> Matrix:
         """Return the sparse matrix that reads these variables' entries from x."""
         slots = [self.slots[variable.id] for variable in variables]
         columns = np.concatenate([np.zeros(0, int)] + [s.coordinates.ravel(order) for s in slots])
@@ -74,11 +74,11 @@ class Layout:
         """Maps x to all entries of all variables, column-major. Its columns are orthonormal."""
         return self.place(self.variables, "F")
 
-    def values(self, x: Array) -> dict[int, Any]:
+    def values(self, x: Array) -> dict[int, Array]:
         """Return each variable's value, by id."""
         return {key: x[slot.coordinates] * slot.factors for key, slot in self.slots.items()}
 
-    def flatten(self, values: dict[int, Any]) -> Array:
+    def flatten(self, values: dict[int, Array]) -> Array:
         """Return the x nearest to these values; one that is missing or not finite counts as 0."""
         entries = [np.zeros(0)]
         for variable in self.variables:
@@ -113,14 +113,14 @@ class Layout:
         return lower, upper
 
 
-def _limit(limit: Any, variable: Any) -> Array:
+def _limit(limit: cp.Expression | Matrix, variable: cp.Variable) -> Array:
     value = dense(limit.value if isinstance(limit, cp.Expression) else limit)
     if np.isnan(value).any():
         raise ValueError(f"The bounds of {variable.name()} contain NaN. Use inf for no limit.")
     return value.reshape(()) if value.size == 1 else value
 
 
-def as_stored(variable: Any, value: Any) -> Any:
+def as_stored(variable: cp.Variable, value: Matrix) -> Matrix:
     """Give a value the type that CVXPY's own solvers leave on this variable."""
     if variable.attributes["diag"] and variable.ndim == 2:
         return sp.diags_array(np.diagonal(dense(value) if sp.issparse(value) else value)).tocsc()

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -144,7 +143,7 @@ class Model:
         self.rows.add_duals(multipliers, slope, duals)
         return duals
 
-    def duals(self, multipliers: Multipliers, slope: Array) -> dict[int, Any]:
+    def duals(self, multipliers: Multipliers, slope: Array) -> dict[int, Array]:
         """Return each constraint's dual, by id, as its `save_dual_value` takes it."""
         by_row = self.translation.by_constraint(self.row_duals(multipliers, slope))
         duals = by_row | self._cone_duals(multipliers)
@@ -167,7 +166,7 @@ class Model:
                 )
         return prices
 
-    def _cone_duals(self, multipliers: Multipliers) -> dict[int, Any]:
+    def _cone_duals(self, multipliers: Multipliers) -> dict[int, Array]:
         """A cone outside Q has the dual that its weights times its slopes add up to."""
         cones = [part for part in self.translation.constraints if part.kind == "cone"]
         nodes = {p: n for p in cones for n in p.output.blocks if isinstance(n, Nonlinear)}

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -28,4 +27,4 @@ class Multipliers:
     inequalities: Array = field(default_factory=_none)
     equalities: Array = field(default_factory=_none)
     #: Gives the duals of Q's curved constraints, by id.
-    curved: Callable[[], dict[int, Any]] = dict
+    curved: Callable[[], dict[int, Array]] = dict

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import cvxpy as cp
 import numpy as np
@@ -12,9 +12,11 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import DivExpression
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.atom import Atom
 from cvxpy.error import SolverError
 
 from cvxsubgrad import cvxpy_internals
+from cvxsubgrad.cvxpy_internals import Tree
 from cvxsubgrad.model.checks import sides
 from cvxsubgrad.model.cones import CONES, compile_cones
 from cvxsubgrad.oracles.affine import Affine
@@ -42,7 +44,7 @@ class Part:
 
     kind: Kind
     #: Expressions for a term, or for matrices that must be symmetric; otherwise constraints.
-    members: list[Any]
+    members: list[Tree]
     output: Affine
     compiler: Compiler = field(repr=False)
     origin: Origin = "model"
@@ -90,9 +92,9 @@ def _is_affine(value: Affine) -> bool:
     return False
 
 
-def terms_of(expression: Any, forms: Forms) -> Iterator[Any]:
+def terms_of(expression: Tree, forms: Forms) -> Iterator[cp.Expression]:
     """Split an objective into a sum of terms, looking through signs, factors and sums."""
-    pending: list[tuple[Any, tuple[tuple[Any, int], ...]]] = [(expression, ())]
+    pending: list[tuple[Tree, tuple[tuple[Tree, int], ...]]] = [(expression, ())]
     while pending:
         node, wrappers = pending.pop()
         inner, passed = node, wrappers
@@ -107,7 +109,7 @@ def terms_of(expression: Any, forms: Forms) -> Iterator[Any]:
         yield node
 
 
-def _linear_in(atom: Any, forms: Forms) -> int | None:
+def _linear_in(atom: cp.Expression, forms: Forms) -> int | None:
     """The one argument that an atom only negates, sums or scales, if it is such an atom."""
     if isinstance(atom, NegExpression | Sum):
         return 0
@@ -118,7 +120,7 @@ def _linear_in(atom: Any, forms: Forms) -> int | None:
     return None
 
 
-def term_parts(terms: list[Any], sign: float, compiler: Compiler) -> list[Part]:
+def term_parts(terms: list[cp.Expression], sign: float, compiler: Compiler) -> list[Part]:
     """Compile the terms, each times `sign`."""
     parts = []
     for places in compiler.forms.grouped(terms):
@@ -128,7 +130,9 @@ def term_parts(terms: list[Any], sign: float, compiler: Compiler) -> list[Part]:
     return parts
 
 
-def constraint_parts(constraints: list[Any], origin: Origin, compiler: Compiler) -> list[Part]:
+def constraint_parts(
+    constraints: list[cp.Constraint], origin: Origin, compiler: Compiler
+) -> list[Part]:
     """Compile constraints, those of one form together."""
     batches = defaultdict(list)
     for constraint in constraints:
@@ -149,7 +153,9 @@ def constraint_parts(constraints: list[Any], origin: Origin, compiler: Compiler)
     return parts
 
 
-def implied_parts(atoms: list[Any], variables: list[Any], compiler: Compiler) -> list[Part]:
+def implied_parts(
+    atoms: list[Atom], variables: list[cp.Variable], compiler: Compiler
+) -> list[Part]:
     """Compile what the model implies: domains of its atoms, and semidefinite attributes."""
     domains, matrices = [], {}
     for atom in atoms:

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxsubgrad.arrays import Array
+from cvxsubgrad.cvxpy_internals import Tree
 from cvxsubgrad.oracles.tape import spread
 
 #: A parabola goes through three answers, and a fourth shows whether it would have been right.
@@ -33,7 +33,7 @@ class Guess:
 class Path:
     """The last answers, each with the values of the Parameters that it was for."""
 
-    def __init__(self, parameters: list[Any]) -> None:
+    def __init__(self, parameters: list[Tree]) -> None:
         self._parameters = parameters
         self._answers: list[tuple[Array, Array]] = []
 

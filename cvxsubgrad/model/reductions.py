@@ -1,7 +1,5 @@
 """Brings a problem to real convex form, and carries values and duals back."""
 
-from typing import Any
-
 import cvxpy as cp
 import numpy as np
 from cvxpy.constraints.exponential import OpRelEntrConeQuad, RelEntrConeQuad
@@ -9,10 +7,12 @@ from cvxpy.error import DGPError
 from cvxpy.reductions.complex2real.complex2real import Complex2Real
 from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
 from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
+from cvxpy.reductions.inverse_data import InverseData
+from cvxpy.reductions.reduction import Reduction
 from cvxpy.reductions.solution import Solution
 
 from cvxsubgrad import cvxpy_internals
-from cvxsubgrad.arrays import Array, dense
+from cvxsubgrad.arrays import Array, Matrix, dense
 from cvxsubgrad.model.checks import check_convex, check_parameters, survey
 from cvxsubgrad.model.unfolding import unfolded
 from cvxsubgrad.oracles.forms import Forms
@@ -23,11 +23,11 @@ _QUADRATURE_CONES = (RelEntrConeQuad, OpRelEntrConeQuad)
 class Reduced:
     """The objective, constraints and forms of an equivalent problem that the tape can compile."""
 
-    def __init__(self, problem: Any, forms: Forms, gp: bool, convex: bool = True) -> None:
+    def __init__(self, problem: cp.Problem, forms: Forms, gp: bool, convex: bool = True) -> None:
         self.gp, self.convex = gp, convex
         self.variables, self.parameters = forms.variables, forms.parameters
         self.user_constraints = problem.constraints
-        self._steps: list[tuple[Any, Any]] = []
+        self._steps: list[tuple[Reduction, InverseData]] = []
         #: Whether a re-solve may use this again: false if Parameter values were copied into it.
         self.reusable = True
         if any(isinstance(atom, cvxpy_internals.DEFINED_BY_A_PROBLEM) for atom in forms.atoms):
@@ -69,7 +69,8 @@ class Reduced:
             origins |= {new: origins.get(old, old) for old, new in renamed.items()}
         return origins
 
-    def _apply(self, reduction: Any, problem: Any) -> Any:
+    def _apply(self, reduction: Reduction, problem: cp.Problem) -> cp.Problem:
+        reduced: cp.Problem
         reduced, inverse = reduction.apply(problem)
         self._steps.append((reduction, inverse))
         return reduced
@@ -80,7 +81,7 @@ class Reduced:
         for reduction, _ in self._steps:
             reduction.update_parameters(self._twin)
 
-    def starting_values(self) -> dict[int, Any]:
+    def starting_values(self) -> dict[int, Array]:
         """The values that the user's variables hold, for the variables that replaced them."""
         values = {v.id: cvxpy_internals.stored_value(v) for v in self.variables}
         values = {key: value for key, value in values.items() if value is not None}
@@ -96,8 +97,8 @@ class Reduced:
         return values
 
     def restore(
-        self, values: dict[int, Any], duals: dict[int, Any]
-    ) -> tuple[dict[int, Any], dict[int, Any]]:
+        self, values: dict[int, Array], duals: dict[int, Array]
+    ) -> tuple[dict[int, Array], dict[int, Array]]:
         """Return the values and duals of the user's own problem, by id."""
         solution = Solution(cp.OPTIMAL, 0.0, values, duals, {})
         for reduction, inverse in reversed(self._steps):
@@ -123,7 +124,7 @@ def _hermitian_dual(embedded: Array) -> Array:
     return np.asarray(real + 1j * (lower[:, :side] - upper[:, side:]))
 
 
-def _real_parts(variable: Any, value: Any, ids: list[int]) -> dict[int, Any]:
+def _real_parts(variable: cp.Variable, value: Matrix, ids: list[int]) -> dict[int, Array]:
     value = value.toarray() if hasattr(value, "toarray") else np.asarray(value)
     if variable.is_imag():
         return {ids[0]: value.imag}
@@ -133,7 +134,7 @@ def _real_parts(variable: Any, value: Any, ids: list[int]) -> dict[int, Any]:
     return dict(zip(ids, (value.real, imaginary), strict=False))
 
 
-def _with_structure(problem: Any, split: Any, forms: Forms) -> Any:
+def _with_structure(problem: cp.Problem, split: Complex2Real, forms: Forms) -> cp.Problem:
     """CVXPY's split of a complex variable forgets zeros and symmetry, so state them again."""
     parts, extra = {variable.id: variable for variable in problem.variables()}, []
     for variable in forms.variables:
@@ -154,7 +155,7 @@ def _with_structure(problem: Any, split: Any, forms: Forms) -> Any:
     return cp.Problem(problem.objective, problem.constraints + extra) if extra else problem
 
 
-def _check_geometric(problem: Any) -> None:
+def _check_geometric(problem: cp.Problem) -> None:
     if not problem.is_dgp():
         remedy = "It does follow the DCP rules: pass gp=False." if problem.is_dcp() else ""
         raise DGPError(f"Problem does not follow DGP rules. {remedy}".strip())

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -12,20 +11,21 @@ from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.quad_form import QuadForm
 
 from cvxsubgrad import cvxpy_internals
+from cvxsubgrad.cvxpy_internals import Tree
 from cvxsubgrad.model.layout import Layout
 
 #: A subproblem may repeat a sum in many rows while that makes no more coefficients than this.
 LARGEST_REPEATED = 1_000_000
 
 
-def with_arguments(node: Any, arguments: list[Any]) -> Any:
+def with_arguments(node: Tree, arguments: list[Tree]) -> Tree:
     """Return a copy of an atom or a constraint that has these arguments."""
     if isinstance(node, cp.norm1 | cp.norm_inf):  # CVXPY's own copy loses `keepdims`
         return type(node)(arguments[0], axis=node.axis, keepdims=node.keepdims)
     return node.copy(arguments)
 
 
-def with_true_conic_form(node: Any) -> Any:
+def with_true_conic_form(node: Tree) -> Tree:
     """Restate an atom for which CVXPY's conic form is not the function that it evaluates."""
     if isinstance(node, cp.sum_largest) and node.k * node.size > node.args[0].size:
         return cp.sum(node.args[0], axis=node.axis, keepdims=node.keepdims)
@@ -43,7 +43,9 @@ def with_true_conic_form(node: Any) -> Any:
     return node
 
 
-def rewritten(root: Any, replace: Callable[[Any], Any], done: dict[int, tuple[Any, Any]]) -> Any:
+def rewritten(
+    root: Tree, replace: Callable[[Tree], Tree], done: dict[int, tuple[Tree, Tree]]
+) -> Tree:
     """Rebuild a tree from the leaves up, passing each rebuilt node through `replace`.
 
     `done` remembers nodes between calls, so that shared parts stay shared.
@@ -65,14 +67,14 @@ def rewritten(root: Any, replace: Callable[[Any], Any], done: dict[int, tuple[An
     return done[id(root)][1]
 
 
-def with_named_broadcasts(roots: list[Any]) -> list[Any]:
+def with_named_broadcasts(roots: list[Tree]) -> list[Tree]:
     """Give each long sum that is spread over many rows a variable, and append its definition.
 
     CVXPY would repeat the sum's coefficients in every row, as in `x - mean(x)`.
     """
     definitions: list[cp.Constraint] = []
 
-    def named(node: Any) -> Any:
+    def named(node: Tree) -> Tree:
         if not isinstance(node, Promote | broadcast_to) or not node.is_affine():
             return node
         (value,) = node.args
@@ -81,9 +83,9 @@ def with_named_broadcasts(roots: list[Any]) -> list[Any]:
             return node
         name = cp.Variable(value.shape)
         definitions.append(name == value)
-        return node.copy([_with_sign_of(value, name)])
+        return with_arguments(node, [_with_sign_of(value, name)])
 
-    done: dict[int, tuple[Any, Any]] = {}
+    done: dict[int, tuple[Tree, Tree]] = {}
     return [rewritten(root, named, done) for root in roots] + definitions
 
 
@@ -99,31 +101,32 @@ class CopiedVariables:
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
-        self._done: dict[int, tuple[Any, Any]] = {}
+        self._done: dict[int, tuple[Tree, Tree]] = {}
         #: By the coordinate of x at which each starts. Their entries are column-major.
-        self.variables: dict[int, Any] = {}
+        self.variables: dict[int, cp.Variable] = {}
 
-    def __call__(self, root: Any) -> Any:
+    def __call__(self, root: Tree) -> Tree:
         """Restate an expression or a constraint in the copies. A constraint keeps its id."""
         return rewritten(root, self._replace, self._done)
 
     @cached_property
-    def x(self) -> Any:
+    def x(self) -> cp.Expression:
         """The whole flat vector, as an expression."""
         parts = [self._own(variable) for variable in self._layout.variables if variable.size]
         parts = [cp.vec(part, order="F") for part in parts] or [cp.Variable(1)]
         return parts[0] if len(parts) == 1 else cp.hstack(parts)
 
-    def _own(self, variable: Any) -> Any:
+    def _own(self, variable: cp.Variable) -> cp.Variable:
         slot = self._layout.slots[variable.id]
         if slot.start not in self.variables:
             self.variables[slot.start] = cp.Variable(variable.shape if slot.plain else slot.size)
         return self.variables[slot.start]
 
-    def _replace(self, node: Any) -> Any:
+    def _replace(self, node: Tree) -> Tree:
         if not isinstance(node, cp.Variable) or not node.size:
             return with_true_conic_form(node)
-        slot, own = self._layout.slots[node.id], self._own(node)
+        own: cp.Expression = self._own(node)
+        slot = self._layout.slots[node.id]
         if not slot.plain:
             entries = self._layout.place([node], "F")[:, slot.start : slot.start + slot.size]
             own = cp.reshape(entries @ own, node.shape, order="F")

@@ -3,15 +3,16 @@
 import math
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.atom import Atom
 from cvxpy.error import DQCPError, SolverError
 from cvxpy.settings import ATOM_EVAL_TOL
 
 from cvxsubgrad.arrays import Array, dense
+from cvxsubgrad.cvxpy_internals import Tree
 from cvxsubgrad.model.checks import check_parameters, first_nonconvex, survey
 from cvxsubgrad.model.layout import Layout
 from cvxsubgrad.model.translation import Translation, translate
@@ -29,7 +30,7 @@ LARGEST_ARGUMENT = 1e150
 
 
 #: The problem that is translated in place of the user's, kept so that its translation is.
-_EQUIVALENT: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+_EQUIVALENT: weakref.WeakKeyDictionary[cp.Problem, cp.Problem] = weakref.WeakKeyDictionary()
 
 
 class _Empty(Exception):
@@ -37,7 +38,7 @@ class _Empty(Exception):
 
 
 def translate_quasiconvex(
-    problem: Any, simple_set: Sequence[Any] | None
+    problem: cp.Problem, simple_set: Sequence[cp.Constraint] | None
 ) -> tuple[Translation, bool]:
     """Translate a DQCP problem with its constraints made convex; say if its objective is convex."""
     forms = survey(problem)
@@ -79,12 +80,12 @@ def level_problem(translation: Translation, level: float) -> Translation | None:
     return translation.minimising(objective)
 
 
-def _present(variables: list[Any]) -> list[Any]:
+def _present(variables: list[cp.Variable]) -> list[cp.Constraint]:
     """Constraints that restrict nothing, so that a variable keeps its place and its attributes."""
     return [cp.real(v) <= np.inf if v.is_complex() else v <= np.inf for v in variables]
 
 
-def _domains(atoms: list[Any]) -> list[Any]:
+def _domains(atoms: list[Atom]) -> list[cp.Constraint]:
     """An atom that a level set leaves out still restricts its argument."""
     constraints = []
     for atom in atoms:
@@ -97,7 +98,7 @@ def _domains(atoms: list[Any]) -> list[Any]:
     return constraints
 
 
-def _convex_constraints(constraint: Any) -> list[Any]:
+def _convex_constraints(constraint: cp.Constraint) -> list[cp.Constraint]:
     if isinstance(constraint, cp.constraints.Inequality):
         left, right = constraint.args
         side = 1.0 if right.is_constant() else -1.0
@@ -111,7 +112,7 @@ def _convex_constraints(constraint: Any) -> list[Any]:
         return [cp.Constant(1.0) <= 0]
 
 
-def inequalities(expression: Any, limit: Any, side: float) -> list[Any]:
+def inequalities(expression: Tree, limit: Array | float, side: float) -> list[cp.Expression]:
     """Return convex rows that are all <= 0 just where `side * (expression - limit) <= 0`."""
     rows, pending = [], [(expression, limit, side)]
     while pending:
@@ -153,7 +154,9 @@ def _fitted(limit: Array, shape: tuple[int, ...], side: float) -> Array:
     return np.asarray(side * np.min(side * limit, axis=spread)).reshape(shape)
 
 
-def _inverted(atom: Any, place: int, limit: Array, side: float) -> tuple[Any, Array, float]:
+def _inverted(
+    atom: Atom, place: int, limit: Array, side: float
+) -> tuple[cp.Expression, Array, float]:
     """Pass the limit through an atom that is monotone in its one varying argument."""
     argument = atom.args[place]
     inner_side = side if atom.is_incr(place) else -side
@@ -207,7 +210,7 @@ _STEPS: dict[type, Callable[[Array, float], Array]] = {
 }
 
 
-def _ratio(atom: Any, limit: Array, side: float) -> list[Any]:
+def _ratio(atom: Atom, limit: Array, side: float) -> list[cp.Expression]:
     top, bottom = atom.args
     factor = side if bottom.is_nonneg() else -side
     # Where the limit has the wrong sign for a curved denominator, the ratio's sign settles it.
@@ -220,7 +223,7 @@ def _ratio(atom: Any, limit: Array, side: float) -> list[Any]:
     return [row if usable.all() else row[usable]]
 
 
-def _product(atom: Any, limit: Array, side: float) -> list[Any]:
+def _product(atom: Atom, limit: Array, side: float) -> list[cp.Expression]:
     """The factors have known signs, and their sizes must have a large enough geometric mean."""
     sizes = [cp.vec(arg if arg.is_nonneg() else -arg, order="C") for arg in atom.args]
     needed = (-side * limit).ravel()
@@ -229,13 +232,13 @@ def _product(atom: Any, limit: Array, side: float) -> list[Any]:
     return [np.sqrt(needed[at]) - cp.hstack(means)] if means else []
 
 
-def _length(atom: Any, limit: Array, side: float) -> list[Any]:
+def _length(atom: Atom, limit: Array, side: float) -> list[cp.Expression]:
     entries = cp.vec(atom.args[0], order="F")
     kept = math.floor(limit)
     return [] if kept >= entries.size else [entries[kept:], -entries[kept:]]
 
 
-def _distance_ratio(atom: Any, limit: Array, side: float) -> list[Any]:
+def _distance_ratio(atom: Atom, limit: Array, side: float) -> list[cp.Expression]:
     """CVXPY restricts this atom to points nearer to a than to b, where it is at most 1."""
     x, a, b = atom.args[0], dense(atom.args[1].value), dense(atom.args[2].value)
     square = min(float(limit), 1.0) ** 2
@@ -243,15 +246,15 @@ def _distance_ratio(atom: Any, limit: Array, side: float) -> list[Any]:
     return [(1 - square) * cp.sum_squares(x) - linear + np.sum(a * a) - square * np.sum(b * b)]
 
 
-def _symmetric(matrix: Any) -> Any:
+def _symmetric(matrix: Tree) -> Tree:
     return (matrix + matrix.T) / 2
 
 
-def _generalised_eigenvalue(atom: Any, limit: Array, side: float) -> list[Any]:
+def _generalised_eigenvalue(atom: Atom, limit: Array, side: float) -> list[cp.Expression]:
     return [cp.lambda_max(_symmetric(atom.args[0] - float(limit) * atom.args[1]))]
 
 
-def _condition_number(atom: Any, limit: Array, side: float) -> list[Any]:
+def _condition_number(atom: Atom, limit: Array, side: float) -> list[cp.Expression]:
     if limit < 1:
         raise _Empty
     matrix = _symmetric(atom.args[0])
@@ -259,7 +262,7 @@ def _condition_number(atom: Any, limit: Array, side: float) -> list[Any]:
 
 
 _PRODUCTS = (DivExpression, cp.multiply, MulExpression)
-_SETS: dict[type, Callable[[Any, Array, float], list[Any]]] = {
+_SETS: dict[type, Callable[[Atom, Array, float], list[cp.Expression]]] = {
     DivExpression: _ratio,
     cp.multiply: _product,
     MulExpression: _product,

@@ -2,15 +2,14 @@
 
 import copy
 import weakref
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 
-from cvxsubgrad.arrays import Array, selection
+from cvxsubgrad.arrays import Array, Matrix, selection
 from cvxsubgrad.geometry.simple_set import Statement
 from cvxsubgrad.model.checks import survey
 from cvxsubgrad.model.copies import check_copies
@@ -23,11 +22,16 @@ from cvxsubgrad.model.rewriting import CopiedVariables, with_named_broadcasts
 from cvxsubgrad.oracles.affine import Affine
 from cvxsubgrad.oracles.compiler import Compiler
 
-_KEPT: weakref.WeakKeyDictionary[Any, tuple[Any, "Translation"]] = weakref.WeakKeyDictionary()
+_KEPT: weakref.WeakKeyDictionary[cp.Problem, tuple[object, "Translation"]] = (
+    weakref.WeakKeyDictionary()
+)
 
 
 def translate(
-    problem: Any, gp: bool = False, simple_set: Sequence[Any] | None = None, convex: bool = True
+    problem: cp.Problem,
+    gp: bool = False,
+    simple_set: Sequence[cp.Constraint] | None = None,
+    convex: bool = True,
 ) -> "Translation":
     """Check and compile a problem, or bring the last translation of it up to date.
 
@@ -61,7 +65,7 @@ def _numbered(parts: list[Part], first: int) -> int:
 class Translation:
     """Holds nothing that depends on a Parameter's value, except in nodes that `refresh` renews."""
 
-    def __init__(self, reduced: Reduced, chosen: frozenset[Any] | None) -> None:
+    def __init__(self, reduced: Reduced, chosen: frozenset[int | None] | None) -> None:
         self.reduced = reduced
         forms = reduced.forms
         #: The objective times this is minimised.
@@ -86,10 +90,12 @@ class Translation:
             self.compiler.release()
         self.row_count = _numbered(self.constraints, 0)
         #: Whatever a method keeps for the next solve, by algorithm and split.
-        self.carried: dict[Any, Any] = {}
+        self.carried: dict[Hashable, object] = {}
+        #: The terms of a scalar constraint, for a method that takes it apart.
+        self.terms_of_rows: dict[Part, list[Part]] = {}
         self.path = Path(reduced.parameters)
-        self._statements: dict[Any, Statement] = {}
-        self._linear_rows: dict[Any, LinearRows] = {}
+        self._statements: dict[Hashable, Statement] = {}
+        self._linear_rows: dict[tuple[tuple[Part, ...], bool], LinearRows] = {}
 
     def refresh(self) -> None:
         """Take the Parameters' current values."""
@@ -101,7 +107,7 @@ class Translation:
             if self.layout.parametric or not renewed.isdisjoint(nodes):
                 del self._linear_rows[key]
 
-    def minimising(self, expression: Any) -> "Translation":
+    def minimising(self, expression: cp.Expression) -> "Translation":
         """The same constraints under a convex objective made from pieces of the present one."""
         other, compiler = copy.copy(self), self.compiler.fork()
         other.sign, other.compiler, other.path, other._statements = 1.0, compiler, Path([]), {}
@@ -143,7 +149,7 @@ class Translation:
             copies = CopiedVariables(self.layout)
             check_copies(psi + curved, copies, self.sign, self.layout.size)
             terms = [copies(term) for part in psi for term in part.members]
-            total = (
+            total: cp.Expression | None = (
                 AddExpression([cp.sum(term) if term.shape else term for term in terms])
                 if terms
                 else None
@@ -157,9 +163,9 @@ class Translation:
             self._statements[key] = Statement(copies, constraints, total)
         return self._statements[key]
 
-    def by_constraint(self, rows: Array) -> dict[int, Any]:
+    def by_constraint(self, rows: Array) -> dict[int, Array]:
         """Cut one number per row into the shapes of the equalities and inequalities, by id."""
-        duals: dict[int, Any] = {}
+        duals: dict[int, Array] = {}
         for part in self.constraints:
             if part.origin == "model" and part.kind != "cone":
                 own = rows[part.start : part.start + part.output.size]
@@ -183,7 +189,9 @@ class Translation:
                 places[origins.get(member.id, member.id)] = slice(start, start + count)
         return places
 
-    def restore(self, x: Array, duals: dict[int, Any]) -> tuple[dict[Any, Any], dict[int, Any]]:
+    def restore(
+        self, x: Array, duals: dict[int, Array]
+    ) -> tuple[dict[cp.Variable, Matrix], dict[int, Array]]:
         """Return the value of each of the user's variables, and the user's duals by id."""
         values, duals = self.reduced.restore(self.layout.values(x), duals)
         return {

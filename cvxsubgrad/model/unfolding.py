@@ -1,7 +1,5 @@
 """Replaces each expression that is defined by a problem with that problem's own parts."""
 
-from typing import Any
-
 import cvxpy as cp
 import numpy as np
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
@@ -11,17 +9,19 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 
 from cvxsubgrad import cvxpy_internals
 from cvxsubgrad.arrays import dense
+from cvxsubgrad.cvxpy_internals import Tree
 from cvxsubgrad.model.rewriting import rewritten, with_true_conic_form
 
 
-def unfolded(problem: Any) -> Any:
+def unfolded(problem: cp.Problem) -> cp.Problem:
     """Return the problem with the variables and constraints of those expressions added."""
-    extra: list[Any] = []
-    done: dict[int, tuple[Any, Any]] = {}
+    extra: list[cp.Constraint] = []
+    done: dict[int, tuple[Tree, Tree]] = {}
 
-    def unfold(node: Any) -> Any:
+    def unfold(node: Tree) -> Tree:
         if not isinstance(node, cvxpy_internals.DEFINED_BY_A_PROBLEM):
             return node
+        value: cp.Expression
         if isinstance(node, indicator):
             value, constraints = cp.Constant(0.0), node.args
         elif isinstance(node, PartialProblem):

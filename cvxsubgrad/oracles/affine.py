@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,6 +21,9 @@ DENSE_SHARE = 0.3
 
 #: A slope above this stands for infinity, or is too steep to give a usable cut.
 STEEPEST_SLOPE = 1e100
+
+#: Whatever a node keeps from its forward pass; each kind of node has its own.
+Memory: TypeAlias = Any
 
 _serials = itertools.count()
 
@@ -62,15 +65,15 @@ class Node:
         #: Counts the times that it has taken new values of Parameters.
         self.version = 0
 
-    def forward(self, *inputs: Array) -> tuple[Array, Any]:
+    def forward(self, *inputs: Array) -> tuple[Array, Memory]:
         """Return the output, and whatever `backward` will need."""
         raise NotImplementedError
 
-    def backward(self, seed: Matrix, memory: Any) -> Sequence[Matrix | None]:
+    def backward(self, seed: Matrix, memory: Memory) -> Sequence[Matrix | None]:
         """Pull weights on the output (a vector, or one row per function) back to each input."""
         raise NotImplementedError
 
-    def spread(self, sizes: Sequence[Array], memory: Any) -> Array:
+    def spread(self, sizes: Sequence[Array], memory: Memory) -> Array:
         """Return how far, to first order, the output can move if the inputs move by these sizes.
 
         This version serves a scalar node.
@@ -79,25 +82,25 @@ class Node:
         moves = [finite(np.abs(g)) @ s for g, s in zip(slopes, sizes, strict=True) if g is not None]
         return np.full(1, sum(moves), dtype=float)
 
-    def terms(self, inputs: Sequence[Array], output: Array, memory: Any) -> Array:
+    def terms(self, inputs: Sequence[Array], output: Array, memory: Memory) -> Array:
         """Return the size of the terms that add up to each entry, which may have cancelled."""
         return np.asarray(np.abs(output) + self.spread([np.abs(part) for part in inputs], memory))
 
-    def hidden_error(self, memory: Any) -> float:
+    def hidden_error(self, memory: Memory) -> float:
         """Return the rounding error of any work inside the node that the tape does not see."""
         return 0.0
 
     def refresh(self) -> None:
         """Prepare for a new solve, if the node is listed in `Compiler.parametric`."""
 
-    def other_pieces(self, group: int, count: int, memory: Any) -> tuple[Array, Matrix]:
+    def other_pieces(self, group: int, count: int, memory: Memory) -> tuple[Array, Matrix]:
         """Return how far below one entry its affine pieces lie, and their slopes in input 0.
 
         The first piece is the one that `backward` uses.
         """
         raise NotImplementedError
 
-    def samples(self, count: int, scale: float, memory: Any) -> Matrix | None:
+    def samples(self, count: int, scale: float, memory: Memory) -> Matrix | None:
         """Return about `count` rows J in input 0, such that J'J mimics the curvature.
 
         Only a scalar node that hides its data does so; for others the tape reads the data itself.
@@ -110,13 +113,13 @@ class Node:
 class Diagonal:
     """A square block that scales entries: long elementwise chains then need no index arrays."""
 
-    scale: Any
+    scale: Matrix
 
 
 class Affine:
     """The vector `offset + sum(block @ node)`. A block is `Diagonal` or a CSR matrix."""
 
-    def __init__(self, blocks: dict[Node, Any], offset: Array) -> None:
+    def __init__(self, blocks: dict[Node, Matrix], offset: Array) -> None:
         self.blocks = blocks
         self.offset = offset
         self.size = len(offset)
@@ -136,7 +139,7 @@ class Affine:
             )
         )
 
-    def scaled(self, factors: Any) -> Affine:
+    def scaled(self, factors: Matrix) -> Affine:
         """Multiply by a number, or entry by entry."""
         if np.ndim(factors) and self.size and (factors == factors[0]).all():
             factors = float(factors[0])
@@ -166,9 +169,9 @@ class Affine:
         return lengths
 
     @cached_property
-    def _kernels(self) -> list[tuple[Node, Any, Any]]:
+    def _kernels(self) -> list[tuple[Node, Matrix, Matrix]]:
         """Each block in its fastest storage, with its transpose if that is sparse."""
-        kernels: list[tuple[Node, Any, Any]] = []
+        kernels: list[tuple[Node, Matrix, Matrix]] = []
         for node, block in self.blocks.items():
             if isinstance(block, Diagonal):
                 unit = np.ndim(block.scale) == 0 and block.scale == 1
@@ -200,8 +203,8 @@ class Affine:
         return total
 
     @cached_property
-    def _absolute(self) -> tuple[Array | None, list[tuple[Node, Any]]]:
-        blocks: list[tuple[Node, Any]] = []
+    def _absolute(self) -> tuple[Array | None, list[tuple[Node, Matrix]]]:
+        blocks: list[tuple[Node, Matrix]] = []
         for node, block, _ in self._kernels:
             if type(block) is Diagonal:
                 unit = np.ndim(block.scale) == 0 and abs(block.scale) == 1
@@ -252,7 +255,7 @@ def _would_swell(seed: Array, block: Matrix) -> bool:
     return bool(len(seed) * width > 100 * SMALL_BLOCK and block.nnz < DENSE_SHARE * width)
 
 
-def _sparse(block: Any, size: int) -> Matrix:
+def _sparse(block: Matrix, size: int) -> Matrix:
     if isinstance(block, Diagonal):
         return selection(np.arange(size), size, np.broadcast_to(block.scale, size).astype(float))
     return block

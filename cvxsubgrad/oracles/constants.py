@@ -1,7 +1,6 @@
 """Reads the values of expressions without variables, and refuses those that are not numbers."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -10,9 +9,10 @@ from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from cvxsubgrad.arrays import Array, Matrix, dense, stack_rows
+from cvxsubgrad.cvxpy_internals import Tree
 
 
-def values_of(batch: Sequence[Any], coefficients: bool = False) -> Array:
+def values_of(batch: Sequence[Tree], coefficients: bool = False) -> Array:
     """Return one row of row-major entries for each expression.
 
     A limit may be infinite; `coefficients` of a variable may not.
@@ -30,7 +30,7 @@ def values_of(batch: Sequence[Any], coefficients: bool = False) -> Array:
     return stacked
 
 
-def matrix_of(batch: Sequence[Any], shape: tuple[int, int], transpose: bool) -> Matrix:
+def matrix_of(batch: Sequence[Tree], shape: tuple[int, int], transpose: bool) -> Matrix:
     """Stack coefficient matrices of this shape, or their transposes. A single one is not copied."""
     value = batch[0].value
     if sp.issparse(value):
@@ -47,7 +47,7 @@ def matrix_of(batch: Sequence[Any], shape: tuple[int, int], transpose: bool) -> 
     return (layers.mT if transpose else layers).reshape(-1, shape[0 if transpose else 1])
 
 
-def _check(values: Array, batch: Sequence[Any], coefficients: bool) -> None:
+def _check(values: Array, batch: Sequence[Tree], coefficients: bool) -> None:
     # A finite sum of squares clears every entry in one BLAS pass, with no temporary.
     flat = values.ravel(order="K")
     if np.isfinite(flat @ flat):
@@ -64,5 +64,5 @@ def _check(values: Array, batch: Sequence[Any], coefficients: bool) -> None:
     raise ValueError(f"The problem data contains {fault}, in {place}. Remove or replace it.")
 
 
-def _stored(value: Any) -> Any:
+def _stored(value: Matrix) -> Matrix:
     return value.tocoo().data if sp.issparse(value) else value

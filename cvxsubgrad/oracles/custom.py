@@ -1,7 +1,6 @@
 """Atoms that the user wrote, evaluated through their own `numeric` and `_grad`."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,7 +9,8 @@ from cvxpy.error import SolverError
 
 from cvxsubgrad import cvxpy_internals
 from cvxsubgrad.arrays import Array, Matrix, dense
-from cvxsubgrad.oracles.affine import Affine, Node, finite
+from cvxsubgrad.cvxpy_internals import Tree
+from cvxsubgrad.oracles.affine import Affine, Memory, Node, finite
 from cvxsubgrad.oracles.compiler import Batch, Building, Compiler, arguments, builder, take
 from cvxsubgrad.oracles.nodes import with_finite_slopes
 from cvxsubgrad.oracles.rules import positions
@@ -35,27 +35,27 @@ class Custom(Node):
 
     conic = smooth = False
 
-    def __init__(self, atom: Any, inputs: Sequence[Affine]) -> None:
+    def __init__(self, atom: Tree, inputs: Sequence[Affine]) -> None:
         super().__init__(atom.size, inputs)
         self.atom = atom
         self.linear = atom.is_atom_convex() and atom.is_atom_concave()
         self.reach = sum(part.reach * part.size for part in inputs)
 
-    def forward(self, *inputs: Array) -> tuple[Array, Any]:
+    def forward(self, *inputs: Array) -> tuple[Array, Memory]:
         value = dense(self.atom.numeric(self._shaped(inputs)))
         if value.size != self.size:
             raise self._fault(f"numeric gave shape {value.shape}, not {self.atom.shape}")
         return value.flatten(order="F"), (inputs, [])
 
-    def backward(self, seed: Matrix, memory: Any) -> Sequence[Matrix | None]:
+    def backward(self, seed: Matrix, memory: Memory) -> Sequence[Matrix | None]:
         return [None if each is None else seed @ each.T for each in self._remembered(memory)]
 
-    def spread(self, sizes: Sequence[Array], memory: Any) -> Array:
+    def spread(self, sizes: Sequence[Array], memory: Memory) -> Array:
         pairs = zip(sizes, self._remembered(memory), strict=True)
         moves = (size @ abs(each) for size, each in pairs if each is not None)
         return finite(sum(moves, np.zeros(self.size)))
 
-    def _remembered(self, memory: Any) -> list[Matrix | None]:
+    def _remembered(self, memory: Memory) -> list[Matrix | None]:
         """The Jacobians are asked for once, however many rows are pulled."""
         inputs, jacobians = memory
         if not jacobians:
@@ -80,7 +80,7 @@ class Custom(Node):
             for part, jacobian in zip(self.inputs, given, strict=False)
         ]
 
-    def _checked(self, jacobian: Any, shape: tuple[int, int]) -> Matrix:
+    def _checked(self, jacobian: Matrix, shape: tuple[int, int]) -> Matrix:
         if jacobian is None:  # CVXPY's way to say that there is no subgradient here
             jacobian = np.full(shape, np.inf)
         jacobian = jacobian if sp.issparse(jacobian) else dense(jacobian)

@@ -5,7 +5,7 @@ they hold.
 """
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +19,7 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.utilities.canonical import Canonical
 
 from cvxsubgrad import cvxpy_internals
+from cvxsubgrad.cvxpy_internals import Tree
 from cvxsubgrad.oracles.rules import RULES
 
 #: A batch stacks its constants, which copies them. Larger ones stay where they are, unbatched.
@@ -40,17 +41,17 @@ class Forms:
     """Finds the form of each expression, and notes the leaves and atoms that it meets."""
 
     def __init__(self) -> None:
-        self.variables: list[Any] = []
-        self.parameters: list[Any] = []
+        self.variables: list[cp.Variable] = []
+        self.parameters: list[cp.Parameter] = []
         #: The nonlinear atoms that depend on a variable.
-        self.atoms: list[Any] = []
+        self.atoms: list[Atom] = []
         self.has_complex = False
         self._of: dict[int, Form] = {}
-        self._by_signature: dict[tuple[Any, ...], Form] = {}
+        self._by_signature: dict[tuple[Hashable, ...], Form] = {}
         self._traits: dict[type, tuple[bool, bool, bool, bool]] = {}
-        self._roots: list[Any] = []
+        self._roots: list[object] = []
 
-    def __getitem__(self, root: Any) -> Form:
+    def __getitem__(self, root: cp.Expression) -> Form:
         known = self._of
         if id(root) not in known:
             # Forms are found by `id`, which stays unique only while the expression lives.
@@ -65,14 +66,14 @@ class Forms:
         other._roots = [self]
         return other
 
-    def grouped(self, expressions: Iterable[Any]) -> list[list[int]]:
+    def grouped(self, expressions: Iterable[cp.Expression]) -> list[list[int]]:
         """Return the positions of the expressions of each form."""
         groups = defaultdict(list)
         for position, expression in enumerate(expressions):
             groups[self[expression]].append(position)
         return list(groups.values())
 
-    def _walk(self, root: Any) -> None:
+    def _walk(self, root: Tree) -> None:
         """Visit depth first and left to right, the order of `problem.variables()`."""
         known, path = self._of, [(root, iter(_children(root)))]
         while path:
@@ -88,8 +89,9 @@ class Forms:
                 path.pop()
                 known[id(expression)] = (self._atom if expression.args else self._leaf)(expression)
 
-    def _leaf(self, leaf: Any) -> Form:
+    def _leaf(self, leaf: Tree) -> Form:
         detail: Hashable
+        kind: type
         if type(leaf) is cp.Constant or isinstance(leaf, cp.Constant):
             value = leaf.value
             self.has_complex |= value.dtype.kind == "c"
@@ -108,7 +110,7 @@ class Forms:
             form = self._by_signature[signature] = Form(kind is cp.Variable, kind is cp.Parameter)
         return form
 
-    def _atom(self, atom: Any) -> Form:
+    def _atom(self, atom: Atom) -> Form:
         kind, known = type(atom), self._of
         is_affine, is_product, has_data, batched = self._traits.get(kind) or self._classify(kind)
         children = tuple([known[id(child)] for child in _children(atom)])
@@ -148,10 +150,15 @@ class Forms:
         return self._traits[kind]
 
 
-_HOLDS_AN_EXPRESSION = {cp.huber: "M", cp.Power: "p", cp.PowerApprox: "p", cp.gmatmul: "A"}
+_HOLDS_AN_EXPRESSION: dict[type, str] = {
+    cp.huber: "M",
+    cp.Power: "p",
+    cp.PowerApprox: "p",
+    cp.gmatmul: "A",
+}
 
 
-def _children(expression: Any) -> Any:
+def _children(expression: Tree) -> Sequence[Tree]:
     """The arguments, and any expression held beside them, which may be a Parameter."""
     kind = type(expression)
     if kind in _HOLDS_AN_EXPRESSION:
@@ -159,9 +166,9 @@ def _children(expression: Any) -> Any:
     return () if kind in cvxpy_internals.DEFINED_BY_A_PROBLEM else expression.args
 
 
-def _hashable(data: Any) -> Hashable:
+def _hashable(data: object) -> Hashable:
     if data is None or type(data) in (int, bool, float, str):
-        return data  # type: ignore[no-any-return]
+        return data
     if isinstance(data, list | tuple):
         return tuple([_hashable(item) for item in data])
     if isinstance(data, np.ndarray | np.generic):

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,7 +18,8 @@ from cvxsubgrad.arrays import (
     scale_columns,
     stored_entries,
 )
-from cvxsubgrad.oracles.affine import SMALL_BLOCK, Affine, Node, finite
+from cvxsubgrad.cvxpy_internals import Tree
+from cvxsubgrad.oracles.affine import SMALL_BLOCK, Affine, Memory, Node, finite
 from cvxsubgrad.oracles.rules import Rule, Scaled
 
 #: Stands for an infinite slope, so that a zero weight or a zero coefficient still cancels it.
@@ -45,7 +45,7 @@ class Data(Node):
         """Take the Parameters' current values."""
         self.value = self._read().ravel()
 
-    def forward(self, *inputs: Array) -> tuple[Array, Any]:
+    def forward(self, *inputs: Array) -> tuple[Array, Memory]:
         return self.value, None
 
 
@@ -58,13 +58,13 @@ class Stored(Node):
         super().__init__(value.size, [value])
         self.reach = value.reach
 
-    def forward(self, *inputs: Array) -> tuple[Array, Any]:
+    def forward(self, *inputs: Array) -> tuple[Array, Memory]:
         return inputs[0], None
 
-    def backward(self, seed: Matrix, memory: Any) -> Sequence[Matrix | None]:
+    def backward(self, seed: Matrix, memory: Memory) -> Sequence[Matrix | None]:
         return (seed,)
 
-    def spread(self, sizes: Sequence[Array], memory: Any) -> Array:
+    def spread(self, sizes: Sequence[Array], memory: Memory) -> Array:
         return sizes[0]
 
 
@@ -88,14 +88,14 @@ class Product(Node):
         self._gathers = not sp.issparse(self.matrix) and self.matrix.size > SMALL_BLOCK
         self.__dict__.pop("_absolute", None)
 
-    def forward(self, *inputs: Array) -> tuple[Array, Any]:
+    def forward(self, *inputs: Array) -> tuple[Array, Memory]:
         argument = inputs[0] if self.columns == 1 else inputs[0].reshape(-1, self.columns)
         if self._gathers and argument.dtype != float:  # NumPy would widen the whole matrix at once
             products = [rows.dot(argument) for rows in row_chunks(self.matrix)]
             return np.concatenate(products).ravel(), None
         return (self.matrix @ argument).ravel(), None
 
-    def spread(self, sizes: Sequence[Array], memory: Any) -> Array:
+    def spread(self, sizes: Sequence[Array], memory: Memory) -> Array:
         absolute, units = self._absolute
         moves = sizes[0].reshape(-1, self.columns)
         if units is not None and self.columns == 1:
@@ -125,7 +125,7 @@ class Product(Node):
                     break
         return np.sqrt(squares), units
 
-    def backward(self, seed: Matrix, memory: Any) -> Sequence[Matrix | None]:
+    def backward(self, seed: Matrix, memory: Memory) -> Sequence[Matrix | None]:
         if type(seed) is not np.ndarray:
             return (self._pull_sparse(seed),)
         if self.columns > 1:
@@ -186,10 +186,10 @@ class Operator(Node):
         self._apply, self._adjoint, self._entries_per_row = apply, adjoint, entries_per_row
         self.reach = argument.reach * entries_per_row
 
-    def forward(self, *inputs: Array) -> tuple[Array, Any]:
+    def forward(self, *inputs: Array) -> tuple[Array, Memory]:
         return self._apply(inputs[0]), None
 
-    def spread(self, sizes: Sequence[Array], memory: Any) -> Array:
+    def spread(self, sizes: Sequence[Array], memory: Memory) -> Array:
         return np.full(self.size, self._gain * root_mean_square(sizes[0]))
 
     @cached_property
@@ -198,7 +198,7 @@ class Operator(Node):
         probe = np.random.default_rng(0).standard_normal(self.inputs[0].size)
         return root_mean_square(self._apply(probe)) * math.sqrt(self._entries_per_row)
 
-    def backward(self, seed: Matrix, memory: Any) -> Sequence[Matrix | None]:
+    def backward(self, seed: Matrix, memory: Memory) -> Sequence[Matrix | None]:
         if seed.ndim == 1:
             return (self._adjoint(seed),)
         count, width = seed.shape[0], self.inputs[0].size
@@ -219,7 +219,7 @@ class Nonlinear(Node):
     linear = False
 
     def __init__(
-        self, rule: Rule, atom: Any, inputs: Sequence[Affine], shapes: Sequence[tuple[int, ...]]
+        self, rule: Rule, atom: Tree, inputs: Sequence[Affine], shapes: Sequence[tuple[int, ...]]
     ) -> None:
         super().__init__(shapes[0][0], inputs)
         self.rule, self.atom, self.shapes = rule, atom, shapes
@@ -229,7 +229,7 @@ class Nonlinear(Node):
         self.smooth, self.conic = rule.smooth(atom), rule.conic(atom)
         self.steep = bool(rule.steep and rule.steep(atom))
 
-    def forward(self, *inputs: Array) -> tuple[Array, Any]:
+    def forward(self, *inputs: Array) -> tuple[Array, Memory]:
         value, *slopes = self.rule.function(
             self.atom,
             *[part.reshape(shape) for part, shape in zip(inputs, self.shapes)],  # noqa: B905
@@ -238,13 +238,13 @@ class Nonlinear(Node):
             slopes = [None if slope is None else with_finite_slopes(slope) for slope in slopes]
         return value, (inputs, slopes)
 
-    def backward(self, seed: Matrix, memory: Any) -> Sequence[Matrix | None]:
+    def backward(self, seed: Matrix, memory: Memory) -> Sequence[Matrix | None]:
         return [
             _chain(seed, slope) if slope is not None and part.reach else None
             for slope, part in zip(memory[1], self.inputs)  # noqa: B905
         ]
 
-    def spread(self, sizes: Sequence[Array], memory: Any) -> Array:
+    def spread(self, sizes: Sequence[Array], memory: Memory) -> Array:
         total = np.zeros(self.size)
         for slope, size in zip(memory[1], sizes, strict=True):
             if slope is not None:
@@ -257,13 +257,13 @@ class Nonlinear(Node):
                     total += factors * np.einsum("ij,ij->i", *groups)
         return total
 
-    def terms(self, inputs: Sequence[Array], output: Array, memory: Any) -> Array:
+    def terms(self, inputs: Sequence[Array], output: Array, memory: Memory) -> Array:
         total = super().terms(inputs, output, memory)
         for part in inputs if self.rule.cancels else ():
             total += np.abs(part).reshape(self.size, -1).sum(axis=1)
         return total
 
-    def other_pieces(self, group: int, count: int, memory: Any) -> tuple[Array, Matrix]:
+    def other_pieces(self, group: int, count: int, memory: Memory) -> tuple[Array, Matrix]:
         assert self.rule.pieces is not None
         argument = memory[0][0].reshape(self.shapes[0])[group]
         deficits, slopes = self.rule.pieces(self.atom, argument, count)

@@ -1,12 +1,12 @@
 """Builders for products. A large data matrix is used where it lies; a small one is folded in."""
 
 import math
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.quad_form import QuadForm
 
 from cvxsubgrad import memory
@@ -46,7 +46,7 @@ _QUADRATIC = Rule(
 )
 
 
-def _combined(rule: Rule, atom: Any, left: Affine, right: Affine) -> Affine:
+def _combined(rule: Rule, atom: Atom, left: Affine, right: Affine) -> Affine:
     """Combine two factors entry by entry, neither of them a fixed constant."""
     node = Nonlinear(rule, atom, [left, right], [(left.size,)] * 2)
     node.linear = not right.reach or (rule is _TIMES and not left.reach)
@@ -72,7 +72,7 @@ def _entrywise(compiler: Compiler, batch: Batch) -> Building:
     return _combined(_OVER if divides else _TIMES, atom, left, right)
 
 
-def _require_room(atom: Any, coefficients: int) -> None:
+def _require_room(atom: Atom, coefficients: int) -> None:
     what = f"The {coefficients:,} coefficients of {type(atom).__name__}"
     remedy = "State the product with cvxsubgrad.linear_operator, which forms no matrix."
     memory.require(BYTES_PER_PRODUCT * coefficients, what, remedy)
@@ -168,7 +168,7 @@ def _times_data(
     return take(product, positions((count, rows, columns)).mT.ravel()) if on_right else product
 
 
-def _is_symmetric(constant: Any) -> bool:
+def _is_symmetric(constant: cp.Expression) -> bool:
     side = math.isqrt(constant.size)
     matrix = matrix_of([constant], (side, side), transpose=False)
     return not (matrix != matrix.T).sum()

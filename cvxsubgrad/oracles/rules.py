@@ -10,13 +10,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
+import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.atom import Atom
 
 from cvxsubgrad.arrays import Array, Matrix
 
 Function: TypeAlias = Callable[..., tuple[Any, ...]]
 #: For each argument, the positions (row-major) of the entries that make up each group.
-Layout: TypeAlias = Callable[[Any], list[Array]]
+Layout: TypeAlias = Callable[[Atom], list[Array]]
 
 
 class Scaled(NamedTuple):
@@ -41,12 +43,12 @@ def positions(shape: tuple[int, ...]) -> Array:
     return np.arange(math.prod(shape)).reshape(shape)
 
 
-def elementwise(atom: Any) -> list[Array]:
+def elementwise(atom: Atom) -> list[Array]:
     """One entry of each argument per group."""
     return [np.broadcast_to(positions(arg.shape), atom.shape).ravel() for arg in atom.args]
 
 
-def along_axis(atom: Any) -> list[Array]:
+def along_axis(atom: Atom) -> list[Array]:
     """The entries that the atom reduces, column-major; further arguments are scalars."""
     entries = positions(atom.args[0].shape)
     axis = getattr(atom, "axis", None)
@@ -55,7 +57,7 @@ def along_axis(atom: Any) -> list[Array]:
     return [groups] + [np.zeros(atom.size, dtype=int) for _ in atom.args[1:]]
 
 
-def matrices(atom: Any) -> list[Array]:
+def matrices(atom: Atom) -> list[Array]:
     """One matrix of each argument per group; a vector counts as a column."""
     shapes = [(*arg.shape, 1, 1)[:2] if arg.ndim < 2 else arg.shape[-2:] for arg in atom.args]
     return [
@@ -64,17 +66,17 @@ def matrices(atom: Any) -> list[Array]:
     ]
 
 
-def whole(atom: Any) -> list[Array]:
+def whole(atom: Atom) -> list[Array]:
     """A single group with every argument in its own shape, for a scalar atom."""
     return [positions(arg.shape)[None] for arg in atom.args]
 
 
-def always(atom: Any) -> bool:
+def always(atom: Atom) -> bool:
     """The property holds whatever the atom's data."""
     return True
 
 
-def never(atom: Any) -> bool:
+def never(atom: Atom) -> bool:
     """The property fails whatever the atom's data."""
     return False
 
@@ -86,16 +88,16 @@ class Rule:
     function: Function
     layout: Layout
     #: Whether the gradient exists, and is continuous, inside the domain.
-    smooth: Callable[[Any], bool] = never
+    smooth: Callable[[Atom], bool] = never
     #: Whether a slope may come back infinite or NaN: at the edge of the domain, or by overflow.
-    steep: Callable[[Any], bool] | None = None
+    steep: Callable[[Atom], bool] | None = None
     #: The CVXPY constraints that make up the domain.
-    domain: Callable[[Any], list[Any]] | None = None
+    domain: Callable[[Atom], list[cp.Constraint]] | None = None
     #: The arguments that must be symmetric matrices.
     symmetric: tuple[int, ...] = ()
     #: For a maximum: `(atom, group, count)` gives the deficits and slopes of its top pieces.
     #: Those of a minimum lie above it, so their deficits are negative.
-    pieces: Callable[[Any, Array, int], tuple[Array, Matrix]] | None = None
+    pieces: Callable[[Atom, Array, int], tuple[Array, Matrix]] | None = None
     #: For a sum of hinges: `(slopes, *arguments)` describes them.
     kinks: Callable[..., Kinks] | None = None
     #: Whether each group's margins are from a threshold, which keeps the sum of their sides fixed.
@@ -103,10 +105,10 @@ class Rule:
     #: Whether it rises in every argument, so that its hinges may be of tangents to the arguments.
     monotone: bool = False
     #: Whether it is a quadratic form: the slope in its first argument is a multiple of `partner`.
-    quadratic: Callable[[Any], bool] = never
+    quadratic: Callable[[Atom], bool] = never
     partner: int = 0
     #: Whether CVXPY's conic form is exactly this function, so that a subproblem may hold it.
-    conic: Callable[[Any], bool] = always
+    conic: Callable[[Atom], bool] = always
     #: Whether the value is a difference of terms as large as the arguments, even where it is flat.
     cancels: bool = False
     #: Whether like atoms may share one call; false if `function` needs the very atom it serves.
@@ -126,11 +128,11 @@ def rule(*kinds: type, layout: Layout, **traits: Any) -> Callable[[Function], Fu
     return register
 
 
-def nonnegative(*indices: int) -> Callable[[Any], list[Any]]:
+def nonnegative(*indices: int) -> Callable[[Atom], list[cp.Constraint]]:
     """The domain in which these arguments are nonnegative."""
     return lambda atom: [atom.args[i] >= 0 for i in indices if not atom.args[i].is_nonneg()]
 
 
-def semidefinite(*indices: int) -> Callable[[Any], list[Any]]:
+def semidefinite(*indices: int) -> Callable[[Atom], list[cp.Constraint]]:
     """The domain in which these arguments are positive semidefinite."""
     return lambda atom: [atom.args[i] >> 0 for i in indices if not atom.args[i].is_psd()]

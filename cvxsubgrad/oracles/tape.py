@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,7 +18,7 @@ from cvxsubgrad.arrays import (
     selection,
     stack_rows,
 )
-from cvxsubgrad.oracles.affine import Affine, Node
+from cvxsubgrad.oracles.affine import Affine, Memory, Node
 from cvxsubgrad.oracles.nodes import Nonlinear
 
 #: Dense seeds beat sparse ones while rows times the widest vector stays below this.
@@ -96,7 +95,7 @@ class Oracle:
     def affine_part(self) -> Evaluation:
         """Evaluate at the origin, with every nonlinear node held at 0 and passing no slope on."""
         x = np.zeros(self.variable.size)
-        values, memories = {self.variable: x}, dict[Node, Any]()
+        values, memories = {self.variable: x}, dict[Node, Memory]()
         for node in self.nodes:
             values[node] = np.zeros(node.size)
             if node.linear:
@@ -119,7 +118,7 @@ class Evaluation:
         oracle: Oracle,
         x: Array,
         outputs: dict[Node, Array],
-        memories: dict[Node, Any],
+        memories: dict[Node, Memory],
         precision: float = EPS,
     ) -> None:
         self.oracle, self.x = oracle, x
@@ -229,7 +228,9 @@ class Evaluation:
             pulled if pulled[0] is not None and pulled[0].any() else [np.repeat(weights, node.fan)]
         )
 
-    def pull(self, start: Affine, seed: Matrix, adjoints: Any = None) -> Matrix:
+    def pull(
+        self, start: Affine, seed: Matrix, adjoints: dict[Node, Array] | None = None
+    ) -> Matrix:
         """Sweep backwards from weights on `start`, recording each node's in `adjoints`."""
         return self._pull(start, seed, self.memories, adjoints)
 
@@ -237,7 +238,7 @@ class Evaluation:
         self,
         start: Affine,
         seed: Matrix,
-        memories: dict[Node, Any],
+        memories: dict[Node, Memory],
         adjoints: dict[Node, Array] | None = None,
     ) -> Matrix:
         oracle = self.oracle

@@ -9,7 +9,6 @@ import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -290,7 +289,7 @@ class ConicProgram:
 
 
 def _scalings(
-    problem: Assembled, bundle: Bundle, around: Any, last: list[Array]
+    problem: Assembled, bundle: Bundle, around: tuple[Array, Array, float] | None, last: list[Array]
 ) -> Iterator[Scaling]:
     """`last` holds the newest solution, if there is one, whenever this resumes."""
     base, everything = problem.base, slice(None)

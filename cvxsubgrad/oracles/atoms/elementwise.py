@@ -11,10 +11,12 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.power import Power, PowerApprox
 from scipy import special
 
 from cvxsubgrad.arrays import Array
+from cvxsubgrad.cvxpy_internals import Tree
 from cvxsubgrad.oracles.rules import Kinks, always, elementwise, nonnegative, rule
 
 #: A rational exponent this close to the one that was written is the same number.
@@ -38,7 +40,7 @@ def _extreme_kinks(sign: float, slopes: Sequence[Array], *arguments: Array) -> K
 
 
 @rule(cp.abs, layout=elementwise, kinks=absolute_kinks)
-def _abs(atom: Any, x: Array) -> tuple[Array, ...]:
+def _abs(atom: Atom, x: Array) -> tuple[Array, ...]:
     return np.abs(x), np.sign(x)
 
 
@@ -53,60 +55,60 @@ def _extreme(value: Array, arguments: tuple[Array, ...]) -> tuple[Array, ...]:
 
 
 @rule(cp.maximum, layout=elementwise, kinks=partial(_extreme_kinks, 1.0), monotone=True)
-def _maximum(atom: Any, *arguments: Array) -> tuple[Array, ...]:
+def _maximum(atom: Atom, *arguments: Array) -> tuple[Array, ...]:
     return _extreme(reduce(np.maximum, arguments), arguments)
 
 
 @rule(cp.minimum, layout=elementwise, kinks=partial(_extreme_kinks, -1.0), monotone=True)
-def _minimum(atom: Any, *arguments: Array) -> tuple[Array, ...]:
+def _minimum(atom: Atom, *arguments: Array) -> tuple[Array, ...]:
     return _extreme(reduce(np.minimum, arguments), arguments)
 
 
 @rule(cp.exp, layout=elementwise, smooth=always, steep=always)
-def _exp(atom: Any, x: Array) -> tuple[Array, ...]:
+def _exp(atom: Atom, x: Array) -> tuple[Array, ...]:
     value = np.exp(x)
     return value, value
 
 
 @rule(cp.logistic, layout=elementwise, smooth=always)
-def _logistic(atom: Any, x: Array) -> tuple[Array, ...]:
+def _logistic(atom: Atom, x: Array) -> tuple[Array, ...]:
     value = np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
     return value, -np.expm1(-value)
 
 
 @rule(cp.huber, layout=elementwise, smooth=always)
-def _huber(atom: Any, x: Array) -> tuple[Array, ...]:
+def _huber(atom: Tree, x: Array) -> tuple[Array, ...]:
     limit = float(atom.M.value)
     clipped = np.clip(x, -limit, limit)
     return clipped * (2 * x - clipped), 2 * clipped
 
 
 @rule(cp.log, layout=elementwise, smooth=always, steep=always, domain=nonnegative(0))
-def _log(atom: Any, x: Array) -> tuple[Array, ...]:
+def _log(atom: Atom, x: Array) -> tuple[Array, ...]:
     x = np.maximum(x, 0)
     return np.log(x), 1 / x
 
 
 @rule(cp.log1p, layout=elementwise, smooth=always, steep=always, domain=lambda a: [a.args[0] >= -1])
-def _log1p(atom: Any, x: Array) -> tuple[Array, ...]:
+def _log1p(atom: Atom, x: Array) -> tuple[Array, ...]:
     x = np.maximum(x, -1)
     return np.log1p(x), 1 / (1 + x)
 
 
 @rule(cp.entr, layout=elementwise, smooth=always, steep=always, domain=nonnegative(0))
-def _entr(atom: Any, x: Array) -> tuple[Array, ...]:
+def _entr(atom: Atom, x: Array) -> tuple[Array, ...]:
     x = np.maximum(x, 0)
     return special.entr(x), -1 - np.log(x)
 
 
 @rule(cp.xexp, layout=elementwise, smooth=always, steep=always, domain=nonnegative(0))
-def _xexp(atom: Any, x: Array) -> tuple[Array, ...]:
+def _xexp(atom: Atom, x: Array) -> tuple[Array, ...]:
     inside = np.maximum(x, 0)
     growth = np.exp(inside)
     return x * growth, (1 + inside) * growth
 
 
-def _needs_no_broadcast(atom: Any) -> bool:
+def _needs_no_broadcast(atom: Atom) -> bool:
     """CVXPY's conic form of a divergence fails on arguments of different shapes."""
     return all(argument.shape in ((), atom.shape) for argument in atom.args)
 
@@ -115,24 +117,24 @@ _DIVERGENCE: dict[str, Any] = {"domain": nonnegative(0, 1), "conic": _needs_no_b
 
 
 @rule(cp.rel_entr, layout=elementwise, smooth=always, steep=always, **_DIVERGENCE)
-def _rel_entr(atom: Any, x: Array, y: Array) -> tuple[Array, ...]:
+def _rel_entr(atom: Atom, x: Array, y: Array) -> tuple[Array, ...]:
     x, y = np.maximum(x, 0), np.maximum(y, 0)
     ratio = np.where(x > 0, x / y, 0)
     return special.rel_entr(x, y), np.log(ratio) + 1, -ratio
 
 
 @rule(cp.kl_div, layout=elementwise, cancels=True, smooth=always, steep=always, **_DIVERGENCE)
-def _kl_div(atom: Any, x: Array, y: Array) -> tuple[Array, ...]:
+def _kl_div(atom: Atom, x: Array, y: Array) -> tuple[Array, ...]:
     value, by_x, by_y = _rel_entr(atom, x, y)
     return value - np.maximum(x, 0) + y, by_x - 1, by_y + 1
 
 
-def exact_exponent(atom: Any) -> bool:
+def exact_exponent(atom: Tree) -> bool:
     """Whether CVXPY's rational approximation of the atom's exponents is exact."""
     return bool(atom.approx_error <= SAME_EXPONENT)
 
 
-def is_total_power(atom: Any) -> bool:
+def is_total_power(atom: Tree) -> bool:
     """CVXPY defines x**p for negative x only when p is 0, 1, 2, 4, 8, ...
 
     With `approx=False` its conic form allows that for any even p. It still calls the power
@@ -154,7 +156,7 @@ def is_total_power(atom: Any) -> bool:
     quadratic=lambda atom: atom.p.value == 2,
     conic=exact_exponent,
 )
-def _power(atom: Any, x: Array) -> tuple[Array, ...]:
+def _power(atom: cp.Power, x: Array) -> tuple[Array, ...]:
     p = float(atom.p.value)
     if p == 2:
         return x * x, 2 * x

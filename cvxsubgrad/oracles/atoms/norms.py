@@ -1,20 +1,20 @@
 """Norms, means and other reductions of a vector that do not depend on an ordering."""
 
-from typing import Any
-
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.geo_mean import GeoMean, GeoMeanApprox
 from cvxpy.atoms.pnorm import Pnorm, PnormApprox
 
 from cvxsubgrad import cvxpy_internals
 from cvxsubgrad.arrays import Array
+from cvxsubgrad.cvxpy_internals import Tree
 from cvxsubgrad.oracles.atoms.elementwise import absolute_kinks
 from cvxsubgrad.oracles.rules import Scaled, along_axis, always, nonnegative, rule
 
 
 @rule(cp.norm1, layout=along_axis, kinks=absolute_kinks)
-def _norm1(atom: Any, x: Array) -> tuple[Array, ...]:
+def _norm1(atom: Atom, x: Array) -> tuple[Array, ...]:
     signs = np.sign(x)
     return np.vecdot(signs, x), signs
 
@@ -26,7 +26,7 @@ def _norm1(atom: Any, x: Array) -> tuple[Array, ...]:
     steep=lambda atom: atom.p < 1,
     domain=lambda atom: nonnegative(0)(atom) if atom.p < 1 else [],
 )
-def _pnorm(atom: Any, x: Array) -> tuple[Array, Array | Scaled]:
+def _pnorm(atom: cp.Pnorm, x: Array) -> tuple[Array, Array | Scaled]:
     p = float(atom.p)
     if p == 2:
         value = np.sqrt(np.einsum("ij,ij->i", x, x))
@@ -47,7 +47,7 @@ def _pnorm(atom: Any, x: Array) -> tuple[Array, Array | Scaled]:
     quadratic=lambda atom: atom.args[1].is_constant(),
     domain=nonnegative(1),
 )
-def _quad_over_lin(atom: Any, x: Array, y: Array) -> tuple[Array, ...]:
+def _quad_over_lin(atom: Atom, x: Array, y: Array) -> tuple[Array, ...]:
     squares, y = np.vecdot(x, x), np.maximum(y, 0)
     # At x = 0 the value is 0 even for y = 0, and so is a subgradient.
     inverse = np.where(squares > 0, 1 / y, 0)
@@ -55,14 +55,14 @@ def _quad_over_lin(atom: Any, x: Array, y: Array) -> tuple[Array, ...]:
 
 
 @rule(cp.log_sum_exp, layout=along_axis, smooth=always)
-def _log_sum_exp(atom: Any, x: Array) -> tuple[Array, ...]:
+def _log_sum_exp(atom: Atom, x: Array) -> tuple[Array, ...]:
     peak = x.max(axis=1, keepdims=True)
     weights = np.exp(x - peak)
     total = weights.sum(axis=1, keepdims=True)
     return (peak + np.log(total))[:, 0], weights / total
 
 
-def _weighted_entries(atom: Any) -> list[Array]:
+def _weighted_entries(atom: Tree) -> list[Array]:
     return [along_axis(atom)[0][:, cvxpy_internals.weighted_entries(atom)]]
 
 
@@ -74,7 +74,7 @@ def _weighted_entries(atom: Any) -> list[Array]:
     steep=always,
     domain=cvxpy_internals.own_domain,
 )
-def _geo_mean(atom: Any, x: Array) -> tuple[Array, ...]:
+def _geo_mean(atom: Tree, x: Array) -> tuple[Array, ...]:
     weights, x = np.array(atom.w, dtype=float), np.maximum(x, 0)
     value = np.prod(x**weights, axis=1)
     return value, value[:, None] * weights / x

@@ -1,10 +1,10 @@
 """Atoms that pick or weigh entries by their rank."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.atom import Atom
 
 from cvxsubgrad.arrays import Array, Matrix, selection, top
 from cvxsubgrad.oracles.rules import Kinks, along_axis, rule, whole
@@ -24,22 +24,22 @@ def _top_entries(scores: Array, count: int, signed: Array | None = None) -> tupl
 
 
 @rule(cp.max, layout=along_axis, pieces=lambda _, x, n: _top_entries(x, n))
-def _max(atom: Any, x: Array) -> tuple[Array, ...]:
+def _max(atom: Atom, x: Array) -> tuple[Array, ...]:
     return _pick(x, x.argmax(axis=1))
 
 
-def _bottom_entries(atom: Any, x: Array, count: int) -> tuple[Array, Matrix]:
+def _bottom_entries(atom: Atom, x: Array, count: int) -> tuple[Array, Matrix]:
     excesses, slopes = _top_entries(-x, count)
     return -excesses, slopes
 
 
 @rule(cp.min, layout=along_axis, pieces=_bottom_entries)
-def _min(atom: Any, x: Array) -> tuple[Array, ...]:
+def _min(atom: Atom, x: Array) -> tuple[Array, ...]:
     return _pick(x, x.argmin(axis=1))
 
 
 @rule(cp.norm_inf, layout=along_axis, pieces=lambda _, x, n: _top_entries(abs(x), n, x))
-def _norm_inf(atom: Any, x: Array) -> tuple[Array, ...]:
+def _norm_inf(atom: Atom, x: Array) -> tuple[Array, ...]:
     return _pick(x, np.abs(x).argmax(axis=1), signed=True)
 
 
@@ -57,7 +57,7 @@ def _threshold_kinks(slopes: Sequence[Array], x: Array) -> Kinks:
 
 
 @rule(cp.sum_largest, layout=along_axis, kinks=_threshold_kinks, tied=True, monotone=True)
-def _sum_largest(atom: Any, x: Array) -> tuple[Array, ...]:
+def _sum_largest(atom: cp.sum_largest, x: Array) -> tuple[Array, ...]:
     count = min(int(np.ceil(atom.k)), x.shape[1])
     # The partition puts the smallest of the chosen first, where a fractional weight belongs.
     chosen = np.argpartition(x, -count, axis=1)[:, -count:]
@@ -67,7 +67,7 @@ def _sum_largest(atom: Any, x: Array) -> tuple[Array, ...]:
 
 
 @rule(cp.dotsort, layout=whole)
-def _dotsort(atom: Any, x: Array, weights: Array) -> tuple[Array | None, ...]:
+def _dotsort(atom: Atom, x: Array, weights: Array) -> tuple[Array | None, ...]:
     x, weights = x.reshape(len(x), -1), weights.reshape(len(x), -1)
     padded = np.pad(weights, ((0, 0), (0, x.shape[1] - weights.shape[1])))
     slopes = np.empty(x.shape)

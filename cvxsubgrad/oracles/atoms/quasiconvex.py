@@ -4,10 +4,9 @@ Their slope is a normal to the level set, in the sense of section 2 of the paper
 has no useful derivative, so it passes on the direction in which it rises.
 """
 
-from typing import Any
-
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.atom import Atom
 from cvxpy.settings import ATOM_EVAL_TOL
 
 from cvxsubgrad.arrays import Array
@@ -23,17 +22,17 @@ def has_steps(function: Oracle) -> bool:
 
 
 @rule(cp.ceil, cp.floor, layout=elementwise)
-def _rounded(atom: Any, x: Array) -> tuple[Array, ...]:
+def _rounded(atom: cp.ceil | cp.floor, x: Array) -> tuple[Array, ...]:
     return np.asarray(atom.numeric([x])), np.ones(x.shape)
 
 
 @rule(cp.sign, layout=elementwise)
-def _sign(atom: Any, x: Array) -> tuple[Array, ...]:
+def _sign(atom: Atom, x: Array) -> tuple[Array, ...]:
     return np.where(x > 0, 1.0, -1.0), np.ones(x.shape)
 
 
 @rule(cp.length, layout=whole)
-def _length(atom: Any, x: Array) -> tuple[Array, ...]:
+def _length(atom: Atom, x: Array) -> tuple[Array, ...]:
     x = x.reshape(len(x), -1)
     places = np.arange(1.0, x.shape[1] + 1)
     value = np.max(places * (np.abs(x) > ATOM_EVAL_TOL), axis=1)
@@ -41,7 +40,7 @@ def _length(atom: Any, x: Array) -> tuple[Array, ...]:
 
 
 @rule(cp.dist_ratio, layout=whole, steep=always)
-def _dist_ratio(atom: Any, x: Array, a: Array, b: Array) -> tuple[Array | None, ...]:
+def _dist_ratio(atom: Atom, x: Array, a: Array, b: Array) -> tuple[Array | None, ...]:
     to_a, to_b = (x - a).reshape(len(x), -1), (x - b).reshape(len(x), -1)
     near, far = (np.linalg.norm(part, axis=1, keepdims=True) for part in (to_a, to_b))
     slopes = to_a / np.where(near > 0, near, 1) / far - near * to_b / far**3
@@ -50,7 +49,7 @@ def _dist_ratio(atom: Any, x: Array, a: Array, b: Array) -> tuple[Array | None, 
 
 @rule(cp.gen_lambda_max, layout=matrices, steep=always, domain=semidefinite(1), symmetric=(0, 1))
 @finite_only
-def _gen_lambda_max(atom: Any, a: Array, b: Array) -> tuple[Array, ...]:
+def _gen_lambda_max(atom: Atom, a: Array, b: Array) -> tuple[Array, ...]:
     sizes, axes = spectrum(b)
     if sizes.min() <= 0:
         return np.full(len(a), np.inf), np.full(a.shape, np.inf), np.full(a.shape, np.inf)
@@ -63,7 +62,7 @@ def _gen_lambda_max(atom: Any, a: Array, b: Array) -> tuple[Array, ...]:
 
 @rule(cp.condition_number, layout=matrices, steep=always, domain=semidefinite(0), symmetric=(0,))
 @finite_only
-def _condition_number(atom: Any, x: Array) -> tuple[Array, ...]:
+def _condition_number(atom: Atom, x: Array) -> tuple[Array, ...]:
     values, vectors = spectrum(x)
     smallest, weights = np.maximum(values[:, 0], 0), np.zeros(values.shape)
     weights[:, -1] += 1 / smallest

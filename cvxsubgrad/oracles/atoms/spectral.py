@@ -6,6 +6,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.matrix_frac import MatrixFrac
 from scipy import special
 from scipy.linalg import lapack
@@ -26,7 +27,7 @@ def finite_only(function: Function) -> Function:
     """LAPACK raises on entries that are not finite; answer NaN, as other rules do."""
 
     @wraps(function)
-    def guarded(atom: Any, *arguments: Array) -> tuple[Array, ...]:
+    def guarded(atom: Atom, *arguments: Array) -> tuple[Array, ...]:
         if all(np.isfinite(argument).all() for argument in arguments):
             return function(atom, *arguments)
         return np.full(len(arguments[0]), np.nan), *(np.full(a.shape, np.nan) for a in arguments)
@@ -68,7 +69,7 @@ def _leading_of(entries: bytes, size: int) -> tuple[Array, Array]:
     return (values[:count] / 2, vectors) if found == count and not failed else spectrum(x)
 
 
-def _rayleigh_pieces(atom: Any, x: Array, count: int) -> tuple[Array, Matrix]:
+def _rayleigh_pieces(atom: Atom, x: Array, count: int) -> tuple[Array, Matrix]:
     """Every unit vector v gives the piece v'Xv; mixed pairs see the off-diagonal terms."""
     values, vectors = _leading(x)
     first, second = np.triu_indices(len(values), 1)
@@ -82,14 +83,14 @@ def _rayleigh_pieces(atom: Any, x: Array, count: int) -> tuple[Array, Matrix]:
 
 @rule(cp.lambda_max, layout=matrices, symmetric=(0,), pieces=_rayleigh_pieces)
 @finite_only
-def _lambda_max(atom: Any, x: Array) -> tuple[Array, ...]:
+def _lambda_max(atom: Atom, x: Array) -> tuple[Array, ...]:
     values, vectors = (part[None] for part in _leading(x[0])) if len(x) == 1 else spectrum(x)
     return values[:, -1], vectors[:, :, -1, None] * vectors[:, None, :, -1]
 
 
 @rule(cp.lambda_sum_largest, layout=matrices, symmetric=(0,))
 @finite_only
-def _lambda_sum_largest(atom: Any, x: Array) -> tuple[Array, ...]:
+def _lambda_sum_largest(atom: cp.lambda_sum_largest, x: Array) -> tuple[Array, ...]:
     values, vectors = spectrum(x)
     weights = rank_weights(atom.k, x.shape[1])
     return values @ weights, compose(vectors, weights)
@@ -97,14 +98,14 @@ def _lambda_sum_largest(atom: Any, x: Array) -> tuple[Array, ...]:
 
 @rule(cp.sigma_max, layout=matrices)
 @finite_only
-def _sigma_max(atom: Any, x: Array) -> tuple[Array, ...]:
+def _sigma_max(atom: Atom, x: Array) -> tuple[Array, ...]:
     left, values, right = np.linalg.svd(x, full_matrices=False)
     return values[:, 0], left[:, :, :1] @ right[:, :1]
 
 
 @rule(cp.normNuc, layout=matrices)
 @finite_only
-def _norm_nuc(atom: Any, x: Array) -> tuple[Array, ...]:
+def _norm_nuc(atom: Atom, x: Array) -> tuple[Array, ...]:
     left, values, right = np.linalg.svd(x, full_matrices=False)
     return values.sum(axis=1), left @ right
 
@@ -114,13 +115,13 @@ _ON_THE_CONE: dict[str, Any] = {"layout": matrices, "smooth": always, "steep": a
 
 @rule(cp.log_det, domain=semidefinite(0), **_ON_THE_CONE)
 @finite_only
-def _log_det(atom: Any, x: Array) -> tuple[Array, ...]:
+def _log_det(atom: Atom, x: Array) -> tuple[Array, ...]:
     return _trace_of(x, lambda values: (np.log(values), 1 / values))
 
 
 @rule(cp.tr_inv, domain=semidefinite(0), **_ON_THE_CONE)
 @finite_only
-def _tr_inv(atom: Any, x: Array) -> tuple[Array, ...]:
+def _tr_inv(atom: Atom, x: Array) -> tuple[Array, ...]:
     return _trace_of(x, lambda values: (1 / values, -1 / values**2))
 
 
@@ -132,13 +133,13 @@ def _tr_inv(atom: Any, x: Array) -> tuple[Array, ...]:
     **_ON_THE_CONE,
 )
 @finite_only
-def _von_neumann_entr(atom: Any, x: Array) -> tuple[Array, ...]:
+def _von_neumann_entr(atom: Atom, x: Array) -> tuple[Array, ...]:
     return _trace_of(x, lambda values: (special.entr(values), -1 - np.log(values)))
 
 
 @rule(MatrixFrac, domain=semidefinite(1), symmetric=(1,), **_ON_THE_CONE)
 @finite_only
-def _matrix_frac(atom: Any, x: Array, p: Array) -> tuple[Array, ...]:
+def _matrix_frac(atom: Atom, x: Array, p: Array) -> tuple[Array, ...]:
     values, vectors = spectrum(p)
     rotated = vectors.mT @ x
     scaled = np.where(rotated != 0, rotated / np.maximum(values, 0)[:, :, None], 0)
@@ -148,7 +149,7 @@ def _matrix_frac(atom: Any, x: Array, p: Array) -> tuple[Array, ...]:
 
 @rule(cp.quantum_rel_entr, domain=semidefinite(0, 1), conic=never, cancels=True, **_ON_THE_CONE)
 @finite_only
-def _quantum_rel_entr(atom: Any, x: Array, y: Array) -> tuple[Array, ...]:
+def _quantum_rel_entr(atom: Atom, x: Array, y: Array) -> tuple[Array, ...]:
     entropy, entropy_slope = _von_neumann_entr(atom, x)
     values, vectors = spectrum(y)
     values = np.maximum(values, 0)

@@ -1,13 +1,12 @@
 """Reads functions in the form of section 3: a maximum of pieces, plus a simple term psi."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsubgrad.arrays import Array, selection
+from cvxsubgrad.arrays import Array, Matrix, selection
 from cvxsubgrad.geometry.separable import WeightedL1
 from cvxsubgrad.model.checks import sides
 from cvxsubgrad.model.model import Model
@@ -66,7 +65,7 @@ def _choices(node: Nonlinear) -> list[Affine]:
     return node.inputs if isinstance(node.atom, cp.max | cp.maximum | cp.min | cp.minimum) else []
 
 
-def _matrix(block: Any, node: Node) -> Any:
+def _matrix(block: Matrix, node: Node) -> Matrix:
     if isinstance(block, Diagonal):
         block = sp.diags_array(np.broadcast_to(block.scale, node.size).astype(float))
     matrix = sp.csr_array(block, copy=True)
@@ -116,7 +115,7 @@ def composite_constraint(model: Model) -> tuple[Pieces, Psi | None]:
     """Return the functional constraints as the F of section 5. Only a lone row can have a psi."""
     parts = model.functional.parts
     if model.constraints.size == 1 and isinstance(parts[0].members[0], cp.constraints.Inequality):
-        compiler, kept = parts[0].compiler, model.statement.problems
+        compiler, kept = parts[0].compiler, model.translation.terms_of_rows
         if parts[0] not in kept:
             members = list(terms_of(sides(parts[0].members[0])[0], compiler.forms))
             kept[parts[0]] = term_parts(members, 1.0, compiler)

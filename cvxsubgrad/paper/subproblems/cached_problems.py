@@ -11,10 +11,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy.reductions.eval_params import EvalParams
+from cvxpy.reductions.solution import Solution
 
 from cvxsubgrad.arrays import Array
 from cvxsubgrad.backends.conic import fits, uninterruptible_seconds
 from cvxsubgrad.backends.interruptible import call_within
+from cvxsubgrad.cvxpy_internals import Tree
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.paper.subproblems.engine import EmptySet, Engine, Projected, Psi
 from cvxsubgrad.paper.subproblems.prox_functions import Entropy, ProxFunction
@@ -50,7 +52,7 @@ class CachedProblems(Engine):
         self._psi_at_x, self._psi_unit = cp.Parameter(), cp.Parameter(nonneg=True)
         #: By how much Q and psi lengthened the last projection: a guess for the next.
         self._stretch = 1.0
-        self._twins: dict[int, Any] = {}
+        self._twins: dict[int, cp.Problem] = {}
 
     def prox_step(self, x: Array, shift: Array, length: float) -> Array:
         norm = float(self._prox.dual_norm(shift))
@@ -79,8 +81,9 @@ class CachedProblems(Engine):
         self._center.value, self._length.value, self._costs.value = x, h, g / norm
         solution = self._attempt(self._equation_problem, self._region.backend.solver, ALMOST_AIM)
         # The search that checks this root can also find it, so a failure needs no retry.
-        solved = solution is not None and solution.status == cp.OPTIMAL
-        return max(float(solution.opt_val), 1.0) * h / norm if solved else None
+        if solution is None or solution.status != cp.OPTIMAL:
+            return None
+        return max(float(solution.opt_val), 1.0) * h / norm
 
     def project(self, x: Array, values: Array, slopes: Array) -> Projected:
         problem, cut, (sides, rows, shares) = self._projection_problem
@@ -112,12 +115,12 @@ class CachedProblems(Engine):
         return Projected(point, np.maximum(duals, 0) * factors)
 
     @cached_property
-    def _prox_problem(self) -> Any:
+    def _prox_problem(self) -> cp.Problem:
         objective = self._weight * self._distance + self._costs @ self._u
         return cp.Problem(cp.Minimize(objective), self._stated[0])
 
     @cached_property
-    def _equation_problem(self) -> Any:
+    def _equation_problem(self) -> cp.Problem:
         assert not isinstance(self._prox, Entropy)
         # A Parameter in the denominator itself would not be DPP.
         fall = cp.Variable()
@@ -127,7 +130,7 @@ class CachedProblems(Engine):
         )
 
     @cached_property
-    def _projection_problem(self) -> tuple[Any, Any, tuple[Any, Any, Any]]:
+    def _projection_problem(self) -> tuple[cp.Problem, cp.Constraint, tuple[cp.Parameter, ...]]:
         sides, shares = cp.Parameter(self._pieces), cp.Parameter(self._pieces, nonneg=True)
         rows = cp.Parameter((self._pieces, self._u.size))
         (constraints, psi), model = self._stated, sides + rows @ self._u
@@ -141,14 +144,14 @@ class CachedProblems(Engine):
         return cp.Problem(cp.Minimize(objective), [*constraints, cut]), cut, (sides, rows, shares)
 
     @property
-    def _distance(self) -> Any:
+    def _distance(self) -> Tree:
         """The part of beta that is not linear."""
         if isinstance(self._prox, Entropy):
             return -cp.sum(cp.entr(self._u))
         return cp.sum_squares(self._prox.root @ self._u) / 2
 
     @cached_property
-    def _stated(self) -> tuple[list[Any], Any]:
+    def _stated(self) -> tuple[list[cp.Constraint], cp.Expression | None]:
         """The constraints that put T in Q, the first of which ties it to u; and psi."""
         q, statement = self._region.simple_set, self._region.statement()
         point = statement.copies.x
@@ -173,7 +176,7 @@ class CachedProblems(Engine):
         self._center.value, self._length.value = x, length
         return length
 
-    def _point(self, x: Array, solution: Any) -> Array:
+    def _point(self, x: Array, solution: Solution) -> Array:
         u = solution.primal_vars[self._u.id]
         if isinstance(self._prox, Entropy):
             point = self._prox.normalised(np.maximum(u, SMALLEST_SOLVED_ENTRY))
@@ -181,7 +184,7 @@ class CachedProblems(Engine):
             point = x + self._length.value * u
         return self._region.simple_set.clip(point)
 
-    def _solve(self, problem: Any, assign: Callable[[float], None]) -> Any:
+    def _solve(self, problem: cp.Problem, assign: Callable[[float], None]) -> Solution:
         """Solve, then retry rescaled, then on the other solver."""
         backend, refusals = self._region.backend, 0
         for stretch, solver, aim in (
@@ -192,7 +195,7 @@ class CachedProblems(Engine):
             assign(stretch)
             solution = self._attempt(problem, solver, aim)
             status = None if solution is None else solution.status
-            if status == cp.OPTIMAL:
+            if solution is not None and status == cp.OPTIMAL:
                 return solution
             refusals += status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE)
             if refusals > 1 or backend.expired:
@@ -201,7 +204,7 @@ class CachedProblems(Engine):
             raise EmptySet
         raise SubproblemError("neither Clarabel nor SCS solved the subproblem")
 
-    def _attempt(self, problem: Any, solver: str, aim: dict[str, float]) -> Any:
+    def _attempt(self, problem: cp.Problem, solver: str, aim: dict[str, float]) -> Solution | None:
         """Return CVXPY's `Solution`, or None if the solver broke down."""
         backend = self._region.backend
         options = backend.settings(solver)

@@ -1,12 +1,12 @@
 """T(lambda) by formula, and T-hat by a search for the multipliers that lead to it."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from scipy import optimize
 
-from cvxsubgrad.arrays import Array
+from cvxsubgrad.arrays import Array, Matrix
 from cvxsubgrad.geometry.separable import WeightedL1
 from cvxsubgrad.paper.subproblems.dual_newton import project_by_newton
 from cvxsubgrad.paper.subproblems.engine import EmptySet, Engine, Projected
@@ -79,11 +79,11 @@ class ClosedForms(Engine):
         stepsize = _root(excess, start, start / (float(self._prox.dual_norm(g)) ** 2 or 1.0))
         return Projected(tried[stepsize][0], np.array([stepsize]))
 
-    def _along(self, x: Array, shift: Array, weight: Any) -> Array:
+    def _along(self, x: Array, shift: Array, weight: Array | float) -> Array:
         """Minimise `shift @ T + weight * psi(T) + beta(x, T)`. By Lemma 5, T-hat is such a T."""
         return self._formula(x, shift)
 
-    def _psi(self, points: Array) -> Any:
+    def _psi(self, points: Array) -> Matrix:
         return 0.0
 
 
@@ -97,11 +97,11 @@ class ClosedFormsWithL1(ClosedForms):
         assert not isinstance(prox, Entropy)
         self._l1, self._diagonal = psi, prox.diagonal
 
-    def _along(self, x: Array, shift: Array, weight: Any) -> Array:
+    def _along(self, x: Array, shift: Array, weight: Array | float) -> Array:
         shrunk = self._l1.prox(x - shift / self._diagonal, weight / self._diagonal)
         return self._formula(shrunk, np.zeros(len(x)))
 
-    def _psi(self, points: Array) -> Any:
+    def _psi(self, points: Array) -> Matrix:
         return self._l1.offset + np.abs(points - self._l1.centers) @ self._l1.weights
 
 

@@ -4,7 +4,6 @@ The dual function is concave, and its gradient is the excess of each piece at th
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import linalg, optimize
@@ -24,8 +23,8 @@ MOST_STEPS, MOST_CUTS = 30, 20
 
 
 def project_by_newton(
-    along: Callable[[Array, Array, Any], Array],
-    psi: Callable[[Array], Any],
+    along: Callable[[Array, Array, Array | float], Array],
+    psi: Callable[[Array], Array | float],
     prox: ProxFunction,
     x: Array,
     values: Array,

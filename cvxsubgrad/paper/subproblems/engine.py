@@ -3,10 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import cvxpy as cp
 
 from cvxsubgrad.arrays import Array
 from cvxsubgrad.geometry.separable import WeightedL1
+from cvxsubgrad.geometry.simple_set import Copies
 
 
 class EmptySet(Exception):
@@ -26,7 +29,7 @@ class Psi:
 
     value: Callable[[Array], float]
     #: Restates it in a `Statement`'s copies of the variables.
-    expression: Callable[[Any], Any]
+    expression: Callable[[Copies], cp.Expression | float]
     #: The same function, if its prox is a formula.
     separable: WeightedL1 | None
 

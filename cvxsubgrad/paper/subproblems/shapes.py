@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -62,7 +61,7 @@ class Simplices:
         """Give each coordinate the number of its simplex, in a form that broadcasts."""
         return by_simplex if self._single else by_simplex[..., self._labels]
 
-    def least(self, shift: Array) -> Any:
+    def least(self, shift: Array) -> Array:
         """Return each simplex's least entry, spread over it; 0 on other coordinates.
 
         Subtracting it from a shift changes no step, and keeps a large one from swamping x.
@@ -71,7 +70,7 @@ class Simplices:
             return np.minimum.reduce(shift, -1, keepdims=True)
         return self.spread(self.reduce(np.minimum, shift)) * self._taken
 
-    def rescaled(self, weights: Array) -> Any:
+    def rescaled(self, weights: Array) -> Array:
         """Multiply each block by the number that gives it its sum."""
         if self._single:
             return weights * (self.totals / np.add.reduce(weights, -1, keepdims=True))
@@ -101,7 +100,7 @@ class Ball:
     center: Array
     radius: float
     #: Turns the multiplier of `|x - center| <= radius` into the dual of the user's constraint.
-    duals: Callable[[float], dict[int, Any]]
+    duals: Callable[[float], dict[int, Array]]
 
     def project(self, points: Array) -> Array:
         """Return the Euclidean projection of points that are within the bounds."""
