@@ -22,7 +22,7 @@ demo: $(VENV)/.demo ## Solve two models here and with Clarabel, side by side
 test: $(VENV)/.dev ## Run the tests (ARGS goes to pytest)
 	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 $(ARGS)
 
-test-oldest: $(OLDEST_VENV)/.dev ## Run the tests on the oldest CVXPY allowed
+test-oldest: $(OLDEST_VENV)/.dev ## Run the tests on the oldest CVXPY allowed, with the portfolio libraries
 	$(ONE_THREAD) $(OLDEST_VENV)/bin/python -m pytest -n 2 $(ARGS)
 
 lint: $(VENV)/.dev ## Check style, formatting, types and the direction of imports
@@ -61,6 +61,8 @@ $(VENV)/.demo $(VENV)/.dev $(VENV)/.notebooks: $(VENV)/.%: pyproject.toml | $(VE
 	$(BIN)/python $(INSTALL) ".[$*]"
 	touch $@
 
+# skfolio brings cvxpy-base, whose files replace those of cvxpy. So the portfolio libraries live here.
 $(OLDEST_VENV)/.dev: pyproject.toml | $(OLDEST_VENV)/.created
-	$(OLDEST_VENV)/bin/python $(INSTALL) ".[dev]" "cvxpy==$(OLDEST_CVXPY)"
+	$(OLDEST_VENV)/bin/python $(INSTALL) ".[dev,portfolio]" \
+		"cvxpy==$(OLDEST_CVXPY)" "cvxpy-base==$(OLDEST_CVXPY)"
 	touch $@

@@ -1,5 +1,7 @@
 """Primal subgradient methods for CVXPY. Importing this registers `method="primal_subgradient"`."""
 
+from importlib.metadata import version as _version
+
 import cvxpy as _cp
 
 from cvxsubgrad.comparison import Comparison, compare_duals
@@ -22,5 +24,7 @@ __all__ = [
     "solve",
     "sum_blocks",
 ]
+
+__version__ = _version("cvxsubgrad")
 
 _cp.Problem.register_solve(_METHOD, solve)

@@ -1,20 +1,25 @@
-"""Every use of CVXPY's private names, so that a new release of CVXPY can break only this file."""
+"""Every use of CVXPY's private names, and every difference between its releases."""
 
 from abc import ABCMeta
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn, TypeAlias
+from importlib import import_module
+from typing import Any, NoReturn, TypeAlias, cast
 
 import cvxpy as cp
 import numpy as np
 from cvxpy import settings
 from cvxpy.atoms import NONPOS_ATOMS
 from cvxpy.atoms.atom import Atom
-from cvxpy.atoms.geo_mean import GeoMean
 from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.constraints import power
+from cvxpy.constraints.exponential import OpRelEntrConeQuad, RelEntrConeQuad
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
+from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
+from cvxpy.reductions.reduction import Reduction
 from cvxpy.reductions.solution import Solution
+from cvxpy.reductions.solvers import utilities
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
@@ -27,14 +32,49 @@ Tree: TypeAlias = Any
 DEFINED_BY_A_PROBLEM = (indicator, PartialProblem, SuppFuncAtom, cp.perspective)
 
 
+#: Before CVXPY 1.9 there is only the exact one.
+POWER_CONES = (cp.PowCone3D, getattr(power, "PowCone3DApprox", cp.PowCone3D))
+QUADRATURE_CONES = (RelEntrConeQuad, OpRelEntrConeQuad)
+
+
+def quadrature_reduction() -> Reduction:
+    """The reduction that restates the quadrature cones in simpler ones."""
+    try:
+        kind = import_module("cvxpy.reductions.cone2cone.approx").ApproxCone2Cone
+        return cast(Reduction, kind(target_cones=set(QUADRATURE_CONES)))
+    except ImportError:  # before CVXPY 1.9
+        kind = import_module("cvxpy.reductions.cone2cone.approximations").QuadApprox
+        return cast(Reduction, kind())
+
+
+def new_variables(reduction: Any, inverse: Any) -> dict[int, list[int]]:
+    """The ids of the variables that a reduction put in place of each, a real part first."""
+    if hasattr(reduction, "var_id_map"):
+        return dict(reduction.var_id_map)
+    # Before CVXPY 1.9 a logarithm or a real part keeps the id of its variable.
+    if isinstance(reduction, Dgp2Dcp):
+        return {key: [key] for key in inverse.id2var}
+    parts = getattr(inverse, "real2imag", {})
+    return {
+        key: [parts[key]] if variable.is_imag() else [key, parts[key]]
+        for key, variable in inverse.id2var.items()
+        if key in parts
+    }
+
+
 def atom_data(atom: Tree) -> list[object]:
     """Everything besides its arguments that sets an atom apart from others of its class."""
     return [atom.get_data(), getattr(atom, "_keep", None)]
 
 
-def weighted_entries(geo_mean: GeoMean) -> Array:
-    """Which entries of a geometric mean have a positive weight."""
-    return geo_mean._keep
+def axis_of(atom: Atom) -> tuple[int | None, bool]:
+    """Its `axis` and `keepdims`, which some atoms have only since CVXPY 1.9."""
+    return getattr(atom, "axis", None), getattr(atom, "keepdims", False)
+
+
+def weighted_entries(geo_mean: Atom) -> Array | slice:
+    """Which entries of a geometric mean have a positive weight. Before CVXPY 1.9, all."""
+    return getattr(geo_mean, "_keep", slice(None))
 
 
 def own_domain(atom: Atom) -> list[cp.Constraint]:
@@ -94,9 +134,15 @@ def constraint_duals(
 ) -> dict[int, Array]:
     """Turn a conic dual vector into a dual for each constraint id, touching no CVXPY object."""
     equalities = inverse[-1][ConicSolver.DIMS].zero
-    raw = {"status": cp.OPTIMAL, "value": 0.0, "primal": primal}
-    raw |= {"eq_dual": dual[:equalities], "ineq_dual": dual[equalities:]}
-    solution = ConicSolver.invert(chain.solver, raw, inverse[-1])
+    # Before CVXPY 1.9 each solver unpacks the triangle of a semidefinite dual in its own way.
+    extract = getattr(chain.solver, "extract_dual_value", utilities.extract_dual_value)
+    duals = utilities.get_dual_values(
+        dual[:equalities], extract, inverse[-1][ConicSolver.EQ_CONSTR]
+    )
+    duals |= utilities.get_dual_values(
+        dual[equalities:], extract, inverse[-1][ConicSolver.NEQ_CONSTR]
+    )
+    solution = Solution(cp.OPTIMAL, 0.0, {inverse[-1][ConicSolver.VAR_ID]: primal}, duals, {})
     for reduction, data in zip(chain.reductions[-2::-1], inverse[-2::-1], strict=True):
         solution = reduction.invert(solution, data)
     return dict(solution.dual_vars)

@@ -14,6 +14,7 @@ from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 
 from cvxsubgrad.arrays import Array
 from cvxsubgrad.comparison.cones import INEQUALITIES, members
+from cvxsubgrad.cvxpy_internals import new_variables
 
 #: Takes a problem and an absolute accuracy; returns its minimum or a lower bound, or NaN.
 Minimiser: TypeAlias = Callable[[cp.Problem, float], float]
@@ -38,7 +39,8 @@ def lagrangian_problem(
         problem, inverse = transform.apply(cp.Problem(problem.objective, priced))
         by_id = {constraint.id: constraint for constraint in problem.constraints}
         priced = [by_id[inverse.cons_id_map[constraint.id]] for constraint in priced]
-        centres = {new[0]: centres[old] for old, new in transform.var_id_map.items()}
+        renamed = new_variables(transform, inverse)
+        centres = {new[0]: centres[old] for old, new in renamed.items()}
     objective = problem.objective.expr
     terms = [cp.sum(objective if isinstance(problem.objective, cp.Minimize) else -objective)]
     for constraint, dual, slack in zip(priced, duals, slacks, strict=True):

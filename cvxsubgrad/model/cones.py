@@ -9,10 +9,9 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints.power import PowCone3DApprox
 
 from cvxsubgrad.arrays import Array
-from cvxsubgrad.cvxpy_internals import Tree
+from cvxsubgrad.cvxpy_internals import POWER_CONES, Tree
 from cvxsubgrad.oracles.affine import stack
 from cvxsubgrad.oracles.compiler import Compiler, repeated, take
 from cvxsubgrad.oracles.nodes import Nonlinear
@@ -112,8 +111,7 @@ CONES: dict[type, Cone] = {
     cp.SOC: Cone(_second_order, _by_cone, lambda _, rows: rows.ravel()),
     cp.PSD: Cone(_semidefinite, _by_matrix, _matrix_dual),
     cp.ExpCone: Cone(_exponential, _by_cone, lambda _, rows: rows.ravel()),
-    cp.PowCone3D: _POWER,
-    PowCone3DApprox: _POWER,
+    **dict.fromkeys(POWER_CONES, _POWER),
     cp.PowConeND: _POWER,
 }
 

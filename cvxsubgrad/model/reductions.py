@@ -2,10 +2,9 @@
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints.exponential import OpRelEntrConeQuad, RelEntrConeQuad
+from cvxpy.atoms.affine.binary_operators import DivExpression
 from cvxpy.error import DGPError
 from cvxpy.reductions.complex2real.complex2real import Complex2Real
-from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
 from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.reductions.inverse_data import InverseData
 from cvxpy.reductions.reduction import Reduction
@@ -13,11 +12,11 @@ from cvxpy.reductions.solution import Solution
 
 from cvxsubgrad import cvxpy_internals
 from cvxsubgrad.arrays import Array, Matrix, dense
+from cvxsubgrad.cvxpy_internals import QUADRATURE_CONES, Tree, new_variables
 from cvxsubgrad.model.checks import check_convex, check_parameters, survey
+from cvxsubgrad.model.rewriting import rewritten
 from cvxsubgrad.model.unfolding import unfolded
 from cvxsubgrad.oracles.forms import Forms
-
-_QUADRATURE_CONES = (RelEntrConeQuad, OpRelEntrConeQuad)
 
 
 class Reduced:
@@ -43,10 +42,10 @@ class Reduced:
         elif convex:
             check_convex(problem, forms)
         if forms.has_complex:
-            split = Complex2Real()
-            problem = _with_structure(self._apply(split, problem), split, forms)
-        if any(isinstance(constraint, _QUADRATURE_CONES) for constraint in problem.constraints):
-            problem = self._apply(ApproxCone2Cone(target_cones=set(_QUADRATURE_CONES)), problem)
+            problem = self._apply(Complex2Real(), _with_real_divisors(problem))
+            problem = _with_structure(problem, new_variables(*self._steps[-1]), forms)
+        if any(isinstance(constraint, QUADRATURE_CONES) for constraint in problem.constraints):
+            problem = self._apply(cvxpy_internals.quadrature_reduction(), problem)
         forms = survey(problem) if self._steps else forms
         if any(isinstance(atom, cvxpy_internals.DEFINED_BY_A_PROBLEM) for atom in forms.atoms):
             problem, self.reusable = unfolded(problem), False
@@ -85,8 +84,8 @@ class Reduced:
         """The values that the user's variables hold, for the variables that replaced them."""
         values = {v.id: cvxpy_internals.stored_value(v) for v in self.variables}
         values = {key: value for key, value in values.items() if value is not None}
-        for reduction, _ in self._steps:
-            for old, new in reduction.var_id_map.items():
+        for reduction, inverse in self._steps:
+            for old, new in new_variables(reduction, inverse).items():
                 value = values.pop(old, None)
                 if value is not None and self.gp:
                     values[new[0]] = np.log(dense(value))
@@ -103,10 +102,9 @@ class Reduced:
         solution = Solution(cp.OPTIMAL, 0.0, values, duals, {})
         for reduction, inverse in reversed(self._steps):
             # A variable, or one part of a complex one, may have dropped out of the problem.
+            renamed = new_variables(reduction, inverse)
             for key, shape in inverse.var_shapes.items():
-                solution.primal_vars.setdefault(
-                    reduction.var_id_map.get(key, [key])[0], np.zeros(shape)
-                )
+                solution.primal_vars.setdefault(renamed.get(key, [key])[0], np.zeros(shape))
             embedded = solution.dual_vars
             solution = reduction.invert(solution, inverse)
             if isinstance(reduction, Complex2Real) and embedded:
@@ -114,6 +112,20 @@ class Reduced:
                     if isinstance(constraint, cp.PSD) and constraint.is_complex():
                         solution.dual_vars[key] = _hermitian_dual(embedded[key])
         return solution.primal_vars, solution.dual_vars
+
+
+def _with_real_divisors(problem: cp.Problem) -> cp.Problem:
+    """Before 1.9, CVXPY splits a complex quotient as if it were a product."""
+
+    def restated(node: Tree) -> Tree:
+        if not (isinstance(node, DivExpression) and node.args[1].is_complex()):
+            return node
+        above, below = node.args
+        return cp.multiply(above, cp.conj(below)) / (cp.real(below) ** 2 + cp.imag(below) ** 2)
+
+    done: dict[int, tuple[Tree, Tree]] = {}
+    objective = type(problem.objective)(rewritten(problem.objective.expr, restated, done))
+    return cp.Problem(objective, [rewritten(c, restated, done) for c in problem.constraints])
 
 
 def _hermitian_dual(embedded: Array) -> Array:
@@ -134,12 +146,12 @@ def _real_parts(variable: cp.Variable, value: Matrix, ids: list[int]) -> dict[in
     return dict(zip(ids, (value.real, imaginary), strict=False))
 
 
-def _with_structure(problem: cp.Problem, split: Complex2Real, forms: Forms) -> cp.Problem:
+def _with_structure(problem: cp.Problem, split: dict[int, list[int]], forms: Forms) -> cp.Problem:
     """CVXPY's split of a complex variable forgets zeros and symmetry, so state them again."""
     parts, extra = {variable.id: variable for variable in problem.variables()}, []
     for variable in forms.variables:
         attributes = variable.attributes
-        for key in split.var_id_map.get(variable.id, []):
+        for key in split.get(variable.id, []):
             if key not in parts or parts[key].shape != variable.shape:
                 continue
             zero = np.zeros(variable.shape, dtype=bool)

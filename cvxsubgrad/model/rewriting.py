@@ -28,7 +28,7 @@ def with_arguments(node: Tree, arguments: list[Tree]) -> Tree:
 def with_true_conic_form(node: Tree) -> Tree:
     """Restate an atom for which CVXPY's conic form is not the function that it evaluates."""
     if isinstance(node, cp.sum_largest) and node.k * node.size > node.args[0].size:
-        return cp.sum(node.args[0], axis=node.axis, keepdims=node.keepdims)
+        return cp.sum(node.args[0], *cvxpy_internals.axis_of(node))
     if (
         isinstance(node, cp.lambda_sum_largest)
         and node.ndim == 0
@@ -38,8 +38,10 @@ def with_true_conic_form(node: Tree) -> Tree:
     if isinstance(node, QuadForm) and node.args[1].is_constant() and not node.args[1].parameters():
         matrix = node.args[1].value
         if np.ndim(matrix) == 2 and (matrix != matrix.T).sum():
-            wrap = cp.psd_wrap if node.is_atom_convex() else wraps.nsd_wrap
-            return QuadForm(node.args[0], wrap(cp.Constant((matrix + matrix.T) / 2)))
+            sign = 1 if node.is_atom_convex() else -1
+            return sign * QuadForm(
+                node.args[0], cp.psd_wrap(cp.Constant(sign * (matrix + matrix.T) / 2))
+            )
     return node
 
 

@@ -103,7 +103,7 @@ class Forms:
             self.has_complex |= leaf.is_complex()
             flags = tuple(flag is True for flag in leaf.attributes.values())
             large = kind is cp.Parameter and leaf.size > LARGEST_STACKED
-            detail = id(leaf) if large else (flags, leaf.is_nonneg(), leaf.is_nonpos())
+            detail = id(leaf) if large else (flags, bool(leaf.is_nonneg()), bool(leaf.is_nonpos()))
         signature = (kind, leaf.shape, detail)
         form = self._by_signature.get(signature)
         if form is None:

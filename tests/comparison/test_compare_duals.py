@@ -10,6 +10,7 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
 import cvxsubgrad
 from cvxsubgrad import compare_duals
+from tests.support.releases import SINCE_1_9
 
 RNG = np.random.default_rng(0)
 A, B = RNG.standard_normal((60, 4)), RNG.standard_normal(60) + 1
@@ -179,7 +180,8 @@ def test_infeasible_and_unbounded():
     x = cp.Variable()
     infeasible = compare_duals(cp.Problem(cp.Minimize(x), [x >= 1, x <= 0]))
     assert (infeasible.ours.status, infeasible.clarabel.status) == (cp.INFEASIBLE,) * 2
-    assert verdicts(infeasible) == ["certificate"] * 2
+    # Older releases of CVXPY drop Clarabel's certificate.
+    assert verdicts(infeasible) == ["certificate" if SINCE_1_9 else "no dual"] * 2
     unbounded = compare_duals(cp.Problem(cp.Minimize(x), [x <= 0]))
     assert (unbounded.ours.status, unbounded.clarabel.status) == (cp.UNBOUNDED,) * 2
     assert verdicts(unbounded) == ["no dual"]

@@ -10,6 +10,7 @@ import pytest
 from cvxsubgrad.default.lbfgs import method as accelerated
 from cvxsubgrad.model.path import Path
 from tests.support.compare import METHOD, assert_same_answer
+from tests.support.releases import SINCE_1_9
 
 RNG = np.random.default_rng(0)
 A = RNG.standard_normal((1_500, 12))
@@ -54,8 +55,8 @@ def ratio_with_a_moving_level_set(limit):
 
 
 def moving_bounds(limit):
-    x = cp.Variable(12, bounds=[0, limit])
-    return cp.Problem(cp.Minimize(cp.norm1(A @ x - B)))
+    x = cp.Variable(12, bounds=[0, limit if SINCE_1_9 else None])
+    return cp.Problem(cp.Minimize(cp.norm1(A @ x - B)), [] if SINCE_1_9 else [x <= limit])
 
 
 def passes(problem):

@@ -6,6 +6,7 @@ import pytest
 
 from tests.support.compare import METHOD, assert_agrees_with_clarabel, assert_dual, assert_optimal
 from tests.support.cones import dense
+from tests.support.releases import needs_1_9
 
 # CVXPY warns whenever `.value` of a variable with a sparsity pattern is used, even by itself.
 pytestmark = pytest.mark.filterwarnings("ignore:.*sparse CVXPY expression")
@@ -84,6 +85,7 @@ def test_bounds_that_fix_an_entry():
     assert_dual(total, 2)
 
 
+@needs_1_9
 def test_bounds_given_by_a_parameter():
     limit = cp.Parameter(value=1.0)
     x = cp.Variable(3, bounds=[0, limit])

@@ -11,6 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine import wraps
 
+from tests.support.releases import SINCE_1_9
+
 rng = np.random.default_rng(0)
 VECTOR, MATRIX, SQUARE, CUBE = (4,), (3, 4), (4, 4), (2, 3, 4)
 C, D, c = rng.standard_normal(MATRIX), rng.standard_normal(CUBE), rng.standard_normal(4)
@@ -86,6 +88,8 @@ for name, reduce in (REDUCTIONS | NORMS).items():
     ways += [(CUBE, 1, False), (CUBE, (0, 2), True), (CUBE, (2, 1), False)]
     for shape, axis, keepdims in ways:
         how = {"axis": axis, "keepdims": keepdims}
+        if not SINCE_1_9 and name.startswith(("geo_mean", "sum_largest", "sum_smallest", "mean")):
+            shape, how = MATRIX if name == "mean" else VECTOR, {}
         if name in NORMS and axis is not None and (name != "pnorm__2" or shape == CUBE):
             continue  # CVXPY has no such atom
         if name in ("norm1", "norm_inf") and isinstance(axis, tuple):
@@ -248,3 +252,9 @@ QUASICONVEX = {
     "ratio": Case(lambda x: cp.norm(x - 1) / wraps.nonneg_wrap(x[0]), VECTOR),
     "product": Case(lambda x: -wraps.nonneg_wrap(x[0]) * wraps.nonneg_wrap(x[1]), VECTOR),
 }
+
+if not SINCE_1_9:
+    # That release cannot state these, or evaluates the entropies wrongly.
+    LATER = ["geo_mean weighted_rows", "nsd_wrap", "quantum_"]
+    LATER += [f"{name} {CUBE}" for name in ("matmul vector", "Trace", "lambda_max")]
+    CASES = {name: case for name, case in CASES.items() if not name.startswith(tuple(LATER))}

@@ -20,6 +20,7 @@ from tests.oracles.checks import (
     assert_sound_everywhere,
     jacobian,
 )
+from tests.support.releases import needs_1_9
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(conv is deprecated|order)")
 
@@ -44,6 +45,7 @@ def test_every_atom_class_is_covered_or_refused_for_a_reason():
     assert not {kind.__name__ for kind in covered} & REFUSED.keys()
 
 
+@needs_1_9
 def test_every_covered_class_and_exported_function_has_a_case():
     cases = CASES | QUASICONVEX
     used = {kind for case in cases.values() for kind in case.build(cp.Variable(case.shape)).atoms()}

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from tests.oracles.cases import C, c, symmetric
 from tests.oracles.checks import Compiled, assert_sound, assert_sound_everywhere
 from tests.support.compare import METHOD
+from tests.support.releases import SINCE_1_9
 
 X = cp.Variable((4, 4))
 x, S = X[0], symmetric(X)
@@ -51,6 +52,8 @@ FAMILIES = {
     },
     "axis of sum_largest": (lambda axis: cp.sum_largest(X, 2, axis=axis), [0, 1]),
 }
+if not SINCE_1_9:
+    del FAMILIES["axis of geo_mean"], FAMILIES["axis of sum_largest"]
 
 
 @pytest.mark.parametrize("name", FAMILIES)

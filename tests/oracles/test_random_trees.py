@@ -9,6 +9,7 @@ from hypothesis import HealthCheck, assume, given, seed, settings
 from hypothesis import strategies as st
 
 from tests.oracles.checks import Compiled, assert_sound
+from tests.support.releases import SINCE_1_9
 
 EXAMPLES = int(100 * float(os.environ.get("HYPOTHESIS_BUDGET", "1")))
 SHAPES = [(), (1,), (3,), (3, 1), (2, 3), (3, 3), (2, 1, 3), (2, 3, 2)]
@@ -94,7 +95,9 @@ STEPS = [
     lambda g, e, o: g.pick([cp.norm1, cp.norm_inf, cp.sum_squares])(e, **g.along(e)),
     lambda g, e, o: cp.pnorm(matrix(e), 2, **g.along(matrix(e))),
     lambda g, e, o: cp.pnorm(vector(e), g.pick([1.5, 3])),
-    lambda g, e, o: g.pick([cp.sum_largest, cp.sum_smallest])(e, g.pick([1, 2.5]), **g.along(e)),
+    lambda g, e, o: g.pick([cp.sum_largest, cp.sum_smallest])(
+        e, g.pick([1, 2.5]), **(g.along(e) if SINCE_1_9 else {})
+    ),
     lambda g, e, o: cp.dotsort(e, g.factor(e, (min(e.size, 2),))),
     lambda g, e, o: g.pick([cp.abs, cp.pos, cp.neg, cp.square, cp.logistic, cp.exp])(e),
     lambda g, e, o: cp.huber(e, g.data.choice([0.5, 1])),
