@@ -1,17 +1,21 @@
 """Sets up the search that the options ask for."""
 
 from collections.abc import Callable
+from functools import partial
 
 import cvxpy as cp
 
+from cvxsubgrad.arrays import Array
 from cvxsubgrad.backends.conic import Backend
 from cvxsubgrad.certify.verdict import Tolerances
 from cvxsubgrad.default.quasiconvex import QuasiconvexSearch
 from cvxsubgrad.default.search import DefaultSearch
 from cvxsubgrad.driver.evidence import Evidence
+from cvxsubgrad.driver.postsolve import PresolvedSearch
 from cvxsubgrad.driver.search import Search
+from cvxsubgrad.model.presolve.reducing import presolved
 from cvxsubgrad.model.sublevel import translate_quasiconvex
-from cvxsubgrad.model.translation import translate
+from cvxsubgrad.model.translation import Translation, translate
 from cvxsubgrad.options import Options
 from cvxsubgrad.paper.searches.base import Task
 from cvxsubgrad.paper.searches.by_method import (
@@ -38,10 +42,20 @@ def choose_search(problem: cp.Problem, options: Options, backend: Backend) -> Se
         translation, convex = translate_quasiconvex(problem, options.simple_set)
     else:
         translation, convex = translate(problem, options.gp, options.simple_set), True
-    evidence = Evidence(Tolerances.of(options.eps_rel, options.eps_abs))
-    start = translation.start(options.warm_start)
-    if options.algorithm in _BY_NAME:
-        task = Task(translation, convex, options, backend, evidence, start)
-        return _BY_NAME[options.algorithm](task)
-    kind = DefaultSearch if convex else QuasiconvexSearch
-    return kind(translation, options, backend, evidence, start)
+    tolerances = Tolerances.of(options.eps_rel, options.eps_abs)
+
+    def search_on(own: Translation, evidence: Evidence, start: Array) -> Search:
+        if options.algorithm in _BY_NAME:
+            return _BY_NAME[options.algorithm](Task(own, convex, options, backend, evidence, start))
+        kind = DefaultSearch if convex else QuasiconvexSearch
+        return kind(own, options, backend, evidence, start)
+
+    # The user's own geometry is over all of the user's variables.
+    own_geometry = not isinstance(options.prox, str) or options.prox == "entropy"
+    smaller = presolved(translation) if options.presolve and convex and not own_geometry else None
+    own = smaller or translation
+    search = search_on(own, Evidence(tolerances), own.start(options.warm_start))
+    if smaller is None:
+        return search
+    as_written = None if options.algorithm in _BY_NAME else partial(search_on, translation)
+    return PresolvedSearch(smaller, search, as_written)

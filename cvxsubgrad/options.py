@@ -77,6 +77,7 @@ class SolveOptions(TypedDict, total=False):
     gp: bool
     solver: str | None
     solver_options: Mapping[str, Any] | None
+    presolve: bool | None
     subproblems: Literal["auto", "cvxpy"]
     prox: Literal["auto", "euclidean", "entropy"] | Matrix
     simple_set: Sequence[cp.Constraint] | None
@@ -109,6 +110,7 @@ class Options:
     gp: bool = False
     solver: str = "CLARABEL"
     solver_options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    presolve: bool = True
     subproblems: str = "auto"
     prox: str | Matrix = "auto"
     simple_set: Sequence[cp.Constraint] | None = None
@@ -147,6 +149,7 @@ def checked_options(given: Mapping[str, Any]) -> Options:
     chosen = {name: value for name, value in chosen.items() if name not in _WITHOUT_EFFECT}
     if chosen.get("algorithm") in PREDEFINED_STEPS:
         chosen.setdefault("eps_rel", 1e-3)
+    chosen.setdefault("presolve", chosen.get("algorithm") not in PAPER_METHODS)
     if "max_iters" in chosen:
         chosen["max_iters"] = int(chosen["max_iters"])
     return Options(**chosen, limited="max_iters" in chosen or "time_limit" in chosen)
@@ -203,6 +206,7 @@ _VALID: dict[str, tuple[Callable[[Any], Any], str]] = {
     "gp": _FLAG,
     "solver": _one_of("CLARABEL", "SCS"),
     "solver_options": (lambda v: isinstance(v, Mapping), "a dict of the solver's settings"),
+    "presolve": _FLAG,
     "subproblems": _one_of("auto", "cvxpy"),
     "prox": (
         lambda v: v in ("auto", "euclidean", "entropy") if isinstance(v, str) else np.ndim(v) > 0,

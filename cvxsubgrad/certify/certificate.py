@@ -46,6 +46,9 @@ class Proof:
     #: For a level of a quasi-convex objective, which is the certificate's value: the best point of
     #: the convex function that is at most 0 on that level set, and the proof of its bound.
     witness: tuple[Point, Proof] | None = None
+    #: After presolve: the point and the proof on the smaller problem, from which the bound is
+    #: drawn, and the duals as written. The certificate then only prices the rows as written.
+    reduced: tuple[Point, Proof, dict[int, Array]] | None = None
 
     @cached_property
     def row_duals(self) -> Array:
@@ -71,4 +74,6 @@ class Proof:
 
     def duals(self) -> dict[int, Array]:
         """Return each constraint's dual, by id."""
+        if self.reduced is not None:
+            return self.reduced[2]
         return self.model.duals(self.certificate.multipliers, self.certificate.slope)

@@ -95,6 +95,9 @@ def assess(point: Point, proof: Proof, tolerances: Tolerances) -> Assessment:
     """Judge a point by a proof. The bound is that on all of Q, unless a local one says more."""
     if proof.witness is not None:
         return gap_test(point, proof, *level_bound(proof), tolerances)
+    if proof.reduced is not None:
+        smaller = assess(*proof.reduced[:2], tolerances)
+        return gap_test(point, proof, smaller.bound, smaller.radius, tolerances)
     # A gap that is allowed whatever the value needs a reach that does not vanish with the value.
     floor = tolerances.allowed_gap(point) - tolerances.gap * abs(point.value)
     bound = Bound(point, proof, floor / max(tolerances.gap, math.sqrt(FINEST)))

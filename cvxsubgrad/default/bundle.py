@@ -1,5 +1,7 @@
 """The cuts that the level method keeps: affine minorants of f0 and of the rows f_i."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from cvxsubgrad.arrays import (
 )
 from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.oracles.affine import STEEPEST_SLOPE
+from cvxsubgrad.oracles.sensitivity import Origin, replayed
 
 #: In place of a constraint's row number, for a cut of the objective.
 OBJECTIVE = -1
@@ -50,6 +53,7 @@ class Bundle:
         self.version = 0
         self._last_used = np.zeros(0, dtype=int)
         self._points, self._precisions = np.zeros(0, dtype=object), np.zeros(0)
+        self._origins = np.zeros(0, dtype=object)
         # A slope is recognised by its product with these weights.
         self._weights, self._marks = np.random.default_rng(0).uniform(1, 2, size), np.zeros(0)
 
@@ -75,6 +79,7 @@ class Bundle:
         rows: Array | int,
         errors: Array | float = 0.0,
         precision: float = EPS,
+        origins: Sequence[Origin] = (),
     ) -> Array:
         """Add cuts with these values at x, each lowered by its rounding error.
 
@@ -93,6 +98,7 @@ class Bundle:
         rows, marks = np.broadcast_to(rows, len(values)), (slopes @ self._weights).astype(float)
         again, held = self._repeats(slopes, marks, rows)
         places = np.full(len(values), -1)
+        made = np.fromiter(origins, object) if origins else np.full(len(values), None)
         if len(again):
             again, held = again[usable[again]], held[usable[again]]
             places[again], self._last_used[held] = held, self.version
@@ -104,7 +110,7 @@ class Bundle:
             if not self._sparse:
                 self.slopes[held] = slopes[again]
             self.constants[held], self._precisions[held] = constants[again], precision
-            self._points[held] = _repeated(x, len(held))
+            self._points[held], self._origins[held] = _repeated(x, len(held)), made[again]
         new = np.flatnonzero(usable & (places < 0))
         places[new] = len(self) + np.arange(len(new))
         if len(new):
@@ -115,6 +121,7 @@ class Bundle:
             self.active = np.append(self.active, np.zeros(len(new), dtype=bool))
             self._last_used = np.append(self._last_used, np.full(len(new), self.version))
             self._points = np.append(self._points, _repeated(x, len(new)))
+            self._origins = np.append(self._origins, made[new])
             self._precisions = np.append(self._precisions, np.full(len(new), precision))
             self._marks = np.append(self._marks, marks[new])
         return places
@@ -200,12 +207,16 @@ class Bundle:
         self.rows, self.active = self.rows[kept], self.active[kept]
         self._last_used, self._points = self._last_used[kept], self._points[kept]
         self._marks, self._precisions = self._marks[kept], self._precisions[kept]
+        self._origins = self._origins[kept]
 
     def multipliers(self, weights: Array, **of_the_set: Any) -> Multipliers:
         """Turn weights on cuts into multipliers of the constraints that they came from."""
         used = (self.rows != OBJECTIVE) & (weights > 0)
         at = np.flatnonzero(used)
         points = list(self._points[at])
+        weighted = np.flatnonzero(weights > 0)
+        replay = partial(replayed, list(self._origins[weighted]), weights[weighted])
+        slopes = self.slopes[at].astype(float)
         return Multipliers(
-            self.rows[at], weights[at], points, self.slopes[at].astype(float), **of_the_set
+            self.rows[at], weights[at], points, slopes, sensitivity=replay, **of_the_set
         )

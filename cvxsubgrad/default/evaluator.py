@@ -1,5 +1,6 @@
 """One call of the oracles: the cuts go to the bundle, and the point to the evidence."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from cvxsubgrad.default.bundle import OBJECTIVE, Bundle
 from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.oracles.affine import STEEPEST_SLOPE
+from cvxsubgrad.oracles.sensitivity import Origin
 from cvxsubgrad.oracles.tape import Evaluation
 
 #: One pass over the data gives up to this many cuts per variable, and this many coefficients.
@@ -83,18 +85,18 @@ class Evaluator:
         gradient = dense(slopes[0])
         regular = bool(np.isfinite(values[0]) and (np.abs(gradient) < self.steepest).all())
         if regular:
-            bundle.add(x, values, slopes, OBJECTIVE, point.f0.errors[0], _precision(objective))
+            origins = self._origins(objective, np.zeros(len(values), dtype=int))
+            error = point.f0.errors[0]
+            bundle.add(x, values, slopes, OBJECTIVE, error, _precision(objective), origins)
             if not self._has_objective and not model.objective.linear and model.nonnegative:
                 bundle.add(x, np.zeros(1), np.zeros((1, model.size)), OBJECTIVE)
             self._has_objective = True
         # Among very many rows, those nearly violated now are the next to be violated.
         many = constraints.oracle.size > 2 * self._count
         excesses, normals, rows = violated_cuts(constraints, self._count, np.inf if many else 0.0)
+        errors, origins = point.functional.errors[rows], self._origins(constraints, rows)
         usable = (
-            bundle.add(
-                x, excesses, normals, rows, point.functional.errors[rows], _precision(constraints)
-            )
-            >= 0
+            bundle.add(x, excesses, normals, rows, errors, _precision(constraints), origins) >= 0
         )
         measured = bool(usable[excesses > 0].all() and not np.isnan(constraints.values).any())
         self.evidence.offer_point(point)
@@ -107,6 +109,16 @@ class Evaluator:
             regular and measured,
             measured,
         )
+
+    def _origins(self, at: Evaluation, rows: Array) -> list[Origin]:
+        """The cuts of one row come together and in order, the tangent first."""
+        if not self.model.presolved:
+            return []
+        return [
+            Origin(at.oracle, at.x, at.precision < EPS, row, piece, self._count)
+            for row, own in itertools.groupby(rows.tolist())
+            for piece, _ in enumerate(own)
+        ]
 
 
 def _precision(at: Evaluation) -> float:

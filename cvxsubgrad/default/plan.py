@@ -77,6 +77,7 @@ def _accelerated(translation: Translation, first: Split) -> list[Stage]:
     boxed = all(is_bound(p) and p in first.simple and p.origin != "domain" for p in constraints)
     rough = [part for part in translation.terms if not part.oracle.smooth]
     smooth = [part for part in translation.terms if part.oracle.smooth and not part.affine]
+    boxed &= not any(part.presolved for part in translation.terms)
     if size < MANY_VARIABLES or not boxed or all(is_data_free(part, size) for part in smooth):
         return []
     if WeightedL1.recognise([part.oracle for part in rough], size) is None:
@@ -122,7 +123,9 @@ def _polyhedron(translation: Translation) -> set[Part]:
             simple.add(part)
     if translation.chosen is None and size <= FEW_VARIABLES:
         # A second-order cone is a norm like any other, and cuts keep the subproblem polyhedral.
-        simple -= {part for part in simple if isinstance(part.members[0], cp.SOC)}
+        simple -= {
+            part for part in simple if part.kind == "cone" and isinstance(part.members[0], cp.SOC)
+        }
     return simple
 
 

@@ -149,8 +149,10 @@ class Evidence:
             self._take(bound.proof, bound.everywhere)
 
     def offer_proof(self, proof: Proof) -> None:
-        """Consider a proof that another run has found, or one for a quasi-convex level."""
-        if proof.witness is None:
+        """Consider a proof from another run, from a presolved problem, or for a level."""
+        if proof.reduced is not None:
+            self._take(proof, -math.inf)
+        elif proof.witness is None:
             self.offer_certificate(proof.certificate, proof.model)
         else:
             level, radius = level_bound(proof)
@@ -203,7 +205,7 @@ class Evidence:
     def _judged_locally(self, point: Point, proof: Proof, shown: bool) -> Assessment:
         """A rough bound will do, unless it says that the run is over."""
         tolerances = self.tolerances
-        if proof.witness is None:
+        if proof.witness is None and proof.reduced is None:
             bound = Bound(point, proof, norm=self._norm_for(point))
             if not shown and point.value - bound.at_point > tolerances.allowed_gap(point):
                 return Assessment(point)

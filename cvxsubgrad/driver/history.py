@@ -48,7 +48,8 @@ class History:
         """Add a row, in place of one for the same iteration."""
         if self._columns and assessment.proof is not None and assessment.proof is not self._proof:
             self._proof = assessment.proof
-            sizes = self._translation.dual_sizes(assessment.proof.row_duals, self._columns.values())
+            translation = assessment.proof.model.translation
+            sizes = translation.dual_sizes(assessment.proof.row_duals, self._columns.values())
             self._multipliers = dict(zip(self._columns, sizes, strict=True))
         if self.rows and self.rows[-1]["iteration"] == iteration:
             self.rows.pop()

@@ -22,13 +22,14 @@ class Run:
 
 def drive(search: Search, options: Options, began: float) -> Run:
     """`began` is when the solve was called, on the clock of `time.perf_counter`."""
-    evidence, translation = search.evidence, search.model.translation
-    history, limit, done = History(translation, search.gives_duals), None, 0
+    history, limit, done = History(search.model.translation, search.gives_duals), None, 0
     deadline = began + options.time_limit
     progress = Progress(search, options, time.perf_counter() - began) if options.verbose else None
     try:
         for iteration, x in enumerate(search.steps()):
             done, now = iteration + 1, time.perf_counter()
+            # After presolve these change as the run goes.
+            evidence, translation = search.evidence, search.model.translation
             if history.wants(iteration):
                 history.record(iteration, now - began, evidence.assessment)
             if progress is not None:
@@ -55,7 +56,7 @@ def drive(search: Search, options: Options, began: float) -> Run:
     if limit is None and time.perf_counter() >= deadline:
         limit = f"The run reached time_limit={options.time_limit:g}."
     search.finish()
-    result = evidence.verdict(limit)
+    result = search.evidence.verdict(limit)
     seconds = time.perf_counter() - began
     history.record(max(done - 1, 0), seconds, result.assessment)
     if progress is not None:

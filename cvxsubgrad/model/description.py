@@ -7,6 +7,8 @@ import numpy as np
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.parts import Part
 from cvxsubgrad.model.splitting import is_bound
+from cvxsubgrad.oracles.affine import Node
+from cvxsubgrad.oracles.nodes import Nonlinear
 
 #: More parts than this in one place are counted rather than listed.
 MOST_LISTED = 6
@@ -43,11 +45,15 @@ def _listed(numbers: dict[int, int], parts: list[Part]) -> list[str]:
     return names + ([f"{len(parts) - MOST_LISTED:,} more"] if len(parts) > MOST_LISTED else [])
 
 
+def _name_of_node(node: Node) -> str:
+    if isinstance(node, Nonlinear) and node.atom is None:  # presolve made it
+        return node.rule.function.__name__.lstrip("_")
+    return type(getattr(node, "atom", node)).__name__.removesuffix("Approx")
+
+
 def _name(part: Part, numbers: dict[int, int]) -> str:
     nodes = [node for node in part.oracle.nodes if not node.linear]
-    atoms = Counter(
-        type(getattr(node, "atom", node)).__name__.removesuffix("Approx") for node in nodes
-    )
+    atoms = Counter(map(_name_of_node, nodes))
     what, count = ", ".join(atoms) or "affine", len(part.members)
     if part.kind == "term":
         rows = f" on {part.extent[0]:,} rows" if nodes else ""
@@ -55,8 +61,8 @@ def _name(part: Part, numbers: dict[int, int]) -> str:
     what = what if part.kind == "cone" else f"{what} {part.kind}"
     what = "bounds" if is_bound(part) and part.kind != "symmetry" else what
     rows = f"{part.output.size:,} row{'s' * (part.output.size != 1)}"
-    if part.origin != "model":
-        return f"{part.origin} ({what}, {rows})"
+    if part.origin != "model" or not part.members:
+        return f"{part.origin if part.members else 'attribute'} ({what}, {rows})"
     others = f" and {count - 1:,} like it" if count > 1 else ""
     first = part.members[0]
     if first.id not in numbers:

@@ -60,6 +60,22 @@ class Layout:
         # A problem with no variable still runs, on one idle coordinate.
         self.size = max(self.size, 1)
 
+    def without(self, removed: Array) -> "Layout":
+        """Return the layout that lacks these coordinates. Their entries count as 0."""
+        other, before = Layout([]), np.append(0, np.cumsum(~removed))
+        other.size = int(before[-1])
+        for variable in self.variables:
+            slot = self.slots[variable.id]
+            start, end = before[slot.start], before[slot.start + slot.size]
+            if end > start:
+                kept, plain = ~removed[slot.coordinates], slot.plain and end - start == slot.size
+                coordinates = np.where(kept, before[slot.coordinates], start)
+                other.variables.append(variable)
+                other.slots[variable.id] = Slot(
+                    int(start), int(end - start), coordinates, slot.factors * kept, bool(plain)
+                )
+        return other
+
     def place(self, variables: Sequence[cp.Variable], order: Literal["C", "F"] = "C") -> Matrix:
         """Return the sparse matrix that reads these variables' entries from x."""
         slots = [self.slots[variable.id] for variable in variables]

@@ -88,6 +88,11 @@ class Model:
         self.rows = translation.linear_rows(self.linear_parts, bool(self.curved_parts))
         self.simple_set = self.rows.simple_set
 
+    @cached_property
+    def presolved(self) -> bool:
+        """Whether presolve has changed any of its parts."""
+        return any(p.presolved for p in self.translation.terms + self.translation.constraints)
+
     def _sum(self, terms: list[Part]) -> Oracle:
         total = add([part.output for part in terms] or [Affine({}, np.zeros(1))])
         return Oracle(total, self.translation.compiler.variable)
@@ -190,4 +195,6 @@ class Model:
 
 
 def _is_extracted(part: Part) -> bool:
-    return part.affine and (part.kind == "symmetry" or part.extent[1] <= LARGEST_EXTRACTED)
+    return part.affine and (
+        part.kind == "symmetry" or part.presolved or part.extent[1] <= LARGEST_EXTRACTED
+    )

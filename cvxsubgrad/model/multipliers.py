@@ -28,3 +28,5 @@ class Multipliers:
     equalities: Array = field(default_factory=_none)
     #: Gives the duals of Q's curved constraints, by id.
     curved: Callable[[], dict[int, Array]] = dict
+    #: After presolve: gives the slopes of the cuts in the perturbations of the user's rows.
+    sensitivity: Callable[[], Array | float] = float

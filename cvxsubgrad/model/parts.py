@@ -50,6 +50,13 @@ class Part:
     origin: Origin = "model"
     #: Where its rows start among those of all constraints.
     start: int = 0
+    #: Whether presolve has changed it, so that its members no longer describe its rows.
+    presolved: bool = False
+
+    @property
+    def rows(self) -> slice:
+        """Its rows among those of all constraints."""
+        return slice(self.start, self.start + self.output.size)
 
     @cached_property
     def oracle(self) -> Oracle:
@@ -76,7 +83,7 @@ class Part:
     @cached_property
     def conic(self) -> bool:
         """Whether CVXPY can state it exactly in a subproblem."""
-        return all(node.conic for node in self.oracle.nodes)
+        return all(node.conic for node in self.oracle.nodes) and (self.affine or not self.presolved)
 
 
 def _is_affine(value: Affine) -> bool:

@@ -55,7 +55,7 @@ def translate(
     return translation
 
 
-def _numbered(parts: list[Part], first: int) -> int:
+def numbered(parts: list[Part], first: int) -> int:
     """Give the parts their rows from `first` on, and return where they end."""
     for part in parts:
         part.start, first = first, first + part.output.size
@@ -88,7 +88,7 @@ class Translation:
         if reduced.convex:
             # Otherwise the level sets of the objective are still to be built from its pieces.
             self.compiler.release()
-        self.row_count = _numbered(self.constraints, 0)
+        self.row_count = numbered(self.constraints, 0)
         #: Whatever a method keeps for the next solve, by algorithm and split.
         self.carried: dict[Hashable, object] = {}
         #: The terms of a scalar constraint, for a method that takes it apart.
@@ -116,7 +116,7 @@ class Translation:
         other.constraints = self.constraints + implied
         # What is read from parts that last for one level only must not pile up.
         other._linear_rows = {} if implied else self._linear_rows
-        other.row_count = _numbered(implied, self.row_count)
+        other.row_count = numbered(implied, self.row_count)
         return other
 
     def linear_rows(self, parts: list[Part], curved: bool) -> LinearRows:
@@ -167,8 +167,8 @@ class Translation:
         """Cut one number per row into the shapes of the equalities and inequalities, by id."""
         duals: dict[int, Array] = {}
         for part in self.constraints:
-            if part.origin == "model" and part.kind != "cone":
-                own = rows[part.start : part.start + part.output.size]
+            if part.origin == "model" and part.kind != "cone" and not part.presolved:
+                own = rows[part.rows]
                 shaped = own.reshape(len(part.members), *part.members[0].shape)
                 duals.update(zip([member.id for member in part.members], shaped, strict=True))
         return duals
@@ -182,7 +182,7 @@ class Translation:
     @cached_property
     def _places(self) -> dict[int, slice]:
         places, origins = {}, self.reduced.origins
-        for part in (part for part in self.constraints if part.origin == "model"):
+        for part in (p for p in self.constraints if p.origin == "model" and not p.presolved):
             count = part.output.size // len(part.members)
             for place, member in enumerate(part.members):
                 start = part.start + place * count

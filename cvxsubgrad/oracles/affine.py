@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections import defaultdict
 from collections.abc import Sequence
@@ -65,6 +66,14 @@ class Node:
         #: Counts the times that it has taken new values of Parameters.
         self.version = 0
 
+    def on(self, inputs: Sequence[Affine]) -> Node:
+        """Return a new node that does the same to these inputs."""
+        twin = copy.copy(self)
+        twin.inputs, twin.serial = list(inputs), next(_serials)
+        before, after = (sum(p.reach * p.size for p in parts) for parts in (self.inputs, inputs))
+        twin.reach = self.reach * after / before if before and after else self.reach
+        return twin
+
     def forward(self, *inputs: Array) -> tuple[Array, Memory]:
         """Return the output, and whatever `backward` will need."""
         raise NotImplementedError
@@ -119,8 +128,12 @@ class Diagonal:
 class Affine:
     """The vector `offset + sum(block @ node)`. A block is `Diagonal` or a CSR matrix."""
 
-    def __init__(self, blocks: dict[Node, Matrix], offset: Array) -> None:
+    def __init__(
+        self, blocks: dict[Node, Matrix], offset: Array, perturbation: Matrix | None = None
+    ) -> None:
         self.blocks = blocks
+        #: After presolve: how it would move if the constraints as written were perturbed.
+        self.perturbation = perturbation
         self.offset = offset
         self.size = len(offset)
 
@@ -149,7 +162,10 @@ class Affine:
                 blocks[node] = Diagonal(block.scale * factors)
             else:
                 blocks[node] = scale_rows(block, factors) if np.ndim(factors) else block * factors
-        return Affine(blocks, self.offset * factors)
+        moved = self.perturbation
+        if moved is not None:
+            moved = scale_rows(moved, factors) if np.ndim(factors) else moved * factors
+        return Affine(blocks, self.offset * factors, moved)
 
     def mapped(self, matrix: Matrix) -> Affine:
         """Multiply by a CSR matrix from the left."""
@@ -159,7 +175,8 @@ class Affine:
             else matrix @ block
             for node, block in self.blocks.items()
         }
-        return Affine(blocks, matrix @ self.offset)
+        moved = None if self.perturbation is None else matrix @ self.perturbation
+        return Affine(blocks, matrix @ self.offset, moved)
 
     def row_lengths(self) -> Array:
         """Count the stored coefficients of each entry."""
@@ -255,7 +272,8 @@ def _would_swell(seed: Array, block: Matrix) -> bool:
     return bool(len(seed) * width > 100 * SMALL_BLOCK and block.nnz < DENSE_SHARE * width)
 
 
-def _sparse(block: Matrix, size: int) -> Matrix:
+def as_sparse(block: Matrix, size: int) -> Matrix:
+    """Return a block of `size` rows as a CSR matrix."""
     if isinstance(block, Diagonal):
         return selection(np.arange(size), size, np.broadcast_to(block.scale, size).astype(float))
     return block
@@ -267,19 +285,26 @@ def _assemble(parts: Sequence[Affine], starts: Sequence[int], offset: Array) -> 
     for part, start in zip(parts, starts, strict=True):
         for node, block in part.blocks.items():
             placed[node].append((block, start, part.size))
-    blocks = {}
-    for node, pieces in placed.items():
-        if len(pieces) == 1 and pieces[0][2] == len(offset):
-            blocks[node] = pieces[0][0]
-            continue
-        matrices = [(_sparse(block, size), start, size) for block, start, size in pieces]
-        rows = [np.repeat(np.arange(at, at + size), np.diff(m.indptr)) for m, at, size in matrices]
-        columns = np.concatenate([matrix.indices for matrix, _, _ in matrices])
-        data = np.concatenate([matrix.data for matrix, _, _ in matrices])
-        shape = (len(offset), node.size)
-        blocks[node] = sp.csr_array((data, (np.concatenate(rows), columns)), shape)
-        blocks[node].eliminate_zeros()
-    return Affine(blocks, offset)
+    blocks = {node: _placed(pieces, (len(offset), node.size)) for node, pieces in placed.items()}
+    moved = [
+        (part.perturbation, start, part.size)
+        for part, start in zip(parts, starts, strict=True)
+        if part.perturbation is not None
+    ]
+    shape = (len(offset), moved[0][0].shape[1] if moved else 0)
+    return Affine(blocks, offset, _placed(moved, shape) if moved else None)
+
+
+def _placed(pieces: list[tuple[Matrix, int, int]], shape: tuple[int, int]) -> Matrix:
+    if len(pieces) == 1 and pieces[0][2] == shape[0]:
+        return pieces[0][0]
+    matrices = [(as_sparse(block, size), start, size) for block, start, size in pieces]
+    rows = [np.repeat(np.arange(at, at + size), np.diff(m.indptr)) for m, at, size in matrices]
+    columns = np.concatenate([matrix.indices for matrix, _, _ in matrices])
+    data = np.concatenate([matrix.data for matrix, _, _ in matrices])
+    total = sp.csr_array((data, (np.concatenate(rows), columns)), shape)
+    total.eliminate_zeros()
+    return total
 
 
 def add(parts: Sequence[Affine]) -> Affine:

@@ -12,10 +12,11 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from cvxsubgrad.arrays import Array, dense_as_is, largest_entries, selection
-from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Node
+from cvxsubgrad.arrays import EPS, Array, dense_as_is, largest_entries, selection
+from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Affine, Node
 from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.rules import Kinks
+from cvxsubgrad.oracles.sensitivity import Origin
 from cvxsubgrad.oracles.tape import Evaluation, Oracle, spread, upstream
 
 #: Each threshold is a variable of the subproblem that holds its hinges.
@@ -42,9 +43,21 @@ class BentCut:
     #: The rounding error of the value, and the spacing of the type in which slopes were computed.
     error: float
     precision: float
+    #: Each hinge is made of entries of maps on the tape: a map, hinges, their entries, factors.
+    sources: Sequence[tuple[Affine, slice, Array, Array]] = ()
+
+    def bends(self, shares: Array) -> list[tuple[Affine, Array, Array]]:
+        """Return the weights that these shares add to entries of those maps."""
+        changes = self._changes(shares)
+        return [(part, rows, changes[own] * factors) for part, own, rows, factors in self.sources]
 
     def flattened(self, shares: Array) -> tuple[float, Array, Array]:
         """Return the value at x and the slope for these shares, and the sizes of its terms."""
+        changes = self._changes(shares)
+        terms = np.abs(self.slope) + np.abs(changes) @ np.abs(self.hinges)
+        return float(self.value + changes @ self.margins), self.slope + changes @ self.hinges, terms
+
+    def _changes(self, shares: Array) -> Array:
         changes = np.clip(shares, 0, 1) - self.sides
         for tied in self.ties.T > 0:
             rising, falling = tied & (changes > 0), tied & (changes < 0)
@@ -53,8 +66,7 @@ class BentCut:
                 changes[rising if gained > lost else falling] *= min(gained, lost) / max(
                     gained, lost
                 )
-        terms = np.abs(self.slope) + np.abs(changes) @ np.abs(self.hinges)
-        return float(self.value + changes @ self.margins), self.slope + changes @ self.hinges, terms
+        return np.asarray(changes)
 
 
 def kinked_nodes(oracle: Oracle) -> list[Nonlinear]:
@@ -124,6 +136,8 @@ class NearKinks:
         few: Sequence[Nonlinear],
     ) -> None:
         self._at, self._index = at, index
+        #: Where its tangent comes from.
+        self.origin = Origin(at.oracle, at.x, at.precision < EPS, int(index))
         self._tangent, adjoints = at.sweep(index)
         self._ranked: list[_Site] = []
         self._held: list[_Site] = []
@@ -145,13 +159,17 @@ class NearKinks:
         """Return the tangent, bent at the kinks that are fewer steps away than this."""
         at, none = self._at, np.zeros(0)
         pieces = [(none, np.zeros((0, len(at.x))), none, none.astype(bool))]
-        ties = [np.zeros((0, 0))]
+        ties, sources, count = [np.zeros((0, 0))], [], 0
         for site in (*self._ranked, *self._held):
             ranked = site in self._ranked
             chosen = site.distances < horizon if ranked else np.ones(len(site.moves), dtype=bool)
             rows, groups, slopes = site.hinges(np.flatnonzero(chosen))
             margins = site.weights[groups] * site.kinks.margins[rows]
             partial = np.full(len(rows), ranked and horizon < np.inf)
+            own, count = slice(count, count + len(rows)), count + len(rows)
+            for part, factor in zip(site.node.inputs, site.kinks.factors, strict=True):
+                factors = np.broadcast_to(factor, len(site.moves))[rows] * site.weights[groups]
+                sources.append((part, own, rows, factors))
             pieces.append((margins, slopes, site.kinks.sides[rows], partial))
             ties.append(groups[:, None] == np.unique(groups if site.node.rule.tied else none))
         margins, hinges, sides, partial = (
@@ -169,6 +187,7 @@ class NearKinks:
             partial,
             error,
             at.slope_precision,
+            sources,
         )
 
     def curvature(self, horizon: float, count: int) -> Array:

@@ -240,7 +240,7 @@ class Nonlinear(Node):
 
     def backward(self, seed: Matrix, memory: Memory) -> Sequence[Matrix | None]:
         return [
-            _chain(seed, slope) if slope is not None and part.reach else None
+            chained(seed, slope) if slope is not None and part.reach else None
             for slope, part in zip(memory[1], self.inputs)  # noqa: B905
         ]
 
@@ -296,7 +296,7 @@ def _few_nonzeros(seed: Array) -> Array | None:
     return used.nonzero()[0] if np.count_nonzero(used) < GATHER_SHARE * len(seed) else None
 
 
-def _chain(seed: Matrix, slope: Array | Scaled) -> Matrix:
+def chained(seed: Matrix, slope: Array | Scaled) -> Matrix:
     """Multiply each group's weight into the slopes of that group."""
     is_dense = type(seed) is np.ndarray
     seed = seed if is_dense else seed.tocsr()
@@ -317,6 +317,6 @@ def _chain(seed: Matrix, slope: Array | Scaled) -> Matrix:
     data = seed.data[:, None] * slope[seed.indices]
     columns = seed.indices[:, None].astype(np.int64) * width + np.arange(width)
     starts = seed.indptr.astype(np.int64) * width
-    chained = sp.csr_array((data.ravel(), columns.ravel(), starts), (seed.shape[0], slope.size))
-    chained.eliminate_zeros()
-    return chained
+    product = sp.csr_array((data.ravel(), columns.ravel(), starts), (seed.shape[0], slope.size))
+    product.eliminate_zeros()
+    return product

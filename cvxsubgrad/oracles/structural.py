@@ -17,7 +17,6 @@ from cvxpy.atoms.affine.trace import Trace
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 
-from cvxsubgrad.arrays import Array
 from cvxsubgrad.oracles.affine import Affine, add, stack
 from cvxsubgrad.oracles.compiler import (
     Batch,
@@ -28,8 +27,8 @@ from cvxsubgrad.oracles.compiler import (
     repeated,
     take,
 )
-from cvxsubgrad.oracles.nodes import Nonlinear, Operator
-from cvxsubgrad.oracles.rules import RULES, along_axis, positions
+from cvxsubgrad.oracles.rules import along_axis, positions
+from cvxsubgrad.oracles.scans import RunningMaximum, RunningSum
 
 
 @builder(cp.real, cp.conj, *wraps.Wrap.__subclasses__())
@@ -116,27 +115,7 @@ def _scanned(batch: Batch) -> tuple[tuple[int, ...], int]:
     return (len(batch), *shape), 1 + axis % len(shape)
 
 
-@builder(cp.cumsum)
-def _cumulative_sum(compiler: Compiler, batch: Batch) -> Building:
-    value = yield arguments(batch)
-    shape, axis = _scanned(batch)
-
-    def apply(x: Array) -> Array:
-        return np.cumsum(x.reshape(shape), axis).ravel()
-
-    def adjoint(seed: Array) -> Array:
-        return apply(seed[::-1])[::-1]
-
-    return Affine.of(Operator(apply, adjoint, value, value.size, shape[axis] / 2))
-
-
-@builder(cp.cummax)
-def _cumulative_maximum(compiler: Compiler, batch: Batch) -> Building:
-    """Double the window each round, so n entries need log n elementwise maxima."""
-    value = yield arguments(batch)
-    shape, axis = _scanned(batch)
-    for window in 2 ** np.arange((shape[axis] - 1).bit_length()):
-        earlier = positions(shape).take(np.maximum(np.arange(shape[axis]) - window, 0), axis)
-        pair = [value, take(value, earlier.ravel())]
-        value = Affine.of(Nonlinear(RULES[cp.maximum], batch[0], pair, [(value.size,)] * 2))
-    return value
+@builder(cp.cumsum, cp.cummax)
+def _scan(compiler: Compiler, batch: Batch) -> Building:
+    kind = RunningSum if isinstance(batch[0], cp.cumsum) else RunningMaximum
+    return Affine.of(kind((yield arguments(batch)), *_scanned(batch)))

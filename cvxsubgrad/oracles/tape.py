@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import weakref
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +21,7 @@ from cvxsubgrad.arrays import (
 )
 from cvxsubgrad.oracles.affine import Affine, Memory, Node
 from cvxsubgrad.oracles.nodes import Nonlinear
+from cvxsubgrad.oracles.scans import RunningSum
 
 #: Dense seeds beat sparse ones while rows times the widest vector stays below this.
 DENSE_SEED_LIMIT = 150_000
@@ -27,6 +29,10 @@ DENSE_SEED_LIMIT = 150_000
 MOST_EXTENDED = 200
 #: Rows are pulled a few at a time if a seed on the way could have more entries than this: 16 MB.
 LARGEST_SEED = 2_000_000
+#: The slopes of a running sum are kept if they have no more entries than this: 160 MB.
+MOST_RUNNING_ENTRIES = 20_000_000
+
+_RUNNING: weakref.WeakKeyDictionary[Node, tuple[int, Array]] = weakref.WeakKeyDictionary()
 
 
 def upstream(outputs: Sequence[Affine]) -> list[Node]:
@@ -188,20 +194,22 @@ class Evaluation:
         Each maximum or minimum inside the entry offers up to `count` of its other pieces as well.
         The cuts of a concave entry lie above it.
         """
-        tangent, adjoints = self.sweep(index)
+        tangent = self.sweep(index)[0]
         values, slopes = [self.values[index : index + 1]], [tangent[None]]
-        for node, adjoint in adjoints.items():
-            if not (node.has_pieces and count > 1):
-                continue
-            groups = np.flatnonzero(adjoint)
-            if len(groups) != 1 or not np.isfinite(self.values[index]):
-                continue
-            weight = adjoint[groups[0]]
-            deficits, seeds = node.other_pieces(groups[0], count, self.memories[node])
+        for node, weight, deficits, seeds in self.pieces(index, count):
             pulled = weight * dense_as_is(self.pull(node.inputs[0], seeds))
             values.append(self.values[index] - weight * deficits[1:])
             slopes.append((tangent - pulled[0]) + pulled[1:])
         return np.concatenate(values), stack_rows(slopes)
+
+    def pieces(self, index: int, count: int) -> Iterator[tuple[Node, float, Array, Matrix]]:
+        """Yield each lone maximum inside one entry, with its weight and its `other_pieces`."""
+        for node, adjoint in self.sweep(index)[1].items():
+            if node.has_pieces and count > 1 and np.isfinite(self.values[index]):
+                groups = np.flatnonzero(adjoint)
+                if len(groups) == 1:
+                    found = node.other_pieces(groups[0], count, self.memories[node])
+                    yield node, adjoint[groups[0]], *found
 
     def pulls(self, weights: Array) -> list[tuple[Node, Array, Sequence[Array | None]]]:
         """Return each nonlinear node with the weights on it and on its inputs. No data is read."""
@@ -261,6 +269,10 @@ class Evaluation:
                 continue
             if adjoints is not None:
                 adjoints[node] = own.astype(float, copy=False)
+            if own.ndim == 2 and (rows := self._running_rows(node)) is not None:
+                variable = oracle.variable
+                seeds[variable] = own @ rows + seeds.get(variable, np.zeros(len(self.x)))
+                continue
             if wide and not (node.extends or isinstance(node, Nonlinear)):
                 own = own.astype(float)
             for part, pulled in zip(node.inputs, node.backward(own, memories[node])):  # noqa: B905
@@ -270,6 +282,20 @@ class Evaluation:
             return seeds[oracle.variable]
         shape = (*seed.shape[:-1], oracle.variable.size)
         return sp.csr_array(shape) if sp.issparse(seed) else np.zeros(shape)
+
+    def _running_rows(self, node: Node) -> Array | None:
+        """The slopes of a running sum of tall data, formed once: each would take a whole pass."""
+        size = len(self.x)
+        if not (isinstance(node, RunningSum) and size < node.size <= MOST_RUNNING_ENTRIES / size):
+            return None
+        sources = upstream(node.inputs)
+        if not all(source.linear for source in sources):
+            return None
+        version = sum(source.version for source in sources)
+        if _RUNNING.get(node, (None,))[0] != version:
+            rows = self.pull(node.inputs[0], selection(np.arange(node.size), node.size))
+            _RUNNING[node] = (version, node.of_rows(np.array(dense(rows), order="C")))
+        return _RUNNING[node][1]
 
 
 def spread(total: int, count: int) -> Array:

@@ -6,6 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 from tests.support.compare import assert_agrees_with_clarabel
+from tests.support.releases import SINCE_1_9
 
 rng = np.random.default_rng(0)
 A, B = rng.standard_normal((2, 3, 3)) + 1j * rng.standard_normal((2, 3, 3))
@@ -15,7 +16,7 @@ OF_A_VECTOR = {
     "abs": lambda z: cp.sum(cp.abs(A @ z - b)),
     "norm1": lambda z: cp.norm1(z @ A - b),
     "norm_inf": lambda z: cp.norm_inf(cp.multiply(A[0], z) - b),
-    "pnorm": lambda z: cp.pnorm(z / A[0] - b, 3),
+    "pnorm": lambda z: cp.pnorm((z / A[0] if SINCE_1_9 else cp.multiply(1 / A[0], z)) - b, 3),
     "sparse": lambda z: cp.norm(sp.csr_array(A) @ z - b),
     "sum_squares": lambda z: cp.sum_squares(cp.conj(z) - b),
     "quad_over_lin": lambda z: cp.quad_over_lin(z - b, 2 + cp.real(z[0])),
@@ -56,3 +57,10 @@ def test_agrees_with_clarabel(name):
         return cp.Problem(cp.Minimize(objective(z)), [cp.abs(z) <= 0.3])
 
     assert_agrees_with_clarabel(build)
+
+
+def test_quotient():
+    """Older releases of CVXPY get this one wrong, so Clarabel is no reference."""
+    z = cp.Variable(complex=True)
+    cp.Problem(cp.Minimize(cp.abs(z / (1 + 2j) - 3j))).solve(method="primal_subgradient")
+    assert z.value == pytest.approx(3j * (1 + 2j))

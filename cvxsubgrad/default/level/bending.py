@@ -94,6 +94,10 @@ class Bending:
         # Squares alone are worth holding, except beside a smooth loss, which cuts describe poorly.
         smooth = self._by_cuts and model.objective.smooth
         self._applies = self.on_data or not (self._hessian.vanishes or smooth)
+        # A mixture of old cuts cannot be traced back to the rows that presolve has removed.
+        self._applies &= not (
+            self._by_cuts and any(p.presolved and not p.affine for p in model.f0_parts)
+        )
         self._exact, self._newton, self._damping = Backoff(), Backoff(), 1.0
         #: The kind of the last attempt, if it gave a step, and the gap before it.
         self._last: tuple[Backoff, float] | None = None
@@ -201,7 +205,8 @@ class Bending:
         count = sum(len(cut.margins) for cut in cuts.values())
         if self._by_cuts:
             cuts[OBJECTIVE] = highest_of_bundle(cuts[OBJECTIVE], self._bundle, self._hessian)
-        model = BentModel(now.coordinates, self._bundle, cuts, self._hessian)
+        origins = {row: kinks.origin for row, kinks in near.items()}
+        model = BentModel(now.coordinates, self._bundle, cuts, self._hessian, origins)
         size = max(1.0, float(np.abs(now.best.point.x / now.lengths).max()))
         found = model.minimise(steering, now.finest, LONGEST * size * now.lengths, self._deadline)
         kind.lengthen(RETRY if found.point is None else BACKOFF)

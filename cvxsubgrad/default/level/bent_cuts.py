@@ -14,6 +14,7 @@ from cvxsubgrad.default.level.hinge_qp import HingeProgram, solve_hinges, typica
 from cvxsubgrad.default.level.projection import Projection
 from cvxsubgrad.oracles.kinks import BentCut
 from cvxsubgrad.oracles.quadratics import Hessian
+from cvxsubgrad.oracles.sensitivity import Origin
 
 
 def highest_of_bundle(tangent: BentCut, bundle: Bundle, hessian: Hessian) -> BentCut:
@@ -51,8 +52,14 @@ class BentModel:
     """
 
     def __init__(
-        self, coordinates: Coordinates, bundle: Bundle, cuts: dict[int, BentCut], hessian: Hessian
+        self,
+        coordinates: Coordinates,
+        bundle: Bundle,
+        cuts: dict[int, BentCut],
+        hessian: Hessian,
+        origins: dict[int, Origin],
     ) -> None:
+        self._origins = origins
         self._coordinates, self._bundle, self._cuts, self._hessian = (
             coordinates,
             bundle,
@@ -151,11 +158,9 @@ class BentModel:
             lift = self._hessian.times(move) if row == OBJECTIVE else np.zeros(len(move))
             value += float((slope + lift / 2) @ move)
             error = cut.error + cut.precision * float((terms + np.abs(lift)) @ np.abs(move))
-            added.append(
-                bundle.add(
-                    point, np.array([value]), (slope + lift)[None], row, error, cut.precision
-                )[0]
-            )
+            origin = self._origins[row]._replace(bends=cut.bends(shares[self._owners == place]))
+            flat = np.array([value]), (slope + lift)[None]
+            added.append(bundle.add(point, *flat, row, error, cut.precision, [origin])[0])
             summed += weights[place] * dense(terms + np.abs(lift))
         if min(added) < 0:
             return Projection(None)

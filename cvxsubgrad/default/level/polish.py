@@ -75,7 +75,7 @@ class Polish:
             return False
         allowed = math.sqrt(self._evidence.tolerances.gap)
         for part in new.model.translation.constraints:
-            rows = slice(part.start, part.start + part.output.size)
+            rows = part.rows
             change = np.abs(new.row_duals[rows] - old.row_duals[rows]).max(initial=0)
             if change > allowed * np.abs(new.row_duals[rows]).max(initial=0):
                 return False

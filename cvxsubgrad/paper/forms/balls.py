@@ -17,7 +17,7 @@ from cvxsubgrad.paper.subproblems.shapes import Ball
 def as_ball(part: Part, simple_set: SimpleSet) -> Ball | None:
     """Return the ball, if Q's other constraints are only bounds that pass through its center."""
     node, variable = part.oracle.only_rule, part.compiler.variable
-    if part.kind != "inequality" or part.output.size != 1 or node is None:
+    if part.kind != "inequality" or part.output.size != 1 or node is None or part.presolved:
         return None
     if [n for n in part.output.blocks if n.reach] != [node]:
         return None

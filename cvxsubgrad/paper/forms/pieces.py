@@ -4,14 +4,13 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from cvxsubgrad.arrays import Array, Matrix, selection
 from cvxsubgrad.geometry.separable import WeightedL1
 from cvxsubgrad.model.checks import sides
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.parts import Part, term_parts, terms_of
-from cvxsubgrad.oracles.affine import Affine, Diagonal, Node, add, stack
+from cvxsubgrad.oracles.affine import Affine, Node, add, as_sparse, stack
 from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.tape import Oracle
 from cvxsubgrad.paper.subproblems.engine import Psi
@@ -66,9 +65,7 @@ def _choices(node: Nonlinear) -> list[Affine]:
 
 
 def _matrix(block: Matrix, node: Node) -> Matrix:
-    if isinstance(block, Diagonal):
-        block = sp.diags_array(np.broadcast_to(block.scale, node.size).astype(float))
-    matrix = sp.csr_array(block, copy=True)
+    matrix = as_sparse(block, node.size).copy()
     matrix.eliminate_zeros()
     return matrix
 
@@ -114,7 +111,8 @@ def as_psi(parts: list[Part], sign: float) -> Psi | None:
 def composite_constraint(model: Model) -> tuple[Pieces, Psi | None]:
     """Return the functional constraints as the F of section 5. Only a lone row can have a psi."""
     parts = model.functional.parts
-    if model.constraints.size == 1 and isinstance(parts[0].members[0], cp.constraints.Inequality):
+    alone = model.constraints.size == 1 and not parts[0].presolved
+    if alone and isinstance(parts[0].members[0], cp.constraints.Inequality):
         compiler, kept = parts[0].compiler, model.translation.terms_of_rows
         if parts[0] not in kept:
             members = list(terms_of(sides(parts[0].members[0])[0], compiler.forms))

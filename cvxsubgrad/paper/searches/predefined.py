@@ -41,7 +41,8 @@ class PredefinedSearch(PaperSearch):
     def __init__(self, task: Task, model: Model, psi: Psi | None = None, pieces: int = 1) -> None:
         super().__init__(task, model, psi, pieces)
         #: The cuts of a quasi-convex f0 are no minorants, and those of a constraint omit its psi.
-        self._needs_side_run = not task.convex or psi is not None
+        #: Nor do sums of cuts tell the duals of the rows that presolve has removed.
+        self._needs_side_run = not task.convex or psi is not None or model.presolved
         self._candidates = Candidates(model)
         self._distance = Distance(math.nan, False)
         #: N, the N at the last checkpoint, and the last step on the objective.

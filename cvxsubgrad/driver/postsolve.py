@@ -1,0 +1,133 @@
+"""Runs a search on the presolved problem, and brings what it finds back to the one as written."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from cvxsubgrad.arrays import Array
+from cvxsubgrad.certify.certificate import Certificate, Proof
+from cvxsubgrad.certify.infeasibility import Contradiction
+from cvxsubgrad.certify.point import Point
+from cvxsubgrad.certify.rays import NOT_RISING_AT, Ray, confirmed_ray
+from cvxsubgrad.driver.evidence import Evidence
+from cvxsubgrad.driver.search import Search
+from cvxsubgrad.guarantee import Guarantee
+from cvxsubgrad.model.model import Model, Split
+from cvxsubgrad.model.multipliers import Multipliers
+from cvxsubgrad.model.presolve.presolved import Presolved
+
+
+class PresolvedSearch(Search):
+    """If the judge is not content with what comes back, `as_written` takes over from there."""
+
+    def __init__(
+        self,
+        presolved: Presolved,
+        smaller: Search,
+        as_written: Callable[[Evidence, Array], Search] | None,
+    ) -> None:
+        self._presolved, self._smaller, self._as_written = presolved, smaller, as_written
+        self._search, self._back = smaller, False
+        self._model = Model(presolved.original, Split(frozenset(), frozenset()))
+        self._evidence = Evidence(smaller.evidence.tolerances)
+        self._follow()
+
+    def _follow(self) -> None:
+        search = self._search
+        self.algorithm, self.remark = search.algorithm, search.remark
+        self.model, self.evidence, self.start = search.model, search.evidence, search.start
+        self.distance_bound = search.distance_bound
+        if self._back and search is self._smaller:
+            self.model, self.evidence = self._model, self._evidence
+            self.start = np.nan_to_num(self._presolved.postsolve(search.start))
+
+    def steps(self) -> Iterator[Array]:
+        try:
+            for x in self._smaller.steps():
+                self._follow()
+                if not self._smaller.done:
+                    yield x
+                    continue
+                self._bring_back()
+                yield self._presolved.postsolve(x)
+                break
+            self._bring_back()
+            if self._as_written is not None and not self._evidence.decided:
+                best = self._evidence.assessment.point
+                self._search = self._as_written(self._evidence, best.x if best else self.start)
+                for x in self._search.steps():
+                    self._follow()
+                    yield x
+        finally:
+            self._follow()
+
+    def finish(self) -> None:
+        self._bring_back()
+        if self._search is not self._smaller:
+            self._search.finish()
+
+    @property
+    def done(self) -> bool:
+        smaller = self._search is self._smaller
+        return self._evidence.decided if smaller else self._search.done
+
+    @property
+    def oracle_calls(self) -> int:
+        return sum(search.oracle_calls for search in {self._smaller, self._search})
+
+    @property
+    def guarantees(self) -> dict[str, Guarantee]:
+        return self._search.guarantees
+
+    @property
+    def plan(self) -> str:
+        return self._search.plan
+
+    @property
+    def split(self) -> dict[str, str]:
+        undone = "" if self._search is self._smaller else "; undone, since that gave no answer"
+        return {"presolve": self._presolved.summary + undone} | self._search.split
+
+    def _bring_back(self) -> None:
+        """Hand the judge the best point and proof as written, once."""
+        if self._back:
+            return
+        self._smaller.finish()
+        found = self._smaller.evidence
+        best = found.verdict(None).assessment
+        if best.point is not None:
+            x = self._presolved.postsolve(best.point.x)
+            self._evidence.offer_point(Point(self._model, self._model.simple_set.clip(x)))
+            if best.proof is not None:
+                self._evidence.offer_proof(self._proof(best.point, best.proof))
+        if found.ray is not None:
+            self._evidence.offer_impossibility(self._ray(found.ray))
+        elif found.contradiction is not None:
+            self._evidence.offer_impossibility(self._contradiction(found.contradiction))
+        self._back = True
+        self._follow()
+
+    def _proof(self, point: Point, proof: Proof) -> Proof:
+        certificate, size = proof.certificate, self._model.size
+        rows, duals = self._presolved.postsolve_duals(
+            proof.model, certificate.multipliers, certificate.slope, point.x
+        )
+        used = np.flatnonzero(rows)
+        places, held = self._model.functional.places(used)
+        prices = Certificate(
+            np.zeros(size), 0.0, np.zeros(size), Multipliers(places, rows[used[held]])
+        )
+        return Proof(prices, self._model, reduced=(point, proof, duals))
+
+    def _contradiction(self, found: Contradiction) -> Contradiction | None:
+        """One that needs no cuts is left for the search as written to find again."""
+        if found.proof is None:
+            return None
+        point = Point(found.proof.model, found.proof.certificate.center)
+        return Contradiction(found.reason, self._proof(point, found.proof))
+
+    def _ray(self, found: Ray) -> Ray | None:
+        """A helper is convex along the ray, so the slope that it has far out keeps it feasible."""
+        postsolve, far = self._presolved.postsolve, NOT_RISING_AT[2]
+        start = Point(self._model, self._model.simple_set.clip(postsolve(found.point)))
+        return confirmed_ray(self._model, start, postsolve(far * found.direction) / far)

@@ -1,0 +1,43 @@
+"""v >= L_1, ..., v >= L_k means v = max(L_1, ..., L_k), if a lower v is never worse."""
+
+import cvxpy as cp
+import numpy as np
+
+from cvxsubgrad.arrays import Array
+from cvxsubgrad.model.presolve.monotonicity import Limits, Monotonicity
+from cvxsubgrad.model.presolve.program import Program
+from cvxsubgrad.oracles.affine import Affine, stack
+from cvxsubgrad.oracles.rules import RULES
+
+
+def remove_limited(program: Program, uses: Monotonicity) -> bool:
+    """Remove the helpers that feed no other helper's limit. Those come in a later round."""
+    for side in (1, -1):
+        found = uses.limits(side)
+        found = found[~uses.capped(side)[found.columns]]
+        rows = program.inequalities.chosen(found.rows)
+        feeding, block = program.inside(rows), program.block(rows)
+        feeding[block.indices[side * block.data > 0]] = True
+        found = found[~feeding[found.columns]]
+        if len(found.rows):
+            columns, values = _maxima(program, found.tightest(program))
+            program.inequalities.remove(found.rows)
+            program.substitute(columns, values.scaled(float(side)), "the tightest of their limits")
+            return True
+    return False
+
+
+def _maxima(program: Program, limits: Limits) -> tuple[Array, Affine]:
+    """One node for all helpers with the same number of limits."""
+    columns, starts, counts = np.unique(limits.columns, return_index=True, return_counts=True)
+    order, values = [], []
+    for count in np.unique(counts):
+        own = counts == count
+        pieces = [limits[starts[own] + place] for place in range(count)]
+        inputs = [piece.values(program) for piece in pieces]
+        if count > 1:
+            node = program.apply(RULES[cp.maximum], inputs, (1,) * count)
+            program.floors[node] = pieces[-1].heights(program)
+        order.append(columns[own])
+        values.append(Affine.of(node) if count > 1 else inputs[0])
+    return np.concatenate(order), stack(values)

@@ -1,0 +1,53 @@
+"""Applies the reductions until none is left, where that leaves a far smaller problem."""
+
+import numpy as np
+
+from cvxsubgrad.arrays import Array
+from cvxsubgrad.model.presolve.cones import remove_conic
+from cvxsubgrad.model.presolve.equalities import remove_named
+from cvxsubgrad.model.presolve.limits import remove_limited
+from cvxsubgrad.model.presolve.monotonicity import Monotonicity
+from cvxsubgrad.model.presolve.presolved import Presolved
+from cvxsubgrad.model.presolve.program import Program, columns_in, is_data
+from cvxsubgrad.model.presolve.recurrences import remove_recurrences
+from cvxsubgrad.model.translation import Translation
+from cvxsubgrad.oracles.tape import upstream
+
+#: Each changes the program and returns True, or finds nothing. The first that applies is taken.
+REDUCTIONS = (remove_named, remove_conic, remove_recurrences, remove_limited)
+#: Helpers come in batches, so a program that still shrinks after this many is losing them singly.
+MOST_ROUNDS = 16
+#: What presolve makes cannot go to a conic solver. That pays only if this share of x goes.
+LEAST_SHARE = 2 / 3
+
+
+def presolved(translation: Translation) -> Presolved | None:
+    """Return the problem without its helpers, for the present values of the Parameters."""
+    size = translation.layout.size
+    if 2 * translation.row_count < LEAST_SHARE * size:  # a row defines at most two helpers
+        return None
+    fixed = _fixed(translation)
+    if (~fixed).sum() < LEAST_SHARE * size:
+        return None
+    program = Program(translation, fixed)
+    for _ in range(MOST_ROUNDS):
+        uses = Monotonicity(program)
+        if (program.removed | fixed).all() or not any(
+            reduce(program, uses) for reduce in REDUCTIONS
+        ):
+            break
+    return Presolved(program) if LEAST_SHARE * size <= program.removed.sum() < size else None
+
+
+def _fixed(translation: Translation) -> Array:
+    """Mark what multiplies data, is in the user's own Q, or belongs to a structured matrix."""
+    layout, variable = translation.layout, translation.compiler.variable
+    fixed = np.zeros(layout.size, dtype=bool)
+    for slot in (slot for slot in layout.slots.values() if not slot.plain):
+        fixed[slot.start : slot.start + slot.size] = True
+    parts = translation.terms + translation.constraints
+    held = [p.output for p in parts if p.kind == "symmetry" or p in (translation.chosen or ())]
+    data = [node for node in upstream([part.output for part in parts]) if is_data(node)]
+    for part in held + [each for node in upstream(held) + data for each in node.inputs]:
+        fixed[columns_in(part, variable)] = True
+    return fixed

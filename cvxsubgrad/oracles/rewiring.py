@@ -1,0 +1,63 @@
+"""Copies of a tape in which the maps or the nodes are changed. The original stays as it is."""
+
+from collections.abc import Callable, Sequence
+from graphlib import TopologicalSorter
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxsubgrad.arrays import Matrix
+from cvxsubgrad.oracles.affine import Affine, Diagonal, Node, add, as_sparse
+from cvxsubgrad.oracles.compiler import transform
+from cvxsubgrad.oracles.tape import upstream
+
+
+def rewired(
+    outputs: Sequence[Affine],
+    given: dict[Node, Affine],
+    build: Callable[[Node, list[Affine]], Affine],
+) -> list[Affine]:
+    """Rebuild these maps. `given` stands for x, and `build(node, new inputs)` for each node."""
+    values = dict(given)
+    graph = {node: [n for part in node.inputs for n in part.blocks] for node in upstream(outputs)}
+    for node in TopologicalSorter(graph).static_order():
+        if node not in values:
+            values[node] = build(node, [_composed(part, values) for part in node.inputs])
+    return [_composed(output, values) for output in outputs]
+
+
+def same_node(node: Node, inputs: list[Affine]) -> Affine:
+    """The `build` that changes nothing."""
+    return Affine.of(node.on(inputs))
+
+
+def _composed(part: Affine, values: dict[Node, Affine]) -> Affine:
+    terms = [Affine({}, part.offset, part.perturbation)]
+    for node, block in part.blocks.items():
+        diagonal = isinstance(block, Diagonal)
+        terms.append(
+            values[node].scaled(block.scale) if diagonal else transform(block, values[node])
+        )
+    return tidied(add(terms))
+
+
+def tidied(part: Affine) -> Affine:
+    """Drop the blocks that are empty, and store the diagonal ones as such."""
+    blocks = {node: _compact(block) for node, block in part.blocks.items()}
+    used = {n: b for n, b in blocks.items() if isinstance(b, Diagonal) or b.nnz}
+    return Affine(used, part.offset, part.perturbation)
+
+
+def _compact(block: Matrix) -> Matrix:
+    if isinstance(block, Diagonal) or not block.nnz or block.shape != (block.nnz, block.nnz):
+        return block
+    places = np.arange(block.nnz)
+    if (block.indices != places).any() or (block.indptr[:-1] != places).any():
+        return block
+    return Diagonal(float(block.data[0]) if (block.data == block.data[0]).all() else block.data)
+
+
+def block_on(part: Affine, node: Node) -> Matrix:
+    """Return the coefficients of one node's entries as a CSR matrix, empty if it has none."""
+    block = part.blocks.get(node)
+    return sp.csr_array((part.size, node.size)) if block is None else as_sparse(block, part.size)

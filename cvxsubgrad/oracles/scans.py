@@ -1,0 +1,52 @@
+"""Running sums and running maxima, each at the cost of one pass over its entries."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cvxsubgrad.arrays import Array, Matrix, selection
+from cvxsubgrad.oracles.affine import Affine, Memory, Node
+from cvxsubgrad.oracles.nodes import Operator
+
+
+class RunningSum(Operator):
+    """Sums along one axis of entries that have this shape."""
+
+    def __init__(self, argument: Affine, shape: tuple[int, ...], axis: int) -> None:
+        def apply(x: Array) -> Array:
+            return np.cumsum(x.reshape(shape), axis).ravel()
+
+        def adjoint(seed: Array) -> Array:
+            return apply(seed[::-1])[::-1]
+
+        super().__init__(apply, adjoint, argument, argument.size, shape[axis] / 2)
+        self.shape, self.axis = shape, axis
+
+    def of_rows(self, rows: Array) -> Array:
+        """Return the slopes of its entries, given those of its argument's, which it overwrites."""
+        stacked = rows.reshape(*self.shape, -1)
+        return np.cumsum(stacked, self.axis, out=stacked).reshape(rows.shape)
+
+
+class RunningMaximum(Node):
+    """The same for maxima. Its memory is the place of the peak behind each entry."""
+
+    linear = smooth = steep = False
+
+    def __init__(self, argument: Affine, shape: tuple[int, ...], axis: int) -> None:
+        super().__init__(argument.size, [argument])
+        self.shape, self.axis, self.reach = shape, axis, argument.reach
+
+    def forward(self, *inputs: Array) -> tuple[Array, Memory]:
+        entries = inputs[0].reshape(self.shape)
+        peaks = np.maximum.accumulate(entries, self.axis)
+        places = np.arange(self.size).reshape(self.shape) * (entries == peaks)
+        return peaks.ravel(), np.maximum.accumulate(places, self.axis).ravel()
+
+    def backward(self, seed: Matrix, memory: Memory) -> Sequence[Matrix | None]:
+        if seed.ndim == 1:
+            return (np.bincount(memory, seed, self.size),)
+        return (seed @ selection(memory, self.size),)
+
+    def spread(self, sizes: Sequence[Array], memory: Memory) -> Array:
+        return np.asarray(sizes[0][memory])
