@@ -41,12 +41,14 @@ class Path:
         """Note the answer for the current values."""
         if self._parameters:
             now = self._setting()
-            others = [answer for answer in self._answers if not np.array_equal(answer[0], now)]
+            alike = [answer for answer in self._answers if answer[1].shape == x.shape]
+            others = [answer for answer in alike if not np.array_equal(answer[0], now)]
             self._answers = [(now, x), *others][:KEPT_ANSWERS]
 
     def guess(self, start: Array) -> Guess | None:
         """Extrapolate, if the Parameters move along a line and `start` is the last answer."""
-        if len(self._answers) < 2 or not np.allclose(start, self._answers[0][1], atol=0):
+        last = self._answers[0][1] if len(self._answers) > 1 else np.zeros(0)
+        if last.shape != start.shape or not np.allclose(start, last, atol=0):
             return None
         settings = [self._setting(), *(setting for setting, _ in self._answers)]
         if len({len(setting) for setting in settings}) > 1:

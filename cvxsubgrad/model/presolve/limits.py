@@ -1,10 +1,12 @@
 """v >= L_1, ..., v >= L_k means v = max(L_1, ..., L_k), if a lower v is never worse."""
 
+import itertools
+
 import cvxpy as cp
 import numpy as np
 
 from cvxsubgrad.arrays import Array
-from cvxsubgrad.model.presolve.monotonicity import Limits, Monotonicity
+from cvxsubgrad.model.presolve.monotonicity import MOST_LIMITS, Limits, Monotonicity
 from cvxsubgrad.model.presolve.program import Program
 from cvxsubgrad.oracles.affine import Affine, stack
 from cvxsubgrad.oracles.rules import RULES
@@ -12,9 +14,13 @@ from cvxsubgrad.oracles.rules import RULES
 
 def remove_limited(program: Program, uses: Monotonicity) -> bool:
     """Remove the helpers that feed no other helper's limit. Those come in a later round."""
-    for side in (1, -1):
+    # A level that is in every row would make all the helpers wait for it, so it comes last.
+    rare = program.counts([program.inequalities.value, *program.uses()]) <= 2 * MOST_LIMITS
+    for allowed, side in itertools.product((rare, ~rare), (1, -1)):
         found = uses.limits(side)
-        found = found[~uses.capped(side)[found.columns]]
+        found = found[(allowed & ~uses.capped(side))[found.columns]]
+        if not len(found.rows):
+            continue
         rows = program.inequalities.chosen(found.rows)
         feeding, block = program.inside(rows), program.block(rows)
         feeding[block.indices[side * block.data > 0]] = True

@@ -45,7 +45,7 @@ class Limits:
         """Keep of each column's plain limits only the highest, and sort by column."""
         heights = self.heights(program)
         order = np.lexsort((self.rows, heights, self.plain, self.columns))
-        found = self[order[~self.plain[order] | (heights[order] > -np.inf)]]
+        found = self[order]
         last = np.append(np.diff(found.columns) != 0, True)[: len(found.rows)]
         return found[~found.plain | last]
 
@@ -135,6 +135,7 @@ class Monotonicity:
         """Return every row that holds a free coordinate back."""
         row, column, rate = self._entries()
         holds = (side * rate < 0) & self.free(side)[column]
+        holds &= self._program.inequalities.value.offset[row] > -np.inf
         return Limits(row, column, np.abs(rate), self._plain)[holds]
 
     def limits(self, side: int) -> Limits:
@@ -142,7 +143,7 @@ class Monotonicity:
         found, size = self.all_limits(side), self._program.size
         counts = np.bincount(found.columns, minlength=size)
         general = np.bincount(found.columns[~found.plain], minlength=size)
-        found = found[((counts <= MOST_LIMITS) & (general > 0))[found.columns]]
+        found = found[counts[found.columns] <= MOST_LIMITS]
         # Of several in one row, the one with the fewest limits takes it.
         order = np.lexsort((-found.columns, general[found.columns], found.rows))
         losers = found.columns[order[1:]][np.diff(found.rows[order]) == 0]
