@@ -34,6 +34,8 @@ class Task:
     shortcuts: bool
     #: Whether the multipliers are wanted, and so worth a few steps beyond the tolerance.
     wants_duals: bool
+    #: Whether somebody looks at each iteration, so that each point is worth measuring.
+    watched: bool
     #: The user's own norm, if there is one.
     metric: Metric | None
     #: In a sweep, where the last answers point.
@@ -54,6 +56,9 @@ class Engine(ABC):
     @abstractmethod
     def steps(self) -> Iterator[Array | Direction]:
         """Yield each new point; end on a stall."""
+
+    def finish(self) -> None:  # noqa: B027
+        """Hand in whatever it has held back. Called however its run ended."""
 
     @property
     def polishing(self) -> bool:

@@ -11,6 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxsubgrad.backends.interruptible import GRACE, SETUP_RATE
+from cvxsubgrad.default.newton.lowering import can_lower, engine_rows
 from cvxsubgrad.geometry.separable import WeightedL1
 from cvxsubgrad.geometry.simple_set import LARGEST_DIRECT, fits_dense_qp
 from cvxsubgrad.model.model import Split
@@ -55,7 +56,8 @@ def plan(translation: Translation, options: Options, objective: bool = True) -> 
     size, shortcuts = translation.layout.size, options.subproblems == "auto"
     splits, tall = _splits(translation, options, objective)
     free = options.algorithm == "auto" and shortcuts and np.ndim(options.prox) < 2
-    stages = _accelerated(translation, splits[0]) if free else []
+    stages = _newton(translation, options) if free and objective else []
+    stages += _accelerated(translation, splits[0]) if free else []
     for split in splits:
         direct = shortcuts and _is_direct(split, size)
         patience = (2 * size + PATIENCE) * (LAST_PATIENCE if split is splits[-1] else 1)
@@ -69,6 +71,20 @@ def plan(translation: Translation, options: Options, objective: bool = True) -> 
         stages += [Stage("level", split, steps, patience)] if steps else []
         stages += [Stage("conic", split)] if _is_exact(translation, split) else []
     return stages
+
+
+def _newton(translation: Translation, options: Options) -> list[Stage]:
+    if (
+        translation.chosen is not None
+        or not (isinstance(options.prox, str) and options.prox == "auto")
+        or not __import__("os").environ.get("NW")
+    ):
+        return []
+    box = frozenset(p for p in translation.constraints if is_bound(p) or p.kind == "symmetry")
+    parts = translation.terms + engine_rows([p for p in translation.constraints if p not in box])
+    if not can_lower([part.output for part in parts]):
+        return []
+    return [Stage("newton", Split(frozenset(), box), 100, 12)]
 
 
 def _accelerated(translation: Translation, first: Split) -> list[Stage]:

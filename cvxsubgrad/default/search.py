@@ -14,6 +14,7 @@ from cvxsubgrad.default.conic.exact import ConicEngine
 from cvxsubgrad.default.engine import Direction, Engine, Task
 from cvxsubgrad.default.lbfgs.method import AcceleratedMethod
 from cvxsubgrad.default.level.method import LevelMethod
+from cvxsubgrad.default.newton.method import NewtonMethod
 from cvxsubgrad.default.plan import FEW_VARIABLES, Stage, plan
 from cvxsubgrad.default.rays import cleaned_ray
 from cvxsubgrad.driver.evidence import Evidence
@@ -26,6 +27,7 @@ from cvxsubgrad.options import Options
 
 ENGINES: dict[str, type[Engine]] = {
     "accelerated": AcceleratedMethod,
+    "newton": NewtonMethod,
     "level": LevelMethod,
     "conic": ConicEngine,
 }
@@ -54,6 +56,8 @@ class DefaultSearch(Search):
         self._guess = translation.path.guess(start) if options.warm_start else None
 
     def finish(self) -> None:
+        if self._engine is not None:
+            self._engine.finish()
         translation, assessment = self._translation, self.evidence.assessment
         if assessment.solved and assessment.point is not None:
             translation.path.record(assessment.point.x)
@@ -131,6 +135,7 @@ class DefaultSearch(Search):
             backend=self._backend,
             shortcuts=options.subproblems == "auto",
             wants_duals=own and self._wants_duals,
+            watched=options.verbose or options.callback is not None,
             metric=self._metric,
             guess=guess,
             warm_start=carried if options.warm_start else None,
@@ -141,7 +146,8 @@ class DefaultSearch(Search):
             for count, step in enumerate(engine.steps(), 1):
                 yield step
                 if count >= stage.steps:
-                    return
+                    break
+            engine.finish()
         except SubproblemError as error:
             self.remark = f"It stopped because {error}."
 

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from cvxsubgrad.arrays import Matrix
 from cvxsubgrad.oracles.affine import Affine, Diagonal, Node, add, as_sparse
 from cvxsubgrad.oracles.compiler import transform
+from cvxsubgrad.oracles.nodes import Data, Nonlinear, Product
 from cvxsubgrad.oracles.tape import upstream
 
 
@@ -29,6 +30,22 @@ def rewired(
 def same_node(node: Node, inputs: list[Affine]) -> Affine:
     """The `build` that changes nothing."""
     return Affine.of(node.on(inputs))
+
+
+def written_out(node: Node, inputs: list[Affine], products: bool) -> Affine:
+    """A `build` that turns Parameters into their present values, and products into blocks."""
+    if isinstance(node, Data):
+        return Affine({}, node.value)
+    if isinstance(node, Product) and products:
+        matrix = sp.csr_array(node.matrix)
+        if node.columns > 1:
+            matrix = sp.kron(matrix, sp.eye_array(node.columns), format="csr")
+        return transform(matrix, inputs[0])
+    if isinstance(node, Nonlinear) and node.linear:  # one factor is a constant
+        value, (_, slopes) = node.forward(*[part.offset for part in inputs])
+        varying = [p.scaled(g) for p, g in zip(inputs, slopes, strict=True) if p.blocks]
+        return varying[0] if varying else Affine({}, value)
+    return same_node(node, inputs)
 
 
 def _composed(part: Affine, values: dict[Node, Affine]) -> Affine:

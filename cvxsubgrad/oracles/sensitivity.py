@@ -41,7 +41,7 @@ def perturbation_slopes(at: Evaluation, seeds: Iterable[tuple[Affine, Array]]) -
     for part, seed in seeds:
         total = total + pull(part, seed)
     for node in reversed(at.oracle.nodes):
-        if node in weights:
+        if node in weights and node in at.memories:
             own = weights.pop(node)
             if isinstance(node, Nonlinear):  # a constant input may be perturbed too
                 pulled = [None if g is None else chained(own, g) for g in at.slopes_of(node)]

@@ -15,8 +15,8 @@ from cvxsubgrad.model.parts import Part
 from cvxsubgrad.model.translation import Translation
 from cvxsubgrad.oracles.affine import Affine, Node, add, stack
 from cvxsubgrad.oracles.compiler import take, transform
-from cvxsubgrad.oracles.nodes import Data, Nonlinear, Product
-from cvxsubgrad.oracles.rewiring import block_on, rewired, same_node, tidied
+from cvxsubgrad.oracles.nodes import Nonlinear, Product
+from cvxsubgrad.oracles.rewiring import block_on, rewired, tidied, written_out
 from cvxsubgrad.oracles.rules import Rule
 from cvxsubgrad.oracles.tape import upstream
 
@@ -46,19 +46,7 @@ def columns_in(part: Affine, variable: Node) -> Array:
 
 
 def _opened(node: Node, inputs: list[Affine]) -> Affine:
-    """Write a linear node out as coefficients, with the present values of the Parameters."""
-    if isinstance(node, Data):
-        return Affine({}, node.value)
-    if isinstance(node, Product) and not is_data(node):
-        matrix = sp.csr_array(node.matrix)
-        if node.columns > 1:
-            matrix = sp.kron(matrix, sp.eye_array(node.columns), format="csr")
-        return transform(matrix, inputs[0])
-    if isinstance(node, Nonlinear) and node.linear:  # a product or a quotient
-        value, (_, slopes) = node.forward(*[p.offset for p in inputs])
-        varying = [p.scaled(g) for p, g in zip(inputs, slopes, strict=True) if p.blocks]
-        return varying[0] if varying else Affine({}, value)
-    return same_node(node, inputs)
+    return written_out(node, inputs, isinstance(node, Product) and not is_data(node))
 
 
 class Rows:

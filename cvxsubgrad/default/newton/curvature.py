@@ -1,0 +1,146 @@
+"""Second derivatives of the atoms, as weighted sums of squares of changes in their arguments."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.geo_mean import GeoMean
+
+from cvxsubgrad.arrays import Array, Matrix, selection
+from cvxsubgrad.cvxpy_internals import Tree
+from cvxsubgrad.oracles.nodes import Nonlinear
+from cvxsubgrad.oracles.perspectives import EXPONENTIAL, POWER, SOFT_MAXIMUM
+from cvxsubgrad.oracles.rules import RULES, Rule, Scaled
+
+#: The curvature of `log_det` is a dense matrix of the side to the fourth power.
+LARGEST_SIDE = 40
+
+
+class Square(NamedTuple):
+    """`weights @ (sum of factors[i] times the change in argument i) ** 2`.
+
+    A factor is a number, a vector that scales entries, a CSR matrix, or None.
+    """
+
+    factors: Sequence[Matrix]
+    weights: Array
+
+
+class Curvature(NamedTuple):
+    """`squares(atom, weights, value, slopes, *arguments)`, for a convex use of the atom."""
+
+    squares: Callable[..., list[Square]]
+    #: The arguments that must stay positive, since its slope has no limit at 0.
+    positive: tuple[int, ...] = ()
+
+
+def by_group(entries: Array) -> Matrix:
+    """Return the matrix whose row g weighs the entries of group g."""
+    return selection(np.arange(entries.size).reshape(len(entries), -1), entries.size, entries)
+
+
+def _entrywise(second: Callable[[Tree, Array, Array, Array], Array], *positive: int) -> Curvature:
+    def squares(atom: Tree, w: Array, value: Array, slopes: list[Array], x: Array) -> list[Square]:
+        return [Square([1.0], w * np.abs(second(atom, x, value, slopes[0])))]
+
+    return Curvature(squares, positive)
+
+
+def _power(atom: Tree, x: Array, value: Array, slope: Array) -> Array:
+    p = float(atom.p.value)
+    return np.full(len(x), 2.0) if p == 2 else np.where(x != 0, (p - 1) * slope / x, 0.0)
+
+
+def _perspective(weights: Array, a: Array, b: Array) -> list[Square]:
+    """A function of degree 1 in (a, b) bends only where their ratio changes."""
+    return [Square([1.0, -a / b, None], weights)]
+
+
+def _divergence(atom: Tree, w: Array, v: Array, g: list[Array], x: Array, y: Array) -> list[Square]:
+    return _perspective(np.where(x > 0, w / x, 0), x, y)
+
+
+def _exponential(
+    atom: None, w: Array, v: Array, g: list[Array], a: Array, b: Array
+) -> list[Square]:
+    return _perspective(w * g[0] / b, a, b)
+
+
+def _power_cone(atom: None, w: Array, v: Array, g: list[Array], *arguments: Array) -> list[Square]:
+    z, y, p = arguments
+    return _perspective(np.where(z != 0, w * (p - 1) * g[0] / z, 0), z, y)
+
+
+def _quotient(atom: Tree, w: Array, v: Array, g: list[Array], x: Array, y: Array) -> list[Square]:
+    by_y = None if atom.args[1].is_constant() else sp.csr_array(by_group(-x / y[:, None]).T)
+    return [Square([1.0, by_y], np.repeat(2 * w / y, x.shape[1]))]
+
+
+def _less_mean(w: Array, diagonal: Array, mean: Array) -> list[Square]:
+    """w (diag(diagonal) - mean mean'), for each group."""
+    return [Square([1.0], (w[:, None] * diagonal).ravel()), Square([by_group(mean)], -w)]
+
+
+def _log_sum_exp(atom: Tree, w: Array, v: Array, g: list[Array], x: Array) -> list[Square]:
+    return _less_mean(w, g[0], g[0])
+
+
+def _soft_maximum(atom: None, w: Array, v: Array, g: list[Array], *given: Array) -> list[Square]:
+    a, heat = given[0], given[1][0, 0]
+    tilt, shares = (np.vecdot(g[0], a) - a) / heat, g[0]
+    own = Square([1.0, tilt.ravel(), None], (w / heat * shares).ravel())
+    return [own, Square([by_group(shares), None, None], -w / heat)]
+
+
+def _norm(atom: Tree, w: Array, v: Array, g: list[Array | Scaled], x: Array) -> list[Square]:
+    p, slopes = float(atom.p) if isinstance(atom, cp.Pnorm) else 2.0, g[0]
+    inverse = np.where(v > 0, 1 / v, 0)
+    if isinstance(slopes, Scaled):
+        return _less_mean(w * inverse, np.ones(x.shape), x * inverse[:, None])
+    diagonal = np.where(x != 0, slopes / x, 0) * v[:, None]
+    return _less_mean(w * abs(p - 1) * inverse, diagonal, slopes)
+
+
+def _geo_mean(atom: Tree, w: Array, v: Array, g: list[Array], x: Array) -> list[Square]:
+    shares = g[0] / v[:, None]
+    return _less_mean(w * v, shares / x, shares)
+
+
+def _log_det(atom: Tree, w: Array, v: Array, g: list[Array], x: Array) -> list[Square]:
+    roots = np.linalg.cholesky(g[0]).mT
+    whitened = sp.block_diag([np.kron(root, root) for root in roots], format="csr")
+    return [Square([sp.csr_array(whitened)], np.repeat(w, x[0].size))]
+
+
+_BY_ATOM: dict[type, Curvature] = {
+    cp.exp: _entrywise(lambda atom, x, value, slope: value),
+    cp.logistic: _entrywise(lambda atom, x, value, slope: slope * np.exp(-value)),
+    cp.huber: _entrywise(lambda atom, x, value, slope: 2.0 * (np.abs(x) <= atom.M.value)),
+    cp.log: _entrywise(lambda atom, x, value, slope: slope * slope, 0),
+    cp.log1p: _entrywise(lambda atom, x, value, slope: slope * slope),
+    cp.entr: _entrywise(lambda atom, x, value, slope: 1 / x, 0),
+    cp.xexp: _entrywise(lambda atom, x, value, slope: slope + np.exp(x)),
+    cp.Power: _entrywise(_power, 0),
+    cp.rel_entr: Curvature(_divergence, (0, 1)),
+    cp.kl_div: Curvature(_divergence, (0, 1)),
+    cp.quad_over_lin: Curvature(_quotient, (1,)),
+    cp.log_sum_exp: Curvature(_log_sum_exp),
+    cp.Pnorm: Curvature(_norm, (0,)),
+    GeoMean: Curvature(_geo_mean, (0,)),
+    cp.log_det: Curvature(_log_det),
+}
+_BY_RULE: dict[Rule, Curvature] = {RULES[kind]: found for kind, found in _BY_ATOM.items()} | {
+    EXPONENTIAL: Curvature(_exponential, (1,)),
+    POWER: Curvature(_power_cone, (1,)),
+    SOFT_MAXIMUM: Curvature(_soft_maximum, (1,)),
+}
+
+
+def curvature_of(node: Nonlinear) -> Curvature | None:
+    """Return how the node bends, if that is known."""
+    found = _BY_RULE.get(node.rule)
+    if found is None or (isinstance(node.atom, cp.log_det) and node.shapes[0][1] > LARGEST_SIDE):
+        return None
+    return found if node.steep or node.rule is SOFT_MAXIMUM else found._replace(positive=())

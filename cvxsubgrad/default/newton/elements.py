@@ -1,0 +1,358 @@
+"""What each nonlinear node, and each batch of rows, adds to one Newton step.
+
+A step changes x by d. Every element answers with a linear model of itself: its output changes by
+`J d + shift - compliance * (change of the weight on it)`, and its pull on its arguments by a
+constant plus its curvature times their change. Slacks and multipliers are thus eliminated row by
+row, and only a system in d is left.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxsubgrad.arrays import Array, Matrix
+from cvxsubgrad.default.newton.curvature import Square, by_group, curvature_of
+from cvxsubgrad.default.newton.lowering import Hinge
+from cvxsubgrad.default.newton.maps import Map
+from cvxsubgrad.oracles.nodes import Nonlinear
+from cvxsubgrad.oracles.rules import Scaled
+
+
+@dataclass
+class Pair:
+    """Slacks and their multipliers, which stay positive, and the step in each."""
+
+    slack: Array
+    dual: Array
+    slack_step: Array | float = 0.0
+    dual_step: Array | float = 0.0
+
+    def excess(self, target: float, corrected: bool) -> Array:
+        """Return `(target - slack * dual) / dual`, less the last step's term of second order."""
+        if corrected:
+            return np.asarray((target - self.slack_step * self.dual_step) / self.dual - self.slack)
+        return -self.slack
+
+    def follow(self, dual_step: Array, excess: Array) -> None:
+        """Set both steps, so that the products change as asked."""
+        self.dual_step, self.slack_step = dual_step, excess - self.slack / self.dual * dual_step
+
+
+class Element:
+    """The base class is a node with no state of its own."""
+
+    #: Whether the weight on its output can move that output.
+    compliance: Array | None = None
+
+    def __init__(self, maps: Sequence[Map]) -> None:
+        self.maps, self.pairs = maps, list[Pair]()
+
+    def begin(self, arguments: Sequence[Array]) -> Array:
+        """Choose the first slacks, and return the output."""
+        return self.output(arguments)
+
+    def output(self, arguments: Sequence[Array], length: float = 0.0) -> Array:
+        """Return the output this far along the step."""
+        raise NotImplementedError
+
+    def weigh(self, weights: Array) -> None:
+        """Choose the first multipliers."""
+
+    def pull(self, weights: Array) -> Sequence[Array | None]:
+        """Return the weights on its arguments, given those on its output."""
+        raise NotImplementedError
+
+    def linearise(
+        self, weights: Array, compliances: Sequence[Array | float]
+    ) -> tuple[Sequence[Matrix], list[Square]]:
+        """Return the factors of J in each argument, and the curvature."""
+        raise NotImplementedError
+
+    def shift(self, shifts: Sequence[Array | float], target: float, corrected: bool) -> Array:
+        """Return the change of its output if x and the weight on it stay."""
+        raise NotImplementedError
+
+    def change(self, changes: Sequence[Array | float]) -> Array:
+        """Take the arguments' changes due to d, and return that of the output."""
+        raise NotImplementedError
+
+    def respond(self, more_weight: Array | float, moved: bool) -> Sequence[Array | None]:
+        """Return the change of its pull: for d = 0, or with the steps set for the d that `moved`."""
+        raise NotImplementedError
+
+    def minorant(self, arguments: Sequence[Array]) -> tuple[Array, Sequence[Matrix]]:
+        """Return the value and the slopes of a true cut."""
+        raise NotImplementedError
+
+
+def times(factor: Matrix, change: Array | float) -> Array | float:
+    """Apply a factor of a `Square` or of a Jacobian."""
+    if factor is None or (np.ndim(change) == 0 and not change):
+        return 0.0
+    return np.asarray(factor @ change if sp.issparse(factor) else factor * change)
+
+
+def transposed(factor: Matrix, weights: Array | float) -> Array | None:
+    """Apply its transpose."""
+    if factor is None or np.ndim(weights) == 0:
+        return None
+    return np.asarray(weights @ factor if sp.issparse(factor) else factor * weights)
+
+
+class Smooth(Element):
+    """An atom that is evaluated as it is."""
+
+    def __init__(self, node: Nonlinear, maps: Sequence[Map]) -> None:
+        super().__init__(maps)
+        self._node, self._curvature = node, curvature_of(node)
+
+    def output(self, arguments: Sequence[Array], length: float = 0.0) -> Array:
+        self._value, (self._arguments, self._slopes) = self._node.forward(*arguments)
+        return self._value
+
+    @property
+    def positive(self) -> Iterator[Map]:
+        """The affine arguments that a step must not take near 0."""
+        places = self._curvature.positive if self._curvature else ()
+        return (
+            self.maps[k] for k in places if self.maps[k].slopes and not self.maps[k].curved.blocks
+        )
+
+    def _read_slopes(self) -> list[Matrix]:
+        factors: list[Matrix] = []
+        for slope in self._slopes:
+            if isinstance(slope, Scaled):
+                slope = slope.directions * slope.factors[:, None]
+            entrywise = slope is None or slope.size == self._node.size
+            factors.append(
+                slope if slope is None else slope.ravel() if entrywise else by_group(slope)
+            )
+        return factors
+
+    def pull(self, weights: Array) -> Sequence[Array | None]:
+        self._factors = self._read_slopes()
+        return [transposed(factor, weights) for factor in self._factors]
+
+    def linearise(
+        self, weights: Array, compliances: Sequence[Array | float]
+    ) -> tuple[Sequence[Matrix], list[Square]]:
+        self._squares: list[Square] = []
+        if self._curvature is not None:
+            shaped = map(np.reshape, self._arguments, self._node.shapes)
+            given = (self._node.atom, np.abs(weights), self._value, self._slopes, *shaped)
+            self._squares = self._curvature.squares(*given)
+        return self._factors, self._squares
+
+    def shift(self, shifts: Sequence[Array | float], target: float, corrected: bool) -> Array:
+        return np.zeros(self._node.size)
+
+    def change(self, changes: Sequence[Array | float]) -> Array:
+        self.last_change = sum(map(times, self._factors, changes), np.zeros(self._node.size))
+        return self.last_change
+
+    def respond(self, more_weight: Array | float, moved: bool) -> Sequence[Array | None]:
+        # No element with a state comes before it, so after the solve nothing needs its answer.
+        return [None if moved else transposed(factor, more_weight) for factor in self._factors]
+
+    def minorant(self, arguments: Sequence[Array]) -> tuple[Array, Sequence[Matrix]]:
+        return self.output(arguments), self._read_slopes()
+
+
+class Hinges(Element):
+    """t >= z and t >= 0, whose two multipliers add up to the weight on t."""
+
+    def __init__(self, node: Hinge, maps: Sequence[Map]) -> None:
+        super().__init__(maps)
+        self._node = node
+
+    def begin(self, arguments: Sequence[Array]) -> Array:
+        self._margins, ones = arguments[0], np.ones(self._node.size)
+        height = np.maximum(self._margins, 0) + (np.abs(self._margins).mean() or 1.0)
+        self.pairs = [Pair(height - self._margins, ones), Pair(height, ones)]
+        return np.asarray(height)
+
+    def output(self, arguments: Sequence[Array], length: float = 0.0) -> Array:
+        self._margins, zero = arguments[0], self.pairs[1]
+        return zero.slack + length * zero.slack_step if length else zero.slack
+
+    def weigh(self, weights: Array) -> None:
+        weights = np.where(weights > 0, weights, weights.mean() or 1.0)
+        total, size = self._node.total, self._node.size / self._node.groups
+        share = 0.5 if total is None else min(total / size, 0.5)
+        self.pairs[0].dual, self.pairs[1].dual = share * weights, (1 - share) * weights
+
+    def pull(self, weights: Array) -> Sequence[Array | None]:
+        self._unbalanced = weights - self.pairs[0].dual - self.pairs[1].dual
+        return [self.pairs[0].dual]
+
+    def linearise(
+        self, weights: Array, compliances: Sequence[Array | float]
+    ) -> tuple[Sequence[Matrix], list[Square]]:
+        above, zero = self.pairs
+        stiff, other = 1 / (above.slack / above.dual + compliances[0]), zero.dual / zero.slack
+        self.compliance = 1 / (stiff + other)
+        self._share = stiff * self.compliance
+        self._bend, self._residual = self._share * other, self._margins + above.slack - zero.slack
+        return [self._share], [Square([1.0], self._bend)]
+
+    def shift(self, shifts: Sequence[Array | float], target: float, corrected: bool) -> Array:
+        self._excesses = [pair.excess(target, corrected) for pair in self.pairs]
+        self._apart = shifts[0] + self._residual + self._excesses[0] - self._excesses[1]
+        return np.asarray(
+            self._excesses[1] + self._share * self._apart - self._unbalanced * self.compliance
+        )
+
+    def change(self, changes: Sequence[Array | float]) -> Array:
+        self._apart = self._apart + changes[0]
+        return self._share * changes[0]
+
+    def respond(self, more_weight: Array | float, moved: bool) -> Sequence[Array | None]:
+        more = more_weight + self._unbalanced
+        step = self._bend * self._apart + self._share * more
+        if moved:
+            self.pairs[0].follow(step, self._excesses[0])
+            self.pairs[1].follow(more - step, self._excesses[1])
+        return [step]
+
+    def minorant(self, arguments: Sequence[Array]) -> tuple[Array, Sequence[Matrix]]:
+        """Any share in [0, 1] gives a cut. A threshold drops out if they have the right sum."""
+        above, zero = self.pairs
+        shares, total = above.dual / (above.dual + zero.dual), self._node.total
+        if total is not None:
+            shares = shares.reshape(self._node.groups, -1)
+            sums, width = shares.sum(axis=1, keepdims=True), shares.shape[1]
+            raised = 1 - (1 - shares) * (width - total) / (width - sums)
+            shares = np.where(sums >= total, shares * total / sums, raised).ravel()
+        return shares * arguments[0], [shares]
+
+
+class Lengths(Element):
+    """Euclidean norms that may end at 0, as in a group penalty.
+
+    Each is smoothed by its barrier to t = v + sqrt(v^2 + |z|^2), and has a slope s in the unit
+    ball as a state of its own, with t s = z (Chan, Golub and Mulet).
+    """
+
+    def __init__(self, node: Nonlinear, maps: Sequence[Map]) -> None:
+        super().__init__(maps)
+        self._shape = node.shapes[0]
+        self.slopes, self.slope_step = np.zeros(self._shape), np.zeros(self._shape)
+
+    def output(self, arguments: Sequence[Array], length: float = 0.0) -> Array:
+        self._vectors = arguments[0].reshape(self._shape)
+        self._lengths = np.sqrt(np.vecdot(self._vectors, self._vectors))
+        return np.asarray(self._lengths)
+
+    def begin(self, arguments: Sequence[Array]) -> Array:
+        lengths = self.output(arguments)
+        self.pairs = [Pair(np.full(len(lengths), lengths.mean() or 1.0), np.ones(len(lengths)))]
+        return lengths
+
+    def weigh(self, weights: Array) -> None:
+        """The pair is v and the weight, so their product is the barrier's parameter."""
+        self._weights = self.pairs[0].dual = np.where(weights > 0, weights, weights.mean() or 1.0)
+
+    def pull(self, weights: Array) -> Sequence[Array | None]:
+        self._weights = weights
+        return [(weights[:, None] * self.slopes).ravel()]
+
+    def linearise(
+        self, weights: Array, compliances: Sequence[Array | float]
+    ) -> tuple[Sequence[Matrix], list[Square]]:
+        v = self.pairs[0].slack
+        self._root = np.hypot(v, self._lengths)
+        self._height = v + self._root
+        self._unit = self._vectors / np.where(self._lengths > 0, self._lengths, 1)[:, None]
+        self._radial = np.clip(np.vecdot(self.slopes, self._vectors) / self._root, 0, 1)
+        across = Square([1.0], np.repeat(weights / self._height, self._shape[1]))
+        along = Square([by_group(self._unit)], -weights * self._radial / self._height)
+        return [None], [across, along]
+
+    def shift(self, shifts: Sequence[Array | float], target: float, corrected: bool) -> Array:
+        pair = self.pairs[0]
+        pair.slack_step = target / pair.dual - pair.slack
+        height = self._height + (1 + pair.slack / self._root) * pair.slack_step
+        self.slope_step = (self._vectors - height[:, None] * self.slopes) / self._height[:, None]
+        return np.zeros(len(height))
+
+    def change(self, changes: Sequence[Array | float]) -> Array:
+        moves = np.broadcast_to(changes[0], self._vectors.size).reshape(self._shape)
+        radial = (self._radial * np.vecdot(self._unit, moves))[:, None] * self._unit
+        self.slope_step = self.slope_step + (moves - radial) / self._height[:, None]
+        return np.zeros(len(moves))
+
+    def respond(self, more_weight: Array | float, moved: bool) -> Sequence[Array | None]:
+        return [None if moved else (self._weights[:, None] * self.slope_step).ravel()]
+
+    def room(self) -> float:
+        """Return how far along its step the slopes stay in the ball."""
+        a, b = np.vecdot(self.slope_step, self.slope_step), np.vecdot(self.slopes, self.slope_step)
+        c = 1 - np.vecdot(self.slopes, self.slopes)
+        return float(np.min(c / (b + np.sqrt(b * b + a * c)), where=a > 0, initial=np.inf))
+
+    def minorant(self, arguments: Sequence[Array]) -> tuple[Array, Sequence[Matrix]]:
+        return np.vecdot(self.slopes, arguments[0].reshape(self._shape)), [by_group(self.slopes)]
+
+
+class Inequalities(Element):
+    """Rows z <= 0. A row with no limit, or one that cannot change, should be left out."""
+
+    def __init__(self, rows: Map, exact: bool = False) -> None:
+        """Rows that are `exact` hold from the start, and so at every iterate."""
+        super().__init__([rows])
+        self._exact = exact
+
+    def start(self, values: Array, spread: Array | float, cost: float) -> None:
+        """Choose slacks of at least `spread`, and multipliers that price them all at `cost`."""
+        slack = (
+            -values if self._exact else np.maximum(-values, 0) + np.maximum(spread, values.max())
+        )
+        self.values, self.pairs = values, [Pair(slack, cost / len(slack) / slack)]
+
+    @property
+    def multipliers(self) -> Array:
+        """One for each row."""
+        return self.pairs[0].dual
+
+    def linearise(
+        self, weights: Array, compliances: Sequence[Array | float]
+    ) -> tuple[Sequence[Matrix], list[Square]]:
+        self._bend = 1 / (self.pairs[0].slack / self.pairs[0].dual + compliances[0])
+        return [None], [Square([1.0], self._bend)]
+
+    def shift(self, shifts: Sequence[Array | float], target: float, corrected: bool) -> Array:
+        self._excess = self.pairs[0].excess(target, corrected)
+        self._apart = shifts[0] + self.values + self.pairs[0].slack + self._excess
+        return self._apart
+
+    def change(self, changes: Sequence[Array | float]) -> Array:
+        self._apart = self._apart + changes[0]
+        return self._apart
+
+    def respond(self, more_weight: Array | float, moved: bool) -> Sequence[Array | None]:
+        step = self._bend * self._apart
+        if moved:
+            self.pairs[0].follow(step, self._excess)
+        return [step]
+
+
+class Equalities(Element):
+    """Rows z == 0, by the method of multipliers with a penalty that outweighs all else."""
+
+    def __init__(self, rows: Map) -> None:
+        super().__init__([rows])
+        self.values = self.multipliers = self.step = self.penalty = np.zeros(rows.size)
+
+    def shift(self, shifts: Sequence[Array | float], target: float, corrected: bool) -> Array:
+        self._apart = self.values
+        return self._apart
+
+    def change(self, changes: Sequence[Array | float]) -> Array:
+        self._apart = self._apart + changes[0]
+        return self._apart
+
+    def respond(self, more_weight: Array | float, moved: bool) -> Sequence[Array | None]:
+        self.step = self.penalty * self._apart
+        return [self.step]

@@ -1,0 +1,244 @@
+"""The state of the interior-point method, and the sweeps through its elements."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+
+from cvxsubgrad.arrays import Array, Matrix, selection
+from cvxsubgrad.default.newton.elements import (
+    Element,
+    Equalities,
+    Hinges,
+    Inequalities,
+    Lengths,
+    Pair,
+    Smooth,
+)
+from cvxsubgrad.default.newton.lowering import Hinge, engine_rows, lowered
+from cvxsubgrad.default.newton.maps import Jacobian, Map, summed
+from cvxsubgrad.default.newton.system import Block, System
+from cvxsubgrad.model.model import Model
+from cvxsubgrad.model.parts import Part
+from cvxsubgrad.oracles.affine import Affine, Node
+from cvxsubgrad.oracles.nodes import Nonlinear
+from cvxsubgrad.oracles.sketches import quadratic_root
+from cvxsubgrad.oracles.tape import Oracle, upstream
+
+#: The penalty of an equality is this many times the stiffness of all else along it. A step cuts
+#: its residual by this factor, and loses as many digits in the factorisation.
+STIFFNESS = 1e7
+#: A direction that nothing resists is held by this share of the cost over its natural length.
+RIDGE = 1e-12
+
+
+class Sweep:
+    """Adds up weights on maps: those on each node, and the slope in x."""
+
+    def __init__(self, size: int) -> None:
+        self._size = size
+        self.on_nodes: dict[Node, Array] = {}
+        self.on_maps: list[tuple[Map, Array]] = []
+
+    def add(self, maps: Sequence[Map], seeds: Sequence[Array | None]) -> None:
+        """Put these weights on these maps."""
+        for part, seed in zip(maps, seeds, strict=True):
+            if seed is not None:
+                part.curved.pull(seed, self.on_nodes)
+                self.on_maps.append((part, seed))
+
+    def on_blocks(self) -> dict[Block, Array]:
+        """Return the weights on each block of rows, so that each is read once."""
+        weights: dict[Block, Array] = defaultdict(lambda: np.zeros(1))
+        for part, seed in self.on_maps:
+            if part.slopes is not None:
+                weights[part.slopes.block] = weights[part.slopes.block] + part.slopes.scale * seed
+        return weights
+
+    def slope(self) -> Array:
+        """Return the slope in x."""
+        products = (block.transpose @ weights for block, weights in self.on_blocks().items())
+        return sum(products, np.zeros(self._size))
+
+
+class Iterate:
+    """x with its thresholds, the slacks and the multipliers."""
+
+    def __init__(self, model: Model) -> None:
+        parts = [part for part in engine_rows(model.functional.parts) if part.output.size]
+        outputs = [model.objective.output, *(part.output for part in parts)]
+        tape = lowered(outputs, model.objective.variable)
+        self._variable, self.size = tape.variable, tape.variable.size
+        self._shared: dict[Node, Block] = {}
+        self.maps: list[Map] = []
+        self.objective = self._map(tape.outputs[0])
+        inner = [each for node in upstream(tape.outputs) for each in node.inputs]
+        nested = set(upstream(inner + tape.outputs[1:]))
+        self.nodes = {
+            node: self._element(node, node in nested)
+            for node in upstream(tape.outputs)
+            if not node.linear
+        }
+        self.rows: dict[Part, Inequalities | Equalities] = {
+            part: (Equalities if part.kind == "equality" else Inequalities)(self._map(output))
+            for part, output in zip(parts, tape.outputs[1:], strict=True)
+        }
+        self.bounds = list(self._bounds(model.simple_set.lower, model.simple_set.upper))
+        self.constraints = [*self.rows.values(), *self.bounds]
+        self._system, self.point = System(self.size), np.zeros(self.size)
+        self._roots: dict[Node, Block] = {}
+
+    def _map(self, part: Affine) -> Map:
+        self.maps.append(Map(part, self._variable, self._shared))
+        return self.maps[-1]
+
+    def _element(self, node: Node, nested: bool) -> Element:
+        maps = [self._map(part) for part in node.inputs]
+        if isinstance(node, Hinge):
+            return Hinges(node, maps)
+        assert isinstance(node, Nonlinear)
+        is_length = isinstance(node.atom, cp.Pnorm) and node.atom.p == 2 and not nested
+        may_vanish = node.size > 1 or maps[0].size <= self.size
+        return (Lengths if is_length and may_vanish and not maps[0].curved.blocks else Smooth)(
+            node, maps
+        )
+
+    def _bounds(self, lower: Array, upper: Array) -> Iterator[Inequalities | Equalities]:
+        fixed = lower == upper
+        for sign, limits, chosen in ((-1, lower, ~fixed), (1, upper, ~fixed), (1, upper, fixed)):
+            columns = np.flatnonzero(np.isfinite(limits) & chosen)
+            if len(columns):
+                rows = Affine({self._variable: selection(columns, self.size)}, -limits[columns])
+                own = self._map(rows.scaled(float(sign)))
+                yield Equalities(own) if chosen is fixed else Inequalities(own, exact=True)
+
+    @property
+    def pairs(self) -> list[Pair]:
+        """All slacks with their multipliers."""
+        return [pair for each in (*self.nodes.values(), *self.constraints) for pair in each.pairs]
+
+    def place(self, point: Array) -> None:
+        """Move x, and nothing else."""
+        self.point, products = point, dict[Block, Array]()
+        for part in self.maps:
+            part.place(point, products)
+
+    def evaluate(self, length: float = 0.0) -> dict[Node, Array]:
+        """Return the outputs of the nodes this far along the step."""
+        outputs: dict[Node, Array] = {}
+        for node, element in self.nodes.items():
+            outputs[node] = element.output([m.value(outputs, length) for m in element.maps], length)
+        for rows in self.constraints:
+            rows.values = rows.maps[0].value(outputs, length)
+        return outputs
+
+    def weights(self, first: bool = False) -> Sweep:
+        """Sweep the Lagrangian backwards. The `first` time, the nodes choose their multipliers."""
+        sweep = Sweep(self.size)
+        sweep.add([self.objective], [np.ones(1)])
+        for rows in self.constraints:
+            sweep.add(rows.maps, [rows.multipliers])
+        for node, element in reversed(self.nodes.items()):
+            weights = sweep.on_nodes.setdefault(node, np.zeros(node.size))
+            if first:
+                element.weigh(weights)
+            sweep.add(element.maps, element.pull(weights))
+        return sweep
+
+    def factor(self, weights: dict[Node, Array], softest: Array) -> None:
+        """Form and factor the Newton system. `softest` is the cost over each length squared."""
+        system, compliances = self._system, dict[Node, Array]()
+        jacobians: dict[Node, Jacobian | None] = {}
+        system.clear()
+        inequalities = [(None, rows) for rows in self.constraints if isinstance(rows, Inequalities)]
+        for node, element in (*self.nodes.items(), *inequalities):
+            inputs = [part.jacobian(jacobians) for part in element.maps]
+            weight = np.zeros(0) if node is None else weights[node]
+            factors, squares = element.linearise(
+                weight, [m.compliance(compliances) for m in element.maps]
+            )
+            for square in squares:
+                if (rows := _chained(square.factors, inputs)) is not None:
+                    system.add(rows.block, square.weights * np.square(rows.scale))
+            if isinstance(node, Nonlinear) and node.rule.partner:
+                root = self._root(node)
+                system.add(root, np.full(root.matrix.shape[0], 2 * abs(weight[0])))
+            if node is not None:
+                jacobians[node] = _chained(factors, inputs) if node in self._feeding else None
+                if element.compliance is not None:
+                    compliances[node] = element.compliance
+        self._add_equalities(softest)
+        system.factor(RIDGE * softest)
+
+    @cached_property
+    def _feeding(self) -> set[Node]:
+        """The nodes whose slopes enter some curvature: all but those in the objective alone."""
+        return {node for m in self.maps if m is not self.objective for node in m.curved.blocks}
+
+    def _root(self, node: Nonlinear) -> Block:
+        if node not in self._roots:
+            at = Oracle(Affine.of(node), self._variable).affine_part()
+            self._roots[node] = Block(quadratic_root(at, node, np.ones(1), full=True))
+        return self._roots[node]
+
+    def _add_equalities(self, softest: Array) -> None:
+        equalities = [rows for rows in self.constraints if isinstance(rows, Equalities)]
+        give = (
+            1 / (np.maximum(self._system.diagonal(), 0) + math.sqrt(RIDGE) * softest)
+            if equalities
+            else None
+        )
+        for rows in equalities:
+            if (slopes := rows.maps[0].slopes) is not None:
+                along = slopes.block.across(give) * np.square(slopes.scale)
+                rows.penalty = np.where(along > 0, STIFFNESS / along, 0)
+                self._system.add(slopes.block, rows.penalty * np.square(slopes.scale))
+
+    def aim(self, slope: Array, target: float, corrected: bool) -> tuple[Array, float]:
+        """Set every step, towards products of `target`. Return that of x, and its energy d'Hd."""
+        shifts: dict[Node, Array] = {}
+        for node, element in self._in_order():
+            shift = element.shift([m.of_nodes(shifts) for m in element.maps], target, corrected)
+            shifts |= {} if node is None else {node: shift}
+        side = -slope - self._responses(moved=False).slope()
+        direction, changes = self._system.solve(side), dict[Node, Array]()
+        products: dict[Block, Array] = {}
+        for part in self.maps:
+            part.aim(direction, products)
+        for node, element in self._in_order():
+            change = element.change([m.rate + m.of_nodes(changes) for m in element.maps])
+            changes |= {} if node is None else {node: change}
+        self._responses(moved=True)
+        return direction, float(direction @ side)
+
+    def _in_order(self) -> Iterable[tuple[Node | None, Element]]:
+        return (*self.nodes.items(), *((None, rows) for rows in self.constraints))
+
+    def _responses(self, moved: bool) -> Sweep:
+        sweep = Sweep(self.size)
+        for node, element in reversed(tuple(self._in_order())):
+            more = 0.0 if node is None else sweep.on_nodes.get(node, 0.0)
+            sweep.add(element.maps, element.respond(more, moved))
+        return sweep
+
+    def advance(self, direction: Array, primal: float, dual: float) -> None:
+        """Take the step, with these lengths."""
+        self.point = self.point + primal * direction
+        for part in self.maps:
+            part.linear = part.linear + primal * part.rate
+        for pair in self.pairs:
+            pair.slack = pair.slack + primal * pair.slack_step
+            pair.dual = pair.dual + dual * pair.dual_step
+        for _, element in self._in_order():
+            if isinstance(element, Lengths):
+                element.slopes = element.slopes + dual * element.slope_step
+            elif isinstance(element, Equalities):
+                element.multipliers = element.multipliers + dual * element.step
+
+
+def _chained(factors: Sequence[Matrix], inputs: Sequence[Jacobian | None]) -> Jacobian | None:
+    pairs = zip(factors, inputs, strict=False)
+    return summed([own.times(factor) for factor, own in pairs if own and factor is not None])

@@ -1,0 +1,153 @@
+"""An affine map of the lowered tape, with its coefficients written out, and its Jacobian."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxsubgrad.arrays import Array, Matrix, dense, scale_columns, scale_rows, selection
+from cvxsubgrad.default.newton.system import Block
+from cvxsubgrad.oracles.affine import DENSE_SHARE, SMALL_BLOCK, Affine, Diagonal, Node, as_sparse
+from cvxsubgrad.oracles.nodes import Product
+from cvxsubgrad.oracles.tape import Evaluation, Oracle
+
+
+class Jacobian(NamedTuple):
+    """The rows of a block, each times its scale. Scaling rows thus copies no data."""
+
+    scale: Array | float
+    block: Block
+
+    def times(self, factor: Matrix) -> "Jacobian":
+        """Multiply from the left by a number, a vector that scales rows, or a CSR matrix."""
+        if not sp.issparse(factor):
+            return Jacobian(self.scale * factor, self.block)
+        scaled = scale_columns(factor, np.broadcast_to(self.scale, factor.shape[1]))
+        if factor.shape[0] == 1:
+            return Jacobian(1.0, Block((self.block.transpose @ dense(scaled)[0])[None]))
+        return Jacobian(1.0, Block(_stored(scaled @ self.block.matrix)))
+
+
+def summed(terms: Sequence[Jacobian | None]) -> Jacobian | None:
+    """Add Jacobians of one shape. None stands for 0."""
+    scales: dict[Block, Array | float] = {}
+    for scale, block in filter(None, terms):
+        scales[block] = scales.get(block, 0.0) + scale
+    if len(scales) <= 1:
+        return next((Jacobian(scale, block) for block, scale in scales.items()), None)
+    first, *others = (
+        scale_rows(block.matrix, np.broadcast_to(scale, block.matrix.shape[0]))
+        for block, scale in scales.items()
+    )
+    return Jacobian(1.0, Block(sum(others, first)))
+
+
+def _stored(matrix: Matrix) -> Matrix:
+    """Dense where BLAS is the faster, unless that would hide a diagonal."""
+    if not sp.issparse(matrix):
+        return dense(matrix)
+    matrix, entries = sp.csr_array(matrix), math.prod(matrix.shape)
+    thick = matrix.nnz >= DENSE_SHARE * entries or entries <= SMALL_BLOCK
+    return dense(matrix) if thick and np.diff(matrix.indptr).max(initial=0) > 1 else matrix
+
+
+class Map:
+    """`linear + sum(block @ node)` over nonlinear nodes, where `linear` follows the iterate."""
+
+    def __init__(self, part: Affine, variable: Node, shared: dict[Node, Block]) -> None:
+        """Maps that scale the same node share its rows, through `shared`."""
+        self.size, self._variable = part.size, variable
+        own = {node: block for node, block in part.blocks.items() if node.linear}
+        self.affine = Affine(own, part.offset, part.perturbation)
+        self.curved = Affine(
+            {n: b for n, b in part.blocks.items() if n not in own}, np.zeros(part.size)
+        )
+        self._constant = self.at_origin.values
+        self.slopes = self._written_out(own, shared) if self.affine.reach else None
+        self.linear = self._constant
+        #: How `linear` changes along the present direction.
+        self.rate: Array | float = 0.0
+
+    @cached_property
+    def at_origin(self) -> Evaluation:
+        """The linear part, on the tape."""
+        return Oracle(self.affine, self._variable).affine_part()
+
+    def _written_out(self, own: dict[Node, Matrix], shared: dict[Node, Block]) -> Jacobian:
+        (node, block), *others = own.items()
+        if others or not isinstance(block, Diagonal):
+            return Jacobian(1.0, self._rows_of(self.affine))
+        if node not in shared:
+            plain = isinstance(node, Product) and node.columns == 1 and self._is_x(node.inputs[0])
+            shared[node] = (
+                Block(_stored(node.matrix), True)
+                if plain and isinstance(node, Product)
+                else self._rows_of(Affine.of(node))
+            )
+        return Jacobian(block.scale, shared[node])
+
+    def _is_x(self, part: Affine) -> bool:
+        block = part.blocks.get(self._variable)
+        return (
+            len(part.blocks) == 1
+            and isinstance(block, Diagonal)
+            and np.all(block.scale == 1).item()
+        )
+
+    def _rows_of(self, part: Affine) -> Block:
+        if list(part.blocks) == [self._variable]:
+            rows = as_sparse(part.blocks[self._variable], part.size)
+        elif part.size == 1:
+            rows = self.at_origin.pull(part, np.ones(1))[None]
+        else:
+            rows = self.at_origin.pull(part, selection(np.arange(part.size), part.size))
+        return Block(_stored(rows), lasting=True)
+
+    def place(self, point: Array, products: dict[Block, Array]) -> None:
+        """Compute the linear part afresh."""
+        self.aim(point, products)
+        self.linear = self._constant + self.rate
+
+    def aim(self, direction: Array, products: dict[Block, Array]) -> None:
+        """Set the direction. Maps that share a block share its product too."""
+        if self.slopes is not None:
+            scale, block = self.slopes
+            if block not in products:
+                products[block] = block.matrix @ direction
+            self.rate = scale * products[block]
+
+    def value(self, outputs: dict[Node, Array], length: float = 0.0) -> Array:
+        """Return the value this far along the direction, given the nodes' outputs there."""
+        linear = self.linear + length * self.rate if length else self.linear
+        return linear + self.curved.evaluate(outputs) if self.curved.blocks else linear
+
+    def of_nodes(self, changes: dict[Node, Array]) -> Array | float:
+        """Return the sum of the changes in its nodes."""
+        return self.curved.evaluate(changes) if self.curved.blocks else 0.0
+
+    def compliance(self, of_nodes: dict[Node, Array]) -> Array | float:
+        """Return how far each entry gives way to a unit of further weight on it."""
+        return sum(
+            (
+                square @ of_nodes[n] if sp.issparse(square) else square * of_nodes[n]
+                for n, square in self._squares
+                if n in of_nodes
+            ),
+            0.0,
+        )
+
+    @cached_property
+    def _squares(self) -> list[tuple[Node, Matrix]]:
+        blocks = self.curved.blocks.items()
+        return [(n, b.scale**2 if isinstance(b, Diagonal) else b.power(2)) for n, b in blocks]
+
+    def jacobian(self, of_nodes: dict[Node, Jacobian | None]) -> Jacobian | None:
+        """Return its slopes, given those of its nodes."""
+        terms = [self.slopes]
+        for node, block in self.curved.blocks.items():
+            if (own := of_nodes[node]) is not None:
+                terms.append(own.times(block.scale if isinstance(block, Diagonal) else block))
+        return summed(terms)

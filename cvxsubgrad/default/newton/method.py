@@ -1,0 +1,223 @@
+"""Mehrotra's predictor and corrector on the tape, with a line search for the smooth atoms.
+
+Each row of data adds its curvature to one system in x: its second derivative, or the stiffness
+of the barrier at its kink or limit. The multipliers of the rows add up to one flat cut, and the
+judge draws the bound from that.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from cvxsubgrad.arrays import EPS, Array
+from cvxsubgrad.certify.certificate import Certificate
+from cvxsubgrad.certify.point import Point
+from cvxsubgrad.default.engine import Engine, Task
+from cvxsubgrad.default.level.interior import interior_point
+from cvxsubgrad.default.level.step_control import Halving
+from cvxsubgrad.default.newton.elements import Equalities, Lengths, Pair, Smooth, transposed
+from cvxsubgrad.default.newton.iterate import Iterate, Sweep
+from cvxsubgrad.default.newton.start import begin, lengths_at
+from cvxsubgrad.model.multipliers import Multipliers
+from cvxsubgrad.oracles.affine import Node
+from cvxsubgrad.oracles.sensitivity import perturbation_slopes
+
+#: A step goes this share of the way to the nearest zero of a slack or a multiplier, and the
+#: second share to the edge of a domain.
+TO_BOUNDARY, TO_EDGE = 0.995, 0.9
+#: The error of a step's linear model may be this share of its energy. A parabola's is a half.
+MODEL_ERROR = 0.9
+#: A step that fails this test is halved, up to this many times.
+MOST_HALVINGS = 60
+#: The judge is asked once the method's own estimate of the gap is this share of the tolerance.
+NEARLY = 0.5
+#: A step that is cut to less than this shows that the smooth atoms need the barrier to wait.
+SHORT = 0.3
+
+
+class NewtonMethod(Engine):
+    """Ends when its estimate of the gap has not halved within the stage's patience."""
+
+    algorithm = "newton"
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self._iterate, self._judged = Iterate(task.model), True
+        self._smooth = {n: e for n, e in self._iterate.nodes.items() if isinstance(e, Smooth)}
+
+    def steps(self) -> Iterator[Array]:
+        task, iterate, gaps = self.task, self._iterate, Halving()
+        softest = self._begin()
+        if softest is None:
+            return
+        self._offer_point()
+        outputs, self._least_centering = iterate.evaluate(), 0.0
+        while gaps.steps <= task.stage.patience:
+            sweep = iterate.weights()
+            iterate.factor(sweep.on_nodes, softest)
+            direction, energy = self._aim(sweep.slope())
+            primal, dual, outputs = self._lengths(outputs, sweep, energy)
+            if not (primal > 0 and np.isfinite(direction).all()):
+                return
+            iterate.advance(direction, primal, dual)
+            gap = self._gap(energy, primal, dual)
+            value = float(iterate.objective.value(outputs)[0])
+            gaps.note(gap)
+            self._judged = False
+            if __import__("os").environ.get("DBG"):
+                print(
+                    f"   f {value:.8g} gap {gap:.1e} comp {sum(float(p.slack @ p.dual) for p in iterate.pairs):.1e} en {energy:.1e} a {primal:.2g} {dual:.2g}"
+                )
+            if gap <= NEARLY * self._allowed(value) or gaps.steps > task.stage.patience / 2:
+                self.finish()
+                outputs = iterate.evaluate()
+            elif task.watched:
+                self._offer_point()
+            yield self._x
+
+    @property
+    def _x(self) -> Array:
+        model = self.task.model
+        return model.simple_set.clip(self._iterate.point[: model.size])
+
+    def _allowed(self, value: float) -> float:
+        tolerances, gp = self.task.evidence.tolerances, self.task.model.translation.reduced.gp
+        floor = max(tolerances.absolute or 0.0, tolerances.gap**2 * self._cost)
+        return tolerances.gap * (1.0 if gp else abs(value)) + floor
+
+    def _begin(self) -> Array | None:
+        """Return the curvature that would make each coordinate's length cost a lot."""
+        task, iterate, box = self.task, self._iterate, self.task.model.simple_set
+        x: Array | None = box.clip(task.start)
+        for _ in range(2):
+            if x is None:
+                break
+            lengths = lengths_at(iterate, box, x)
+            self._cost = begin(iterate, box, x, lengths)
+            positive = (part.linear > 0 for e in self._smooth.values() for part in e.positive)
+            finite = all(np.isfinite(v).all() for v in iterate.evaluate().values())
+            if finite and all(own.all() for own in positive) and math.isfinite(self._cost):
+                return np.asarray(self._cost / lengths**2)
+            x = interior_point(task.model.domain, self._x, lengths[: len(x)], task.backend)
+        return None
+
+    def _aim(self, slope: Array) -> tuple[Array, float]:
+        iterate, pairs = self._iterate, self._iterate.pairs
+        found = iterate.aim(slope, 0.0, corrected=False)
+        if not pairs:
+            return found
+        primal, dual = (min(room, 1.0) for room in self._room())
+        now, reached = _products(pairs, 0.0, 0.0), _products(pairs, primal, dual)
+        centering = max((reached / now) ** 3, self._least_centering)
+        return iterate.aim(slope, centering * now / sum(len(p.slack) for p in pairs), True)
+
+    def _room(self) -> tuple[float, float]:
+        """How far the slacks, and the multipliers, can go along their steps."""
+        pairs, elements = self._iterate.pairs, self._iterate.nodes.values()
+        primal = min((_to_zero(p.slack, p.slack_step) for p in pairs), default=math.inf)
+        dual = min((_to_zero(p.dual, p.dual_step) for p in pairs), default=math.inf)
+        dual = min([dual, *(each.room() for each in elements if isinstance(each, Lengths))])
+        together = self._smooth or any(isinstance(each, Lengths) for each in elements)
+        return (min(primal, dual),) * 2 if together else (primal, dual)
+
+    def _lengths(
+        self, outputs: dict[Node, Array], sweep: Sweep, energy: float
+    ) -> tuple[float, float, dict[Node, Array]]:
+        """Return the primal and dual lengths of the step, and the outputs at its end."""
+        iterate = self._iterate
+        primal, dual = (min(TO_BOUNDARY * room, 1.0) for room in self._room())
+        if not self._smooth:
+            return primal, dual, iterate.evaluate(primal)
+        edges = (_to_zero(m.linear, m.rate) for e in self._smooth.values() for m in e.positive)
+        length = min(primal, TO_EDGE * min(edges, default=math.inf))
+        rates = {node: element.last_change for node, element in self._smooth.items()}
+        # A node's error reaches the Lagrangian once, through the outermost smooth node over it.
+        inner = {
+            node
+            for element in self._smooth.values()
+            for m in element.maps
+            for node in m.curved.blocks
+        }
+        weighted = [(node, sweep.on_nodes[node]) for node in self._smooth if node not in inner]
+        rounding = 8 * EPS * sum(float(np.abs(w) @ np.abs(outputs[node])) for node, w in weighted)
+        for _ in range(MOST_HALVINGS):
+            new = iterate.evaluate(length)
+            error = sum(float(w @ (new[n] - outputs[n] - length * rates[n])) for n, w in weighted)
+            if abs(error) <= MODEL_ERROR * length * energy + rounding:
+                self._least_centering = 1 - length if length < SHORT * primal else 0.0
+                return length, length, new
+            length /= 2
+        return 0.0, 0.0, outputs
+
+    def _gap(self, energy: float, primal: float, dual: float) -> float:
+        """What the products, the violations and the rest of the step may be worth."""
+        iterate = self._iterate
+        gap = _products(iterate.pairs, 0.0, 0.0)
+        for rows in iterate.constraints:
+            equal = isinstance(rows, Equalities)
+            excess = np.abs(rows.values) if equal else np.maximum(rows.values, 0)
+            gap += float(np.abs(rows.multipliers) @ excess)
+        left = max((1 - min(primal, dual)) ** 2, 1e-2 * bool(self._smooth))
+        return gap + left * abs(energy) * (not iterate.pairs or bool(self._smooth))
+
+    def _offer_point(self) -> Point:
+        point = Point(self.task.model, self._x)
+        self.task.evidence.offer_point(point)
+        return point
+
+    def finish(self) -> None:
+        if not self._judged:
+            self._judged, point = True, self._offer_point()
+            if math.isfinite(point.value):
+                self.task.evidence.offer_certificate(self._certificate(point), self.task.model)
+
+    def _certificate(self, point: Point) -> Certificate:
+        """The Lagrangian, with a cut in place of each atom."""
+        iterate, model = self._iterate, self.task.model
+        iterate.place(np.append(point.x, iterate.point[model.size :]))
+        lows, slopes, sweep = dict[Node, Array](), {}, Sweep(iterate.size)
+        for node, element in iterate.nodes.items():
+            lows[node], slopes[node] = element.minorant([m.value(lows) for m in element.maps])
+        value = float(iterate.objective.value(lows)[0]) - point.rounding
+        sweep.add([iterate.objective], [np.ones(1)])
+        weights = np.zeros(model.translation.row_count)
+        for part, rows in iterate.rows.items():
+            weights[part.rows] = rows.multipliers
+            value += float(rows.multipliers @ rows.maps[0].value(lows))
+            sweep.add(rows.maps, [rows.multipliers])
+        for node, element in reversed(iterate.nodes.items()):
+            own = sweep.on_nodes.get(node, 0.0)
+            sweep.add(element.maps, [transposed(factor, own) for factor in slopes[node]])
+        owners, signs = model.functional.owners(np.arange(model.constraints.size))
+        weights = np.maximum(signs * weights[owners], 0)
+        used = np.flatnonzero(weights)
+        value -= float(weights[used] @ point.functional.errors[used])
+        blocks = sweep.on_blocks().items()
+        terms = sum((b.terms(w) for b, w in blocks), np.zeros(iterate.size))
+        value -= 4 * EPS * float(terms @ np.abs(iterate.point))
+        multipliers = Multipliers(
+            used, weights[used], [point.x] * len(used), sensitivity=partial(_sensitivity, sweep)
+        )
+        return Certificate(
+            point.x, value, sweep.slope()[: model.size], multipliers, terms[: model.size]
+        )
+
+
+def _sensitivity(sweep: Sweep) -> Array | float:
+    slopes = (perturbation_slopes(m.at_origin, [(m.affine, seed)]) for m, seed in sweep.on_maps)
+    return sum(slopes, 0.0)
+
+
+def _products(pairs: list[Pair], primal: float, dual: float) -> float:
+    if not primal:
+        return sum(float(pair.slack @ pair.dual) for pair in pairs)
+    return sum(
+        float((p.slack + primal * p.slack_step) @ (p.dual + dual * p.dual_step)) for p in pairs
+    )
+
+
+def _to_zero(values: Array, steps: Array | float) -> float:
+    fastest = -float((steps / values).min())
+    return 1 / fastest if fastest > 0 else math.inf

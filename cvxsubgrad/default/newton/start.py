@@ -1,0 +1,69 @@
+"""A first iterate that is well inside its bounds, with slacks and multipliers of the right size."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cvxsubgrad.arrays import Array, root_mean_square
+from cvxsubgrad.default.newton.elements import Equalities, Inequalities
+from cvxsubgrad.default.newton.iterate import Iterate
+from cvxsubgrad.default.newton.maps import Map
+from cvxsubgrad.geometry.simple_set import SimpleSet
+from cvxsubgrad.oracles.affine import Node
+
+
+def lengths_at(iterate: Iterate, box: SimpleSet, x: Array) -> Array:
+    """How far each coordinate should move for all to matter: to the equalities, or to the data."""
+    iterate.place(np.pad(x, (0, iterate.size - len(x))))
+    equalities = [rows.maps[0] for rows in iterate.rows.values() if isinstance(rows, Equalities)]
+    bounds = [rows.maps[0] for rows in iterate.bounds]
+    others = [part for part in iterate.maps if part not in (*bounds, iterate.objective)]
+    lengths = _longest(equalities, iterate.size, together=1.0)
+    lengths = np.where(lengths > 0, lengths, _longest(others, iterate.size, together=0.5))
+    lengths = np.maximum(lengths, np.abs(iterate.point) / 10)
+    known = lengths[lengths > 0]
+    lengths[lengths == 0] = np.median(known) if len(known) else 1.0
+    widths = np.where(box.upper > box.lower, box.upper - box.lower, np.inf)
+    lengths[: len(x)] = np.minimum(lengths[: len(x)], widths / 2)
+    return lengths
+
+
+def _longest(maps: Sequence[Map], size: int, together: float) -> Array:
+    """The effects of n coordinates add up like n to the power `together`."""
+    lengths = np.zeros(size)
+    for part in maps:
+        if part.slopes is not None:
+            scale, block = part.slopes
+            columns = block.column_lengths
+            count = 1 if block.is_diagonal else np.count_nonzero(columns) ** together
+            typical = root_mean_square(part.linear / scale) * part.size**0.5
+            lengths = np.maximum(lengths, np.where(columns > 0, typical / columns / count, 0))
+    return lengths
+
+
+def begin(iterate: Iterate, box: SimpleSet, x: Array, lengths: Array) -> float:
+    """Set the whole state from x. Return a change of the objective that counts as large."""
+    margins = np.where(box.upper > box.lower, lengths[: len(x)], 0)
+    inside = np.clip(x, box.lower + margins, box.upper - margins)
+    iterate.place(np.pad(inside, (0, iterate.size - len(x))))
+    outputs: dict[Node, Array] = {}
+    for node, element in iterate.nodes.items():
+        outputs[node] = element.begin([part.value(outputs) for part in element.maps])
+    cost = float(_spread(iterate.objective, outputs, lengths)[0]) or 1.0
+    for rows in iterate.constraints:
+        rows.values = rows.maps[0].value(outputs)
+        if isinstance(rows, Inequalities):
+            spread = _spread(rows.maps[0], outputs, lengths)
+            rows.start(rows.values, np.where(spread > 0, spread, 1.0), cost)
+    iterate.weights(first=True)
+    return cost
+
+
+def _spread(part: Map, outputs: dict[Node, Array], lengths: Array) -> Array:
+    """How far each entry may be expected to move."""
+    spread = part.curved.spread({node: np.abs(outputs[node]) for node in part.curved.blocks})
+    if part.slopes is None:
+        return spread
+    return np.asarray(
+        spread + np.abs(part.slopes.scale) * part.slopes.block.across(lengths**2) ** 0.5
+    )
