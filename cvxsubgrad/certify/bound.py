@@ -134,7 +134,9 @@ class Bound:
             self._terms, norm.size * norm.columns
         )
         errors += EPS * np.abs(self._slope)
-        moves = np.where(errors > 0, errors * np.minimum(metric.extents, upper - lower), 0)
+        # An error that cannot turn a slope round matters only as far as the bound that stops it.
+        ways = np.minimum(np.where(np.abs(self._slope) > errors, self._room, np.inf), upper - lower)
+        moves = np.where(errors > 0, errors * np.minimum(metric.extents, ways), 0)
         return max(fall, self._by_columns), float(np.linalg.norm(moves))
 
     def _fall_with_help(self, metric: Metric) -> float:

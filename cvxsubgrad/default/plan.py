@@ -10,23 +10,39 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from cvxsubgrad.backends.interruptible import GRACE, SETUP_RATE
-from cvxsubgrad.default.newton.lowering import can_lower, engine_rows
+from cvxsubgrad.backends.interruptible import DENSE_RATE, GRACE, SETUP_RATE
+from cvxsubgrad.default.newton.lowering import can_lower, engine_rows, has_barrier, is_smooth
+from cvxsubgrad.default.newton.system import LARGEST_FACTOR
 from cvxsubgrad.geometry.separable import WeightedL1
 from cvxsubgrad.geometry.simple_set import LARGEST_DIRECT, fits_dense_qp
 from cvxsubgrad.model.model import Split
 from cvxsubgrad.model.parts import Part
-from cvxsubgrad.model.splitting import admitted, always_simple, is_bound, is_data_free
+from cvxsubgrad.model.splitting import (
+    LIGHT_ENTRIES,
+    admitted,
+    always_simple,
+    is_bound,
+    is_data_free,
+    is_light,
+)
 from cvxsubgrad.model.translation import Translation
 from cvxsubgrad.options import Options
+from cvxsubgrad.oracles.quadratics import squaring_node
 
 #: Up to this many variables cuts alone are quick, whatever the atoms.
 FEW_VARIABLES = 100
 #: Linear rows join Q while they are no more, per variable, than the cuts that would replace them.
 ROWS_PER_VARIABLE, SPARE_ROWS = 4, 100
-#: Quasi-Newton steps beat cuts on a smooth objective from about this many variables, and up to
-#: the second figure cuts in a full metric are the better remedy for poor conditioning.
-MANY_VARIABLES, FULL_METRIC_PAYS = 60, 400
+#: Quasi-Newton steps beat cuts on a smooth objective from about this many variables, and beat
+#: Newton steps, which factor a matrix, from the second figure.
+MANY_VARIABLES, FACTORING_PAYS = 60, 400
+#: With fewer coefficients than this for each variable, a sparse factorisation is the better one.
+DATA_PER_VARIABLE = 10
+#: The Newton engine may copy the data, and keeps about this many numbers for each row. Neither
+#: may come to more than the second figure: 320 MB.
+ENTRIES_PER_ROW, MOST_ENTRIES = 20, 40_000_000
+#: An interior-point method that needs more steps than these, or halves its gap so rarely, is lost.
+NEWTON_STEPS, NEWTON_PATIENCE = 150, 25
 #: Steps on one split before a later one that holds the whole problem takes over. A step costs
 #: about a millisecond with the direct QP, and ten or more on the conic engine.
 DIRECT_STEPS, CONIC_STEPS = 300, 12
@@ -55,9 +71,12 @@ def plan(translation: Translation, options: Options, objective: bool = True) -> 
     """Return the stages in order. Without the `objective` they only look for a feasible point."""
     size, shortcuts = translation.layout.size, options.subproblems == "auto"
     splits, tall = _splits(translation, options, objective)
-    free = options.algorithm == "auto" and shortcuts and np.ndim(options.prox) < 2
-    stages = _newton(translation, options) if free and objective else []
-    stages += _accelerated(translation, splits[0]) if free else []
+    free = options.algorithm == "auto" and shortcuts and objective
+    newton = _newton(translation, options) if free else []
+    stages = []
+    if free and np.ndim(options.prox) < 2 and (size > FACTORING_PAYS or not newton):
+        stages = _accelerated(translation, splits[0])
+    stages += newton
     for split in splits:
         direct = shortcuts and _is_direct(split, size)
         patience = (2 * size + PATIENCE) * (LAST_PATIENCE if split is splits[-1] else 1)
@@ -74,17 +93,52 @@ def plan(translation: Translation, options: Options, objective: bool = True) -> 
 
 
 def _newton(translation: Translation, options: Options) -> list[Stage]:
-    if (
-        translation.chosen is not None
-        or not (isinstance(options.prox, str) and options.prox == "auto")
-        or not __import__("os").environ.get("NW")
+    """Curvature pays unless a few variables meet nothing but kinks, or the model is sparse."""
+    if translation.chosen is not None or not (
+        isinstance(options.prox, str) and options.prox == "auto"
     ):
         return []
-    box = frozenset(p for p in translation.constraints if is_bound(p) or p.kind == "symmetry")
-    parts = translation.terms + engine_rows([p for p in translation.constraints if p not in box])
-    if not can_lower([part.output for part in parts]):
+    size, constraints = translation.layout.size, translation.constraints
+    held = frozenset(
+        p
+        for p in constraints
+        if is_bound(p)
+        or p.kind == "symmetry"
+        or (p.kind == "equality" and p.conic and p.extent[1] <= LIGHT_ENTRIES)
+    )
+    parts = translation.terms + engine_rows([part for part in constraints if part not in held])
+    on_data = [part for part in parts + list(held) if not is_data_free(part, size)]
+    rows, entries = (sum(part.extent[k] for part in on_data) for k in (0, 1))
+    equalities = sum(p.output.size for p in constraints if p.kind == "equality" and not is_bound(p))
+    if (
+        max(entries, ENTRIES_PER_ROW * rows, equalities * size) > MOST_ENTRIES
+        or equalities > LARGEST_FACTOR
+    ):
         return []
-    return [Stage("newton", Split(frozenset(), box), 100, 12)]
+    atoms = [node for part in parts for node in part.oracle.nodes if not node.linear]
+    in_cone = any(p.kind == "cone" and p.origin != "model" for p in constraints)
+    if not can_lower([part.output for part in parts]) or (in_cone and not has_barrier(atoms)):
+        return []
+    if size <= FEW_VARIABLES:
+        bent = {
+            node
+            for part in parts
+            if is_light(part, size)
+            for node in [squaring_node(part.oracle)]
+            if part.kind == "term"
+        }
+        pays = any(is_smooth(node) and node not in bent for node in atoms)
+    else:
+        pays = entries >= DATA_PER_VARIABLE * size
+    # A step cannot be stopped. Its main cost is a product of the data with itself.
+    in_time = entries * min(size, rows, entries / max(rows, 1)) <= DENSE_RATE * 4 * (
+        options.time_limit / 2 + GRACE
+    )
+    return (
+        [Stage("newton", Split(frozenset(), held), NEWTON_STEPS, NEWTON_PATIENCE)]
+        if pays and in_time
+        else []
+    )
 
 
 def _accelerated(translation: Translation, first: Split) -> list[Stage]:
@@ -98,7 +152,7 @@ def _accelerated(translation: Translation, first: Split) -> list[Stage]:
         return []
     if WeightedL1.recognise([part.oracle for part in rough], size) is None:
         return []
-    patience = PATIENCE * (1 if size <= FULL_METRIC_PAYS else 10)
+    patience = PATIENCE * (1 if size <= FACTORING_PAYS else 10)
     return [
         Stage("accelerated", Split(frozenset(rough), frozenset(constraints)), patience=patience)
     ]

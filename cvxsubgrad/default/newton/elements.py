@@ -28,12 +28,12 @@ class Pair:
     dual: Array
     slack_step: Array | float = 0.0
     dual_step: Array | float = 0.0
+    #: What a step should add to the products beyond its target, against terms of second order.
+    correction: Array | float = 0.0
 
-    def excess(self, target: float, corrected: bool) -> Array:
-        """Return `(target - slack * dual) / dual`, less the last step's term of second order."""
-        if corrected:
-            return np.asarray((target - self.slack_step * self.dual_step) / self.dual - self.slack)
-        return -self.slack
+    def excess(self, target: float) -> Array:
+        """Return how far the products are from their aim, over the multipliers."""
+        return np.asarray((target + self.correction) / self.dual - self.slack)
 
     def follow(self, dual_step: Array, excess: Array) -> None:
         """Set both steps, so that the products change as asked."""
@@ -70,7 +70,7 @@ class Element:
         """Return the factors of J in each argument, and the curvature."""
         raise NotImplementedError
 
-    def shift(self, shifts: Sequence[Array | float], target: float, corrected: bool) -> Array:
+    def shift(self, shifts: Sequence[Array | float], target: float) -> Array:
         """Return the change of its output if x and the weight on it stay."""
         raise NotImplementedError
 
@@ -145,11 +145,11 @@ class Smooth(Element):
             self._squares = self._curvature.squares(*given)
         return self._factors, self._squares
 
-    def shift(self, shifts: Sequence[Array | float], target: float, corrected: bool) -> Array:
+    def shift(self, shifts: Sequence[Array | float], target: float) -> Array:
         return np.zeros(self._node.size)
 
     def change(self, changes: Sequence[Array | float]) -> Array:
-        self.last_change = sum(map(times, self._factors, changes), np.zeros(self._node.size))
+        self.last_change = np.zeros(self._node.size) + sum(map(times, self._factors, changes))
         return self.last_change
 
     def respond(self, more_weight: Array | float, moved: bool) -> Sequence[Array | None]:
@@ -160,6 +160,15 @@ class Smooth(Element):
         return self.output(arguments), self._read_slopes()
 
 
+def balancing(margins: Array, node: Hinge) -> Array:
+    """Return how far to raise the thresholds, so that the first shares have about their sum."""
+    assert node.thresholds is not None
+    groups, width = margins.reshape(len(node.thresholds), -1), float(margins.std()) or 1.0
+    share = min(node.total / groups.shape[1], 1 - 1 / groups.shape[1] / 2)
+    # A hinge has this share at the margin width (1 / (1 - share) - 1 / share).
+    return np.asarray(groups.mean(axis=1) - width * (1 / (1 - share) - 1 / share))
+
+
 class Hinges(Element):
     """t >= z and t >= 0, whose two multipliers add up to the weight on t."""
 
@@ -168,9 +177,12 @@ class Hinges(Element):
         self._node = node
 
     def begin(self, arguments: Sequence[Array]) -> Array:
-        self._margins, ones = arguments[0], np.ones(self._node.size)
-        height = np.maximum(self._margins, 0) + (np.abs(self._margins).mean() or 1.0)
-        self.pairs = [Pair(height - self._margins, ones), Pair(height, ones)]
+        margins, tied = arguments[0], self._node.thresholds is not None
+        width = float(margins.std() if tied else np.abs(margins).mean()) or 1.0
+        # At this t, width / (t - z) + width / t = 1: both products are equal.
+        self._margins, height = margins, width + (margins + np.hypot(margins, 2 * width)) / 2
+        self._first_shares = width / (height - margins) if tied else 0.5
+        self.pairs = [Pair(height - self._margins, height), Pair(height, height)]
         return np.asarray(height)
 
     def output(self, arguments: Sequence[Array], length: float = 0.0) -> Array:
@@ -179,9 +191,8 @@ class Hinges(Element):
 
     def weigh(self, weights: Array) -> None:
         weights = np.where(weights > 0, weights, weights.mean() or 1.0)
-        total, size = self._node.total, self._node.size / self._node.groups
-        share = 0.5 if total is None else min(total / size, 0.5)
-        self.pairs[0].dual, self.pairs[1].dual = share * weights, (1 - share) * weights
+        self.pairs[0].dual = self._first_shares * weights
+        self.pairs[1].dual = weights - self.pairs[0].dual
 
     def pull(self, weights: Array) -> Sequence[Array | None]:
         self._unbalanced = weights - self.pairs[0].dual - self.pairs[1].dual
@@ -197,8 +208,8 @@ class Hinges(Element):
         self._bend, self._residual = self._share * other, self._margins + above.slack - zero.slack
         return [self._share], [Square([1.0], self._bend)]
 
-    def shift(self, shifts: Sequence[Array | float], target: float, corrected: bool) -> Array:
-        self._excesses = [pair.excess(target, corrected) for pair in self.pairs]
+    def shift(self, shifts: Sequence[Array | float], target: float) -> Array:
+        self._excesses = [pair.excess(target) for pair in self.pairs]
         self._apart = shifts[0] + self._residual + self._excesses[0] - self._excesses[1]
         return np.asarray(
             self._excesses[1] + self._share * self._apart - self._unbalanced * self.compliance
@@ -220,8 +231,8 @@ class Hinges(Element):
         """Any share in [0, 1] gives a cut. A threshold drops out if they have the right sum."""
         above, zero = self.pairs
         shares, total = above.dual / (above.dual + zero.dual), self._node.total
-        if total is not None:
-            shares = shares.reshape(self._node.groups, -1)
+        if self._node.thresholds is not None:
+            shares = shares.reshape(len(self._node.thresholds), -1)
             sums, width = shares.sum(axis=1, keepdims=True), shares.shape[1]
             raised = 1 - (1 - shares) * (width - total) / (width - sums)
             shares = np.where(sums >= total, shares * total / sums, raised).ravel()
@@ -270,7 +281,7 @@ class Lengths(Element):
         along = Square([by_group(self._unit)], -weights * self._radial / self._height)
         return [None], [across, along]
 
-    def shift(self, shifts: Sequence[Array | float], target: float, corrected: bool) -> Array:
+    def shift(self, shifts: Sequence[Array | float], target: float) -> Array:
         pair = self.pairs[0]
         pair.slack_step = target / pair.dual - pair.slack
         height = self._height + (1 + pair.slack / self._root) * pair.slack_step
@@ -322,8 +333,8 @@ class Inequalities(Element):
         self._bend = 1 / (self.pairs[0].slack / self.pairs[0].dual + compliances[0])
         return [None], [Square([1.0], self._bend)]
 
-    def shift(self, shifts: Sequence[Array | float], target: float, corrected: bool) -> Array:
-        self._excess = self.pairs[0].excess(target, corrected)
+    def shift(self, shifts: Sequence[Array | float], target: float) -> Array:
+        self._excess = self.pairs[0].excess(target)
         self._apart = shifts[0] + self.values + self.pairs[0].slack + self._excess
         return self._apart
 
@@ -339,20 +350,8 @@ class Inequalities(Element):
 
 
 class Equalities(Element):
-    """Rows z == 0, by the method of multipliers with a penalty that outweighs all else."""
+    """Rows z == 0. The Newton system holds them, and gives the step in their multipliers."""
 
     def __init__(self, rows: Map) -> None:
         super().__init__([rows])
-        self.values = self.multipliers = self.step = self.penalty = np.zeros(rows.size)
-
-    def shift(self, shifts: Sequence[Array | float], target: float, corrected: bool) -> Array:
-        self._apart = self.values
-        return self._apart
-
-    def change(self, changes: Sequence[Array | float]) -> Array:
-        self._apart = self._apart + changes[0]
-        return self._apart
-
-    def respond(self, more_weight: Array | float, moved: bool) -> Sequence[Array | None]:
-        self.step = self.penalty * self._apart
-        return [self.step]
+        self.values = self.multipliers = self.step = np.zeros(rows.size)

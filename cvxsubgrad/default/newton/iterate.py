@@ -1,14 +1,14 @@
 """The state of the interior-point method, and the sweeps through its elements."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
-from cvxsubgrad.arrays import Array, Matrix, selection
+from cvxsubgrad.arrays import Array, Matrix, selection, stack_rows
 from cvxsubgrad.default.newton.elements import (
     Element,
     Equalities,
@@ -28,9 +28,6 @@ from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.sketches import quadratic_root
 from cvxsubgrad.oracles.tape import Oracle, upstream
 
-#: The penalty of an equality is this many times the stiffness of all else along it. A step cuts
-#: its residual by this factor, and loses as many digits in the factorisation.
-STIFFNESS = 1e7
 #: A direction that nothing resists is held by this share of the cost over its natural length.
 RIDGE = 1e-12
 
@@ -87,8 +84,27 @@ class Iterate:
             for part, output in zip(parts, tape.outputs[1:], strict=True)
         }
         self.bounds = list(self._bounds(model.simple_set.lower, model.simple_set.upper))
-        self.constraints = [*self.rows.values(), *self.bounds]
-        self._system, self.point = System(self.size), np.zeros(self.size)
+        q = model.simple_set
+        rows = sp.hstack(
+            [q.equalities, sp.csr_array((len(q.targets), self.size - model.size))], "csr"
+        )
+        #: Those of Q, if it has any.
+        self.equalities = (
+            [Equalities(self._map(Affine({self._variable: rows}, -q.targets)))]
+            if len(q.targets)
+            else []
+        )
+        self.constraints = [*self.rows.values(), *self.bounds, *self.equalities]
+        self._held = [
+            each
+            for each in self.constraints
+            if isinstance(each, Equalities) and each.maps[0].slopes
+        ]
+        held = [each.maps[0].written_out for each in self._held]
+        self._system, self.point = (
+            System(self.size, stack_rows(held) if held else None),
+            np.zeros(self.size),
+        )
         self._roots: dict[Node, Block] = {}
 
     def _map(self, part: Affine) -> Map:
@@ -120,6 +136,11 @@ class Iterate:
         """All slacks with their multipliers."""
         return [pair for each in (*self.nodes.values(), *self.constraints) for pair in each.pairs]
 
+    @property
+    def has_corners(self) -> bool:
+        """Whether any atom with a kink is taken as it is."""
+        return any(isinstance(e, Smooth) and not node.smooth for node, e in self.nodes.items())
+
     def place(self, point: Array) -> None:
         """Move x, and nothing else."""
         self.point, products = point, dict[Block, Array]()
@@ -135,12 +156,12 @@ class Iterate:
             rows.values = rows.maps[0].value(outputs, length)
         return outputs
 
-    def weights(self, first: bool = False) -> Sweep:
+    def weights(self, first: bool = False, rows: bool = True) -> Sweep:
         """Sweep the Lagrangian backwards. The `first` time, the nodes choose their multipliers."""
         sweep = Sweep(self.size)
         sweep.add([self.objective], [np.ones(1)])
-        for rows in self.constraints:
-            sweep.add(rows.maps, [rows.multipliers])
+        for each in self.constraints if rows else ():
+            sweep.add(each.maps, [each.multipliers])
         for node, element in reversed(self.nodes.items()):
             weights = sweep.on_nodes.setdefault(node, np.zeros(node.size))
             if first:
@@ -153,8 +174,7 @@ class Iterate:
         system, compliances = self._system, dict[Node, Array]()
         jacobians: dict[Node, Jacobian | None] = {}
         system.clear()
-        inequalities = [(None, rows) for rows in self.constraints if isinstance(rows, Inequalities)]
-        for node, element in (*self.nodes.items(), *inequalities):
+        for node, element in self._in_order():
             inputs = [part.jacobian(jacobians) for part in element.maps]
             weight = np.zeros(0) if node is None else weights[node]
             factors, squares = element.linearise(
@@ -170,7 +190,6 @@ class Iterate:
                 jacobians[node] = _chained(factors, inputs) if node in self._feeding else None
                 if element.compliance is not None:
                     compliances[node] = element.compliance
-        self._add_equalities(softest)
         system.factor(RIDGE * softest)
 
     @cached_property
@@ -184,27 +203,18 @@ class Iterate:
             self._roots[node] = Block(quadratic_root(at, node, np.ones(1), full=True))
         return self._roots[node]
 
-    def _add_equalities(self, softest: Array) -> None:
-        equalities = [rows for rows in self.constraints if isinstance(rows, Equalities)]
-        give = (
-            1 / (np.maximum(self._system.diagonal(), 0) + math.sqrt(RIDGE) * softest)
-            if equalities
-            else None
-        )
-        for rows in equalities:
-            if (slopes := rows.maps[0].slopes) is not None:
-                along = slopes.block.across(give) * np.square(slopes.scale)
-                rows.penalty = np.where(along > 0, STIFFNESS / along, 0)
-                self._system.add(slopes.block, rows.penalty * np.square(slopes.scale))
-
-    def aim(self, slope: Array, target: float, corrected: bool) -> tuple[Array, float]:
+    def aim(self, slope: Array, target: float, rough: bool = False) -> tuple[Array, float]:
         """Set every step, towards products of `target`. Return that of x, and its energy d'Hd."""
         shifts: dict[Node, Array] = {}
         for node, element in self._in_order():
-            shift = element.shift([m.of_nodes(shifts) for m in element.maps], target, corrected)
+            shift = element.shift([m.of_nodes(shifts) for m in element.maps], target)
             shifts |= {} if node is None else {node: shift}
         side = -slope - self._responses(moved=False).slope()
-        direction, changes = self._system.solve(side), dict[Node, Array]()
+        sizes, changes = np.cumsum([len(each.values) for each in self._held]), dict[Node, Array]()
+        residuals = np.concatenate([np.zeros(0), *(each.values for each in self._held)])
+        direction, steps = self._system.solve(side, -residuals, rough)
+        for each, step in zip(self._held, np.split(steps, sizes[:-1]), strict=False):
+            each.step = step
         products: dict[Block, Array] = {}
         for part in self.maps:
             part.aim(direction, products)
@@ -212,10 +222,13 @@ class Iterate:
             change = element.change([m.rate + m.of_nodes(changes) for m in element.maps])
             changes |= {} if node is None else {node: change}
         self._responses(moved=True)
-        return direction, float(direction @ side)
+        return direction, float(direction @ side + steps @ residuals)
 
     def _in_order(self) -> Iterable[tuple[Node | None, Element]]:
-        return (*self.nodes.items(), *((None, rows) for rows in self.constraints))
+        return (
+            *self.nodes.items(),
+            *((None, rows) for rows in self.constraints if isinstance(rows, Inequalities)),
+        )
 
     def _responses(self, moved: bool) -> Sweep:
         sweep = Sweep(self.size)
@@ -235,8 +248,8 @@ class Iterate:
         for _, element in self._in_order():
             if isinstance(element, Lengths):
                 element.slopes = element.slopes + dual * element.slope_step
-            elif isinstance(element, Equalities):
-                element.multipliers = element.multipliers + dual * element.step
+        for each in self._held:
+            each.multipliers = each.multipliers + dual * each.step
 
 
 def _chained(factors: Sequence[Matrix], inputs: Sequence[Jacobian | None]) -> Jacobian | None:

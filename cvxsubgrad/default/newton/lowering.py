@@ -28,13 +28,15 @@ MOST_NODES = 40
 
 
 class Hinge(Node):
-    """max(0, z). If `total` is set, each of the `groups` has a threshold and that sum of shares."""
+    """max(0, z). It has a group of entries for each threshold, whose shares add up to `total`."""
 
     linear = False
 
-    def __init__(self, margins: Affine, groups: int = 1, total: float | None = None) -> None:
+    def __init__(
+        self, margins: Affine, thresholds: Array | None = None, total: float = 0.0
+    ) -> None:
         super().__init__(margins.size, [margins])
-        self.groups, self.total = groups, total
+        self.thresholds, self.total = thresholds, total
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,13 @@ def engine_rows(constraints: list[Part]) -> list[Part]:
     ]
 
 
-def _is_smooth(node: Node) -> bool:
+def has_barrier(nodes: list[Node]) -> bool:
+    """Whether any of these keeps a matrix definite, as the engine itself does not."""
+    return any(isinstance(node, Nonlinear) and isinstance(node.atom, cp.log_det) for node in nodes)
+
+
+def is_smooth(node: Node) -> bool:
+    """Whether the node has a curvature that the engine knows."""
     if not isinstance(node, Nonlinear):
         return False
     return curvature_of(node) is not None or isinstance(node.atom, cp.SOC) or _is_form(node)
@@ -72,7 +80,7 @@ def _is_affine(part: Affine) -> bool:
 def _under_smooth(nodes: list[Node]) -> set[Node]:
     """A square or a norm rounds off the kink of `pos`, which is then taken as it is."""
     return set(
-        upstream([p for node in nodes if _is_smooth(node) and not node.linear for p in node.inputs])
+        upstream([p for node in nodes if is_smooth(node) and not node.linear for p in node.inputs])
     )
 
 
@@ -87,7 +95,7 @@ def can_lower(outputs: list[Affine]) -> bool:
             return through or (
                 isinstance(node, Operator) and node.conic and _is_affine(node.inputs[0])
             )
-        if not isinstance(node, Nonlinear) or _is_smooth(node):
+        if not isinstance(node, Nonlinear) or is_smooth(node):
             return isinstance(node, Nonlinear)
         if node in rounded:
             return node.rule in (_MAXIMUM, _MINIMUM, _ABSOLUTE)
@@ -153,7 +161,8 @@ def _ranked(node: Nonlinear, entries: Affine, thresholds: Affine) -> Affine:
     width = entries.size // node.size
     total = float(min(getattr(node.atom, "k", 1), width))
     levels = take(thresholds, np.repeat(np.arange(node.size), width))
-    hinge = Hinge(add([entries.scaled(sign), levels.scaled(-1.0)]), node.size, total)
+    (block,) = thresholds.blocks.values()
+    hinge = Hinge(add([entries.scaled(sign), levels.scaled(-1.0)]), block.indices, total)
     excesses = take(Affine.of(hinge), _grouped(node.size, hinge.size))
     return add([thresholds.scaled(total), excesses]).scaled(sign)
 

@@ -106,6 +106,17 @@ class Map:
             rows = self.at_origin.pull(part, selection(np.arange(part.size), part.size))
         return Block(_stored(rows), lasting=True)
 
+    @property
+    def written_out(self) -> Matrix:
+        """The coefficients of the linear part, which must have some."""
+        assert self.slopes is not None
+        scale, block = self.slopes
+        return (
+            block.matrix
+            if np.all(scale == 1)
+            else scale_rows(block.matrix, np.broadcast_to(scale, self.size))
+        )
+
     def place(self, point: Array, products: dict[Block, Array]) -> None:
         """Compute the linear part afresh."""
         self.aim(point, products)

@@ -22,6 +22,7 @@ from cvxsubgrad.default.newton.iterate import Iterate, Sweep
 from cvxsubgrad.default.newton.start import begin, lengths_at
 from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.oracles.affine import Node
+from cvxsubgrad.oracles.quadratics import diagonal_curvature
 from cvxsubgrad.oracles.sensitivity import perturbation_slopes
 
 #: A step goes this share of the way to the nearest zero of a slack or a multiplier, and the
@@ -33,8 +34,8 @@ MODEL_ERROR = 0.9
 MOST_HALVINGS = 60
 #: The judge is asked once the method's own estimate of the gap is this share of the tolerance.
 NEARLY = 0.5
-#: A step that is cut to less than this shows that the smooth atoms need the barrier to wait.
-SHORT = 0.3
+#: The barrier stays above this many times the last step's error, or the iterates jam on a curve.
+CAUTION = 3.0
 
 
 class NewtonMethod(Engine):
@@ -44,7 +45,10 @@ class NewtonMethod(Engine):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
+        self._error = 0.0
         self._iterate, self._judged = Iterate(task.model), True
+        own = [part.oracle for part in task.model.f0_parts if not part.presolved]
+        self._bend = diagonal_curvature(own, task.model.size)
         self._smooth = {n: e for n, e in self._iterate.nodes.items() if isinstance(e, Smooth)}
 
     def steps(self) -> Iterator[Array]:
@@ -53,7 +57,7 @@ class NewtonMethod(Engine):
         if softest is None:
             return
         self._offer_point()
-        outputs, self._least_centering = iterate.evaluate(), 0.0
+        outputs = iterate.evaluate()
         while gaps.steps <= task.stage.patience:
             sweep = iterate.weights()
             iterate.factor(sweep.on_nodes, softest)
@@ -66,10 +70,6 @@ class NewtonMethod(Engine):
             value = float(iterate.objective.value(outputs)[0])
             gaps.note(gap)
             self._judged = False
-            if __import__("os").environ.get("DBG"):
-                print(
-                    f"   f {value:.8g} gap {gap:.1e} comp {sum(float(p.slack @ p.dual) for p in iterate.pairs):.1e} en {energy:.1e} a {primal:.2g} {dual:.2g}"
-                )
             if gap <= NEARLY * self._allowed(value) or gaps.steps > task.stage.patience / 2:
                 self.finish()
                 outputs = iterate.evaluate()
@@ -105,13 +105,18 @@ class NewtonMethod(Engine):
 
     def _aim(self, slope: Array) -> tuple[Array, float]:
         iterate, pairs = self._iterate, self._iterate.pairs
-        found = iterate.aim(slope, 0.0, corrected=False)
+        for pair in pairs:
+            pair.correction = 0.0
+        found = iterate.aim(slope, 0.0, rough=bool(pairs))
         if not pairs:
             return found
         primal, dual = (min(room, 1.0) for room in self._room())
         now, reached = _products(pairs, 0.0, 0.0), _products(pairs, primal, dual)
-        centering = max((reached / now) ** 3, self._least_centering)
-        return iterate.aim(slope, centering * now / sum(len(p.slack) for p in pairs), True)
+        target = min(max((reached / now) ** 3 * now, CAUTION * self._error), now)
+        for pair in pairs:
+            # A prediction that is soon blocked says little about the terms of second order.
+            pair.correction = -math.sqrt(primal * dual) * pair.slack_step * pair.dual_step
+        return iterate.aim(slope, target / sum(len(pair.slack) for pair in pairs))
 
     def _room(self) -> tuple[float, float]:
         """How far the slacks, and the multipliers, can go along their steps."""
@@ -146,7 +151,7 @@ class NewtonMethod(Engine):
             new = iterate.evaluate(length)
             error = sum(float(w @ (new[n] - outputs[n] - length * rates[n])) for n, w in weighted)
             if abs(error) <= MODEL_ERROR * length * energy + rounding:
-                self._least_centering = 1 - length if length < SHORT * primal else 0.0
+                self._error = abs(error)
                 return length, length, new
             length /= 2
         return 0.0, 0.0, outputs
@@ -187,6 +192,11 @@ class NewtonMethod(Engine):
             weights[part.rows] = rows.multipliers
             value += float(rows.multipliers @ rows.maps[0].value(lows))
             sweep.add(rows.maps, [rows.multipliers])
+        on_equalities = np.zeros(0)
+        for rows in iterate.equalities:
+            on_equalities = rows.multipliers
+            value += float(on_equalities @ model.simple_set.residuals(point.x))
+            sweep.add(rows.maps, [on_equalities])
         for node, element in reversed(iterate.nodes.items()):
             own = sweep.on_nodes.get(node, 0.0)
             sweep.add(element.maps, [transposed(factor, own) for factor in slopes[node]])
@@ -198,11 +208,18 @@ class NewtonMethod(Engine):
         terms = sum((b.terms(w) for b, w in blocks), np.zeros(iterate.size))
         value -= 4 * EPS * float(terms @ np.abs(iterate.point))
         multipliers = Multipliers(
-            used, weights[used], [point.x] * len(used), sensitivity=partial(_sensitivity, sweep)
+            used,
+            weights[used],
+            [point.x] * len(used),
+            equalities=on_equalities,
+            sensitivity=partial(_sensitivity, sweep),
         )
-        return Certificate(
-            point.x, value, sweep.slope()[: model.size], multipliers, terms[: model.size]
-        )
+        # Squares in f0 lift the cut to a parabola, whose tangent at its lowest point is flat.
+        slope, bend = sweep.slope()[: model.size], self._bend
+        move = model.simple_set.clip(point.x - np.where(bend > 0, slope / bend, 0)) - point.x
+        value += float((slope + bend * move / 2) @ move)
+        terms = terms[: model.size] + bend * np.abs(move)
+        return Certificate(point.x + move, value, slope + bend * move, multipliers, terms)
 
 
 def _sensitivity(sweep: Sweep) -> Array | float:

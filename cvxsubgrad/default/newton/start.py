@@ -5,17 +5,25 @@ from collections.abc import Sequence
 import numpy as np
 
 from cvxsubgrad.arrays import Array, root_mean_square
-from cvxsubgrad.default.newton.elements import Equalities, Inequalities
+from cvxsubgrad.default.newton.elements import Equalities, Inequalities, balancing
 from cvxsubgrad.default.newton.iterate import Iterate
+from cvxsubgrad.default.newton.lowering import Hinge
 from cvxsubgrad.default.newton.maps import Map
 from cvxsubgrad.geometry.simple_set import SimpleSet
 from cvxsubgrad.oracles.affine import Node
+
+#: A start moves off a kink by up to this share of its natural lengths.
+NUDGE = 1e-2
 
 
 def lengths_at(iterate: Iterate, box: SimpleSet, x: Array) -> Array:
     """How far each coordinate should move for all to matter: to the equalities, or to the data."""
     iterate.place(np.pad(x, (0, iterate.size - len(x))))
-    equalities = [rows.maps[0] for rows in iterate.rows.values() if isinstance(rows, Equalities)]
+    equalities = [
+        rows.maps[0]
+        for rows in (*iterate.rows.values(), *iterate.equalities)
+        if isinstance(rows, Equalities)
+    ]
     bounds = [rows.maps[0] for rows in iterate.bounds]
     others = [part for part in iterate.maps if part not in (*bounds, iterate.objective)]
     lengths = _longest(equalities, iterate.size, together=1.0)
@@ -45,11 +53,18 @@ def begin(iterate: Iterate, box: SimpleSet, x: Array, lengths: Array) -> float:
     """Set the whole state from x. Return a change of the objective that counts as large."""
     margins = np.where(box.upper > box.lower, lengths[: len(x)], 0)
     inside = np.clip(x, box.lower + margins, box.upper - margins)
+    if iterate.has_corners:  # an atom that is taken as it is must not start on its kink
+        inside = inside + NUDGE * margins * np.random.default_rng(0).uniform(-1, 1, len(x))
     iterate.place(np.pad(inside, (0, iterate.size - len(x))))
     outputs: dict[Node, Array] = {}
     for node, element in iterate.nodes.items():
+        if isinstance(node, Hinge) and node.thresholds is not None:
+            point = iterate.point.copy()
+            point[node.thresholds] += balancing(element.maps[0].value(outputs), node)
+            iterate.place(point)
         outputs[node] = element.begin([part.value(outputs) for part in element.maps])
-    cost = float(_spread(iterate.objective, outputs, lengths)[0]) or 1.0
+    by_slope = np.linalg.norm(iterate.weights(first=True, rows=False).slope() * lengths)
+    cost = float(max(_spread(iterate.objective, outputs, lengths)[0], by_slope)) or 1.0
     for rows in iterate.constraints:
         rows.values = rows.maps[0].value(outputs)
         if isinstance(rows, Inequalities):

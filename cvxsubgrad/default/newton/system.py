@@ -4,9 +4,10 @@ It is solved on the side of the variables, on the side of the rows if those are 
 conjugate gradients if both are many.
 """
 
+import contextlib
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -24,9 +25,9 @@ MOST_PAIRS = 12_000_000
 #: A product of BLAS is this many times as fast, for each operation, as a sparse one.
 BLAS_ADVANTAGE = 60
 #: This share of the diagonal is added for directions that no row sees, and more if that fails.
-RIDGES = (1e-14, 1e-11, 1e-8, 1e-5, 1e-2)
+RIDGES = (1e-15, 1e-13, 1e-11, 1e-8, 1e-5, 1e-2)
 #: Conjugate gradients cut the residual to these shares, after a factor and without one.
-AFTER_FACTOR, ON_THEIR_OWN = 1e-7, 1e-3
+AFTER_FACTOR, ON_THEIR_OWN = 1e-7, 3e-2
 #: They take at most this many steps, likewise.
 MOST_REFINEMENTS, MOST_STEPS = 12, 400
 #: Dense rows are scaled and multiplied this many at a time.
@@ -44,6 +45,11 @@ class Block:
     def transpose(self) -> Matrix:
         """A view, which SciPy would otherwise make for each product."""
         return self.matrix.T
+
+    @cached_property
+    def columns(self) -> "Block":
+        """The block whose rows are these columns."""
+        return Block(self.transpose if self._is_dense else sp.csr_array(self.transpose), True)
 
     @cached_property
     def is_diagonal(self) -> bool:
@@ -123,17 +129,20 @@ class Block:
 
 
 class System:
-    """Collects blocks with their weights, and then solves."""
+    """Collects blocks with their weights, and then solves, keeping `equalities @ move` as asked."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, equalities: Matrix | None) -> None:
         self._size = size
+        self._equalities = None if equalities is None else Block(equalities)
         self._precision: type = np.float32 if size >= SINGLE_FROM else float
+        self._stacked: tuple[list[Block], Block] | None = None
         self.clear()
 
     def clear(self) -> None:
         """Start a new matrix."""
         self._diagonal = np.zeros(self._size)
         self._weights: dict[Block, Array] = {}
+        self._last: Array | None = None
 
     def add(self, block: Block, weights: Array) -> None:
         """Add J' D J."""
@@ -142,49 +151,51 @@ class System:
         else:
             self._weights[block] = self._weights.get(block, 0.0) + weights
 
-    def diagonal(self) -> Array:
-        """Return the diagonal of what has been added."""
-        return sum((b.diagonal(w) for b, w in self._weights.items()), self._diagonal)
-
     def factor(self, ridge: Array) -> None:
         """Prepare for solves, with this added to the diagonal."""
         self._diagonal += ridge
         rows = sum(len(weights) for weights in self._weights.values())
         signed = any(weights.min() < 0 for weights in self._weights.values())
-        self._steps, self._share = MOST_REFINEMENTS, AFTER_FACTOR
-        if 2 * rows < self._size and rows <= LARGEST_FACTOR and not signed:
+        self._steps, self._share, scales = MOST_REFINEMENTS, AFTER_FACTOR, None
+        if not rows:
+            scales = 1 / self._diagonal
+        elif 2 * rows < self._size and rows <= LARGEST_FACTOR and not signed:
             self._inverse = self._by_rows()
         elif self._size <= LARGEST_FACTOR:
             self._inverse = self._by_variables()
-            self._steps *= self._precision is not float
+            self._steps *= self._precision is not float or self._equalities is not None
         else:
-            scales = 1 / np.maximum(self.diagonal(), self._diagonal)
-            self._inverse, self._steps, self._share = scales.__mul__, MOST_STEPS, ON_THEIR_OWN
+            whole = sum((b.diagonal(w) for b, w in self._weights.items()), self._diagonal)
+            scales = 1 / np.maximum(whole, self._diagonal)
+            self._steps, self._share = MOST_STEPS, ON_THEIR_OWN
+        if scales is not None:
+            self._inverse = scales.__mul__
+        if (held := self._equalities) is not None:
+            if scales is None:
+                self._schur = _factored(dense(held.matrix @ self._inverse(dense(held.matrix)).T))
+            else:
+                self._schur = _factored(held.columns.gram(scales, float))
 
     def _by_variables(self) -> Callable[[Array], Array]:
         matrix = np.diag(self._diagonal)
         for block, weights in self._weights.items():
-            tall = len(weights) > self._size
-            matrix += block.gram(weights, self._precision if tall else float)
+            matrix += block.gram(weights, self._precision if len(weights) > self._size else float)
         return _factored(matrix)
 
     def _by_rows(self) -> Callable[[Array], Array]:
         """The formula of Sherman, Morrison and Woodbury."""
-        scales = 1 / self._diagonal
-        if not self._weights:
-            return scales.__mul__
-        blocks = list(self._weights)
-        rows = Block(stack_rows([block.matrix for block in blocks]))
-        columns = Block(
-            sp.csr_array(rows.transpose) if sp.issparse(rows.matrix) else rows.transpose
-        )
-        weights = np.maximum(np.concatenate(list(self._weights.values())), np.finfo(float).tiny)
-        inner = _factored(columns.gram(scales, float) + np.diag(1 / weights))
-
-        def inverse(side: Array) -> Array:
-            return np.asarray(
-                scales * (side - rows.transpose @ inner(rows.matrix @ (scales * side)))
+        if self._stacked is None or self._stacked[0] != list(self._weights):
+            self._stacked = (
+                list(self._weights),
+                Block(stack_rows([b.matrix for b in self._weights])),
             )
+        scales, rows = 1 / self._diagonal, self._stacked[1]
+        weights = np.maximum(np.concatenate(list(self._weights.values())), np.finfo(float).tiny)
+        inner = _factored(rows.columns.gram(scales, float) + np.diag(1 / weights))
+
+        def inverse(sides: Array) -> Array:
+            on_rows = inner((rows.matrix @ (scales * sides).T).T)
+            return np.asarray(scales * (sides - (rows.transpose @ on_rows.T).T))
 
         return inverse
 
@@ -192,35 +203,57 @@ class System:
         products = (b.transpose @ (w * (b.matrix @ move)) for b, w in self._weights.items())
         return sum(products, self._diagonal * move)
 
-    def solve(self, side: Array) -> Array:
-        """Return the solution for this right-hand side."""
-        direction = self._inverse(side)
-        if not self._steps:
-            return direction
-        move, residual = np.zeros(self._size), side
-        first = size = float(side @ direction)
+    def _preconditioned(self, side: Array, changes: Array | float) -> tuple[Array, Array, Array]:
+        """Solve with the factor. Return the move, the multipliers, and the side less their pull."""
+        move, held = self._inverse(side), self._equalities
+        if held is None:
+            return move, np.zeros(0), side
+        multipliers = self._schur(held.matrix @ move - changes)
+        side = side - held.transpose @ multipliers
+        return self._inverse(side), multipliers, side
+
+    def solve(self, side: Array, changes: Array, rough: bool) -> tuple[Array, Array]:
+        """Return the move, and the multipliers of the equalities. A `rough` one only predicts."""
+        move, multipliers, side = self._preconditioned(side, changes)
+        if not self._steps or (rough and self._share == AFTER_FACTOR):
+            return move, multipliers
+        first, direction, size = abs(float(side @ move)), np.zeros(self._size), 1.0
+        if self._share == ON_THEIR_OWN and self._last is not None:
+            move = self._last
+        residual = side - self._times(move)
         for _ in range(self._steps):
+            scaled, more, residual = self._preconditioned(residual, 0.0)
+            multipliers, size, before = multipliers + more, float(residual @ scaled), size
+            if not size > self._share**2 * first:
+                break
+            direction = scaled + size / before * direction
             image = self._times(direction)
             if not (bend := float(direction @ image)) > 0:
                 break
             move, residual = move + size / bend * direction, residual - size / bend * image
-            scaled = self._inverse(residual)
-            size, before = float(residual @ scaled), size
-            if size <= self._share**2 * first:
-                return move
-            direction = scaled + size / before * direction
-        self._precision = float
-        return move
+        else:
+            self._precision = float
+        if self._equalities is not None:  # rounding in the factors leaves them slightly off
+            repair, more, _ = self._preconditioned(
+                0 * side, changes - self._equalities.matrix @ move
+            )
+            move, multipliers = move + repair, multipliers + more
+        self._last = move
+        return move, multipliers
 
 
 def _factored(matrix: Array) -> Callable[[Array], Array]:
-    """Return what solves with this matrix, which it overwrites."""
+    """Return what solves with this matrix, for a vector or for each row. It is overwritten."""
     diagonal = np.diagonal(matrix).copy()
+    diagonal[diagonal == 0] = 1.0
     for ridge in RIDGES if np.isfinite(diagonal).all() else ():
         np.fill_diagonal(matrix, diagonal * (1 + ridge))
-        try:
-            upper = np.linalg.cholesky(matrix).T
-        except np.linalg.LinAlgError:
-            continue
-        return lambda side: linalg.blas.dtrsv(upper, linalg.blas.dtrsv(upper, side, trans=1))
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return partial(_solved, np.linalg.cholesky(matrix).T)
     raise SubproblemError("the Newton system could not be factored")
+
+
+def _solved(upper: Array, sides: Array) -> Array:
+    if sides.ndim == 2:
+        return np.asarray(linalg.lapack.dpotrs(upper, sides.T)[0].T)
+    return np.asarray(linalg.blas.dtrsv(upper, linalg.blas.dtrsv(upper, sides, trans=1)))

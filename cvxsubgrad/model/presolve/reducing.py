@@ -24,7 +24,8 @@ LEAST_SHARE = 2 / 3
 def presolved(translation: Translation) -> Presolved | None:
     """Return the problem without its helpers, for the present values of the Parameters."""
     size = translation.layout.size
-    if 2 * translation.row_count < LEAST_SHARE * size:  # a row defines at most two helpers
+    rows = sum(part.output.size for part in translation.constraints if part.origin == "model")
+    if 2 * rows < LEAST_SHARE * size:  # a row defines at most two helpers
         return None
     fixed = _fixed(translation)
     if (~fixed).sum() < LEAST_SHARE * size:
