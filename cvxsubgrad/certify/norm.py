@@ -163,7 +163,7 @@ class DataNorm:
         if len(prices) != 1 and prices.min(initial=np.inf) > WEAK**2 * prices.max(initial=0):
             return
         lengths = np.maximum(self._point.lengths, units(self._point.model))
-        scales = [group.terms + abs(group.slopes) @ lengths for group in groups]
+        scales = [g.terms + finite(np.abs(g.values)) + abs(g.slopes) @ lengths for g in groups]
         largest = max(float(np.max(g.prices * s)) for g, s in zip(groups, scales, strict=True))
         pull = float(_combined(self._blocks, len(lengths)) @ lengths)
         largest = max(largest, self.size * min(pull, 1.0))

@@ -77,6 +77,17 @@ class Assessment:
     error: float = math.inf
     solved: bool = False
 
+    @property
+    def priced(self) -> Proof | None:
+        """The proof that gives the duals. A slope is no multiplier of a bound that is far away."""
+        point, proof = self.point, self.proof
+        if not self.solved or point is None or proof is None or proof.reduced or proof.witness:
+            return proof
+        slope, box = proof.certificate.slope, proof.model.simple_set
+        room = np.where(slope > 0, point.x - box.lower, box.upper - point.x)
+        slope = np.where(np.abs(slope) * room > 2 * self.error, 0, slope)
+        return Proof(dataclasses.replace(proof.certificate, slope=slope), proof.model)
+
 
 def cost(point: Point, proof: Proof) -> float:
     """Return by how much the point's violations may have lowered its value."""

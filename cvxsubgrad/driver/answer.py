@@ -78,7 +78,7 @@ def write_answer(
 
 def _duals(search: Search, run: Run) -> dict[int, Array]:
     """The multipliers behind the status; zeros if the run has none yet."""
-    model, proof, weights = search.model, run.verdict.assessment.proof, {}
+    model, proof, weights = search.model, run.verdict.assessment.priced, {}
     if run.verdict.status == cp.INFEASIBLE and (found := search.evidence.contradiction):
         proof, weights = found.proof, found.weights
     if proof is not None:

@@ -99,7 +99,7 @@ class PresolvedSearch(Search):
             x = self._presolved.postsolve(best.point.x)
             self._evidence.offer_point(Point(self._model, self._model.simple_set.clip(x)))
             if best.proof is not None:
-                self._evidence.offer_proof(self._proof(best.point, best.proof))
+                self._evidence.offer_proof(self._proof(best.point, best.proof, best.priced))
         if found.ray is not None:
             self._evidence.offer_impossibility(self._ray(found.ray))
         elif found.contradiction is not None:
@@ -107,8 +107,8 @@ class PresolvedSearch(Search):
         self._back = True
         self._follow()
 
-    def _proof(self, point: Point, proof: Proof) -> Proof:
-        certificate, size = proof.certificate, self._model.size
+    def _proof(self, point: Point, proof: Proof, priced: Proof | None = None) -> Proof:
+        certificate, size = (priced or proof).certificate, self._model.size
         rows, duals = self._presolved.postsolve_duals(
             proof.model, certificate.multipliers, certificate.slope, point.x
         )

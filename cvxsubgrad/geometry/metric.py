@@ -154,9 +154,12 @@ def _whitening(rows: Sequence[Matrix]) -> Array:
             return basis
     _, values, directions = np.linalg.svd(_triangle(rows))
     seen = values > DEPENDENT * values[0]
-    if not seen.all() and len(rows) > 1 and _balanced_rank(rows) > seen.sum():
-        # A heavy block, such as a large penalty, hides what the others do see.
-        return np.asarray(directions.T / np.maximum(values, EPS * values[0]))
+    if not seen.all() and len(rows) > 1 and (even := _balanced_basis(rows, seen.sum())) is not None:
+        # A heavy block, such as a large penalty, hides what the others do see. In coordinates that
+        # suit the blocks at equal weights, only their weights are left to resolve.
+        basis, null = even
+        _, values, directions = np.linalg.svd(_triangle([block @ basis for block in rows]))
+        return np.hstack([basis @ (directions.T / np.maximum(values, EPS**1.5 * values[0])), null])
     return np.asarray(directions.T / np.where(seen, values, 1.0))
 
 
@@ -172,12 +175,12 @@ def _triangle(rows: Sequence[Matrix]) -> Array:
     return np.asarray(np.linalg.qr(triangle, mode="r"))
 
 
-def _balanced_rank(rows: Sequence[Matrix]) -> int:
-    """The rank once the blocks and the columns are scaled so that none outweighs the rest."""
+def _balanced_basis(rows: Sequence[Matrix], rank: int) -> tuple[Array, Array] | None:
+    """Whiten the blocks at equal weights, and return their null space too; if above this rank."""
     norms = np.array([column_norms(block) for block in rows])
     logs, present = np.log(np.where(norms > 0, norms, 1)), norms > 0
     if np.ptp(logs[present]) < np.log(MILD_CONDITION) if present.any() else True:
-        return 0
+        return None
     of_blocks, of_columns = np.zeros((len(rows), 1)), np.zeros(norms.shape[1])
     for _ in range(BALANCING_PASSES):
         of_columns = ((logs - of_blocks) * present).sum(0) / np.maximum(present.sum(0), 1)
@@ -186,8 +189,12 @@ def _balanced_rank(rows: Sequence[Matrix]) -> int:
     factors = np.exp(-of_blocks - of_columns)
     triangle = _triangle([scale_columns(b, f) for b, f in zip(rows, factors, strict=True)])
     lengths = column_norms(triangle)
-    values = np.linalg.svd(triangle / np.where(lengths > 0, lengths, 1), compute_uv=False)
-    return int((values > DEPENDENT * values[0]).sum())
+    lengths[lengths == 0] = 1
+    _, values, directions = np.linalg.svd(triangle / lengths)
+    seen = values > DEPENDENT * values[0]
+    basis = (np.exp(-of_columns) / lengths)[:, None] * directions.T / np.where(seen, values, 1.0)
+    null = basis[:, ~seen] / column_norms(basis[:, ~seen])
+    return (basis[:, seen], null) if seen.sum() > rank else None
 
 
 def checked_b(prox: Matrix, expansion: Matrix) -> Matrix:

@@ -43,9 +43,10 @@ def conic_rows(monkeypatch):
 
 
 @pytest.mark.parametrize("build", [median_regression, limited_false_alarms])
-def test_default_needs_no_conic_solver(build):
-    report = assert_agrees_with_clarabel(build).solver_stats.extra_stats
-    assert (report.algorithm, report.conic_solves, report.radius) == ("level", 0, np.inf)
+@pytest.mark.parametrize("algorithm", ["auto", "level"])
+def test_default_needs_no_conic_solver(build, algorithm):
+    report = assert_agrees_with_clarabel(build, algorithm=algorithm).solver_stats.extra_stats
+    assert (report.conic_solves, report.radius) == (0, np.inf)
 
 
 @pytest.mark.parametrize(("name", "solver"), [("CLARABEL", CLARABEL), ("SCS", SCS)])
@@ -74,7 +75,8 @@ def test_changed_parameter_compiles_nothing(monkeypatch):
 
 @pytest.mark.parametrize("penalty", [cp.norm1, cp.sum_squares], ids=["lasso", "ridge"])
 @pytest.mark.parametrize("limit", [np.inf, 0.02])
-def test_smooth_loss_with_many_variables(penalty, limit):
+@pytest.mark.parametrize("algorithm", ["newton", "accelerated"])
+def test_smooth_loss_with_many_variables(penalty, limit, algorithm):
     def build():
         pixels, digit = load_digits(return_X_y=True)
         weights = cp.Variable(64)
@@ -82,8 +84,9 @@ def test_smooth_loss_with_many_variables(penalty, limit):
         loss = cp.mean(cp.logistic(-margins)) + 0.05 * penalty(weights)
         return cp.Problem(cp.Minimize(loss), [weights <= limit] if limit < np.inf else [])
 
-    report = assert_agrees_with_clarabel(build).solver_stats.extra_stats
-    assert report.algorithm == "accelerated"
+    prox = "auto" if algorithm == "newton" else np.ones(64)
+    report = assert_agrees_with_clarabel(build, prox=prox).solver_stats.extra_stats
+    assert report.algorithm == algorithm
     assert report.conic_solves == 0
     assert report.oracle_calls <= 300
 
@@ -94,7 +97,7 @@ def test_square_dense_model_is_shown_to_be_held_whole():
         return cp.Problem(cp.Minimize(cp.max(payoff @ mix)), [mix >= 0, cp.sum(mix) == 1])
 
     problem = build()
-    problem.solve(method=METHOD)
+    problem.solve(method=METHOD, algorithm="level")
     mix, (_, total) = problem.variables()[0].value, problem.constraints
     assert problem.status == cp.OPTIMAL
     assert problem.value == pytest.approx(build().solve(solver=cp.SCIPY), rel=1e-6)

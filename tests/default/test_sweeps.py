@@ -80,9 +80,10 @@ def test_a_smooth_path_takes_fewer_passes_than_cold_solves(build):
 def test_the_first_step_heads_for_the_next_answer(build, left):
     parameter = cp.Parameter(pos=True)
     problem, answers, steps = build(parameter), [], []
+    prox = "euclidean" if build is logistic else "auto"  # an interior point starts afresh
     for parameter.value in np.linspace(0.3, 0.5, 5):
         steps.clear()
-        problem.solve(method=METHOD, callback=lambda state: steps.append(state.x))
+        problem.solve(method=METHOD, prox=prox, callback=lambda state: steps.append(state.x))
         answers.append(problem.variables()[0].value)
     assert np.linalg.norm(steps[0] - answers[-1]) < left * np.linalg.norm(answers[-2] - answers[-1])
 
@@ -114,7 +115,7 @@ def test_solving_again_after_quasi_newton_steps_handed_over_to_cuts(monkeypatch)
 
     problem = build()
     for _ in range(2):
-        problem.solve(method=METHOD)
+        problem.solve(method=METHOD, prox="euclidean")
         assert problem.solver_stats.extra_stats.algorithm == "level"
     assert_same_answer(problem, build())
 

@@ -63,7 +63,7 @@ def test_the_bar_rises_with_the_gap(monkeypatch, every_run_is_long):
     misfit = cp.norm(rng.standard_normal((400, 12)) @ x - rng.standard_normal(400), 3)
     problem = cp.Problem(cp.Minimize(misfit), [cp.sum(x) == 1])
     monkeypatch.setattr(sys, "stderr", Terminal())
-    cvxsubgrad.solve(problem, verbose=True)
+    cvxsubgrad.solve(problem, verbose=True, algorithm="level")
     shares = [int(share) for share in re.findall(r"(\d+)%\|", sys.stderr.getvalue())]
     assert shares == sorted(shares)
     assert (shares[0], shares[-1]) == (0, 100)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from cvxsubgrad.certify.certificate import Proof
-from cvxsubgrad.certify.point import Point
+from cvxsubgrad.certify.point import UNPRICED, Point
 from cvxsubgrad.driver.evidence import Evidence
 
 #: Polishing ends once the gap is this share of the tolerance.
@@ -66,7 +66,10 @@ class Polish:
             if self._checkpoint is not None and not proof.model.curved_parts:
                 settled |= self._agree(self._checkpoint[1], proof)
             self._checkpoint = (assessment.error, proof)
-        self.active = not settled
+        # Rows in Q can be met to rounding, unless the subproblem had to ease them.
+        self.active = not settled or not (
+            point.model.constraints.size or point.model.curved_parts or point.within(UNPRICED)
+        )
         self.exhausted = iteration >= self._solved_at + max(self._solved_at, 2 * FEWEST_STEPS)
 
     def _agree(self, old: Proof, new: Proof) -> bool:

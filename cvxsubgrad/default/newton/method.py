@@ -34,6 +34,10 @@ MODEL_ERROR = 0.9
 MOST_HALVINGS = 60
 #: The judge is asked once the method's own estimate of the gap is this share of the tolerance.
 NEARLY = 0.5
+#: Up to this many variables a step is cheap enough to spend on a problem that is solved.
+MOST_POLISHED = 100
+#: Below this share of it, the method gives up after this many more steps.
+SPENT, SPARE_STEPS = 1e-6, 2
 #: The barrier stays above this many times the last step's error, or the iterates jam on a curve.
 CAUTION = 3.0
 
@@ -45,7 +49,7 @@ class NewtonMethod(Engine):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        self._error = 0.0
+        self._error, self._polished = 0.0, 0
         self._iterate, self._judged = Iterate(task.model), True
         own = [part.oracle for part in task.model.f0_parts if not part.presolved]
         self._bend = diagonal_curvature(own, task.model.size)
@@ -57,7 +61,7 @@ class NewtonMethod(Engine):
         if softest is None:
             return
         self._offer_point()
-        outputs = iterate.evaluate()
+        outputs, spent = iterate.evaluate(), 0
         while gaps.steps <= task.stage.patience:
             sweep = iterate.weights()
             iterate.factor(sweep.on_nodes, softest)
@@ -69,13 +73,26 @@ class NewtonMethod(Engine):
             gap = self._gap(energy, primal, dual)
             value = float(iterate.objective.value(outputs)[0])
             gaps.note(gap)
+            task.model.objective.calls += 1
             self._judged = False
+            # Nothing is left to gain, and what keeps the judge from agreeing is rounding.
+            spent += gap <= SPENT * self._allowed(value)
             if gap <= NEARLY * self._allowed(value) or gaps.steps > task.stage.patience / 2:
                 self.finish()
                 outputs = iterate.evaluate()
             elif task.watched:
                 self._offer_point()
             yield self._x
+            self._polished += task.evidence.assessment.solved
+            if spent > SPARE_STEPS:
+                return
+
+    @property
+    def polishing(self) -> bool:
+        """A step or two more give the duals more digits, and often a bound on all of Q."""
+        assessment = self.task.evidence.assessment
+        cheap = self.task.wants_duals and self._iterate.size <= MOST_POLISHED
+        return cheap and self._polished < SPARE_STEPS and assessment.radius < math.inf
 
     @property
     def _x(self) -> Array:
@@ -90,7 +107,7 @@ class NewtonMethod(Engine):
     def _begin(self) -> Array | None:
         """Return the curvature that would make each coordinate's length cost a lot."""
         task, iterate, box = self.task, self._iterate, self.task.model.simple_set
-        x: Array | None = box.clip(task.start)
+        x: Array | None = box.clip(task.guess.x if task.guess else task.start)
         for _ in range(2):
             if x is None:
                 break

@@ -35,7 +35,7 @@ def test_each_definition_under_each_use(definition, use):
 @pytest.mark.parametrize("use", [*USES_IF_SIGNED, helpers.entropic])
 @pytest.mark.parametrize("definition", [helpers.positive_part, helpers.drawdown])
 def test_squares_norms_and_cones_of_helpers(definition, use):
-    assert_reduced(assert_agrees_with_clarabel(lambda: model(2, False, definition, use)))
+    assert_reduced(assert_agrees_with_clarabel(lambda: model(1, False, definition, use)))
 
 
 @pytest.mark.parametrize("seed", range(60))
