@@ -25,6 +25,8 @@ from cvxsubgrad.paper.searches.by_method import (
     UnboundedSwitchingSearch,
 )
 from cvxsubgrad.paper.searches.composite import CompositeSearch
+from cvxsubgrad.paper.searches.predefined import PredefinedSearch
+from cvxsubgrad.paper.searches.restarted import RestartedSearch
 
 _BY_NAME: dict[str, Callable[[Task], Search]] = {
     "basic": BasicSearch,
@@ -46,7 +48,14 @@ def choose_search(problem: cp.Problem, options: Options, backend: Backend) -> Se
 
     def search_on(own: Translation, evidence: Evidence, start: Array) -> Search:
         if options.algorithm in _BY_NAME:
-            return _BY_NAME[options.algorithm](Task(own, convex, options, backend, evidence, start))
+            search = _BY_NAME[options.algorithm](
+                Task(own, convex, options, backend, evidence, start)
+            )
+            if options.restarts and isinstance(search, PredefinedSearch):
+                return RestartedSearch(
+                    search, isinstance(options.prox, str) and options.prox == "data"
+                )
+            return search
         kind = DefaultSearch if convex else QuasiconvexSearch
         return kind(own, options, backend, evidence, start)
 

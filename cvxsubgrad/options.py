@@ -79,8 +79,9 @@ class SolveOptions(TypedDict, total=False):
     solver_options: Mapping[str, Any] | None
     presolve: bool | None
     subproblems: Literal["auto", "cvxpy"]
-    prox: Literal["auto", "euclidean", "entropy"] | Matrix
+    prox: Literal["auto", "data", "euclidean", "entropy"] | Matrix
     simple_set: Sequence[cp.Constraint] | None
+    restarts: bool | None
     distance_bound: float | None
     step_rule: Literal["diminishing", "constant"] | Callable[[int], float] | None
     optimal_value: float | None
@@ -114,6 +115,7 @@ class Options:
     subproblems: str = "auto"
     prox: str | Matrix = "auto"
     simple_set: Sequence[cp.Constraint] | None = None
+    restarts: bool = False
     distance_bound: float | None = None
     step_rule: str | Callable[[int], float] = "diminishing"
     optimal_value: float | None = None
@@ -150,6 +152,12 @@ def checked_options(given: Mapping[str, Any]) -> Options:
     if chosen.get("algorithm") in PREDEFINED_STEPS:
         chosen.setdefault("eps_rel", 1e-3)
     chosen.setdefault("presolve", chosen.get("algorithm") not in PAPER_METHODS)
+    if (
+        isinstance(chosen.get("prox"), str)
+        and chosen["prox"] == "data"
+        and chosen.get("algorithm") not in PAPER_METHODS
+    ):
+        del chosen["prox"]  # it is what the default method does anyway
     if "max_iters" in chosen:
         chosen["max_iters"] = int(chosen["max_iters"])
     return Options(**chosen, limited="max_iters" in chosen or "time_limit" in chosen)
@@ -163,6 +171,14 @@ def _check_together(chosen: Mapping[str, Any]) -> None:
                 f"algorithm={algorithm!r} cannot honour {name}. Leave the option out, "
                 f"or choose an algorithm that uses it: {_listed(able)}."
             )
+    if chosen.get("restarts") and algorithm not in PREDEFINED_STEPS:
+        raise ValueError(
+            f"algorithm={algorithm!r} cannot honour restarts: a restart shrinks the D that sizes "
+            "predefined steps, and this method sizes its steps from the values that it meets. "
+            f"Leave the option out, or choose one of {_listed(PREDEFINED_STEPS)}."
+        )
+    if chosen.get("restarts") and "step_rule" in chosen:
+        raise ValueError("With restarts=True each stage sets its own steps. Leave step_rule out.")
     if algorithm == "composite" and "optimal_value" not in chosen:
         raise ValueError(
             "algorithm='composite' projects on the level of the optimum, and needs optimal_value. "
@@ -209,10 +225,13 @@ _VALID: dict[str, tuple[Callable[[Any], Any], str]] = {
     "presolve": _FLAG,
     "subproblems": _one_of("auto", "cvxpy"),
     "prox": (
-        lambda v: v in ("auto", "euclidean", "entropy") if isinstance(v, str) else np.ndim(v) > 0,
-        "'auto', 'euclidean', 'entropy' or a positive definite B (a vector or a matrix)",
+        lambda v: (
+            v in ("auto", "data", "euclidean", "entropy") if isinstance(v, str) else np.ndim(v) > 0
+        ),
+        "'auto', 'data', 'euclidean', 'entropy' or a positive definite B (a vector or a matrix)",
     ),
     "simple_set": (lambda v: isinstance(v, list | tuple | set), "a list of constraints"),
+    "restarts": _FLAG,
     "distance_bound": _POSITIVE,
     "step_rule": (
         lambda v: callable(v) or (isinstance(v, str) and v in ("diminishing", "constant")),

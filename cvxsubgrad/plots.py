@@ -26,8 +26,10 @@ LINEAR_BELOW = 1e-3
 TITLE_WIDTH = 60
 
 
-def plot_history(history: list[dict[str, float]], label: str, x: str, axes: Any) -> Any:
-    """Add one run to four panels, new ones if `axes` is None, and return them."""
+def plot_history(
+    history: list[dict[str, float]], restarts: list[float], label: str, x: str, axes: Any
+) -> Any:
+    """Add one run to four panels, new ones if `axes` is None. Ticks mark its `restarts`."""
     if x not in X_LABELS:
         raise ValueError(f"x must be 'iteration' or 'time', not {x!r}.")
     if axes is None:
@@ -61,6 +63,11 @@ def plot_history(history: list[dict[str, float]], label: str, x: str, axes: Any)
     for panel, title in zip(panels, PANELS, strict=True):
         panel.set_ylabel(title)
         panel.grid(alpha=0.3)
+        if restarts:
+            places = np.interp(restarts, columns["iteration"], along)
+            name = f"{label}: restarts" if panel is gaps else None
+            height = {"transform": panel.get_xaxis_transform(), "label": name}
+            panel.vlines(places, 0, 0.06, color=colour, linewidth=0.8, **height)
     for panel in (violations, multipliers):
         panel.set_xlabel(X_LABELS[x])
     _legend_or_note(values, "no finite value")

@@ -47,6 +47,10 @@ class Report:
     guarantees: dict[str, Guarantee] = field(default_factory=dict)
     #: For an unbounded problem: a feasible point and a direction, each flat like `State.x`.
     ray: tuple[Array, Array] | None = None
+    #: With restarts: the `first` iteration, the `steps` and the `distance_bound` of each stage.
+    stages: list[dict[str, float]] = field(default_factory=list)
+    #: With restarts: for each constraint, the paper's own multiplier in the last stage.
+    paper_duals: list[Array | None] = field(default_factory=list)
 
     def plot(
         self,
@@ -60,7 +64,8 @@ class Report:
         Pass those `axes` to another report's `plot` to compare runs. `label` names this run in the
         legends, in place of its algorithm. Needs Matplotlib.
         """
-        return plots.plot_history(self.history, label or self.algorithm, x, axes)
+        restarts = [stage["first"] for stage in self.stages[1:]]
+        return plots.plot_history(self.history, restarts, label or self.algorithm, x, axes)
 
     def __repr__(self) -> str:
         lines = {
@@ -76,6 +81,8 @@ class Report:
         }
         if self.distance_bound is not None:
             lines["distance bound"] = f"{self.distance_bound:.4g}"
+        if self.stages:
+            lines["restarts"] = f"{len(self.stages):,} stages; the distance bound is the last one's"
         for name, guarantee in self.guarantees.items():
             label = " (estimate)" if guarantee.estimate else ""
             lines[f"a-priori {name}"] = f"{guarantee.value:.3g}{label}: {guarantee.statement}"

@@ -15,6 +15,7 @@ from cvxsubgrad.driver.history import figures
 from cvxsubgrad.driver.loop import Run
 from cvxsubgrad.driver.search import Search
 from cvxsubgrad.errors import ConvergenceWarning
+from cvxsubgrad.options import PAPER_METHODS, PREDEFINED_STEPS
 from cvxsubgrad.report import Report
 
 
@@ -47,6 +48,7 @@ def write_answer(
         ray, duals, shown["violation"] = (point, further - point), {}, 0.0
     if not search.gives_duals:
         duals = {}
+    paper_duals = translation.restore(x, search.paper_duals)[1] if search.paper_duals else {}
     seconds = time.perf_counter() - began
     report = Report(
         algorithm=search.algorithm,
@@ -64,6 +66,8 @@ def write_answer(
         distance_bound=search.distance_bound,
         guarantees=search.guarantees,
         ray=ray,
+        stages=search.stages,
+        paper_duals=[paper_duals.get(c.id) for c in problem.constraints] if paper_duals else [],
         **shown,
     )
     statistics = {
@@ -100,10 +104,13 @@ def warn_if_unproved(report: Report) -> None:
         )
     elif "could go no further" in report.message:
         remedy = "Try a larger eps_rel or eps_abs, bounds on the variables, or a conic solver."
-    elif report.algorithm in ("level", "accelerated"):
+    elif report.algorithm not in PAPER_METHODS:
         remedy = "Raise max_iters or time_limit, or loosen eps_rel; a new solve starts from here."
     else:
         remedy = "Raise max_iters or time_limit, loosen eps_rel, or use algorithm='level'."
+    if report.algorithm in PAPER_METHODS and not report.stages and report.status == cp.USER_LIMIT:
+        restarts = " and restarts=True" * (report.algorithm in PREDEFINED_STEPS)
+        remedy += f" On raw data this method gains most from prox='data'{restarts}."
     warnings.warn(
         f"Solution may be inaccurate ({report.status}). {report.message} "
         f"The gap is {report.gap:.2e} and the violation {report.violation:.2e}. {remedy}",

@@ -80,6 +80,10 @@ class PresolvedSearch(Search):
         return self._search.guarantees
 
     @property
+    def stages(self) -> list[dict[str, float]]:
+        return self._search.stages
+
+    @property
     def plan(self) -> str:
         return self._search.plan
 

@@ -24,6 +24,8 @@ class Search(ABC):
     remark: str = ""
     #: The paper's D, for a method that uses it.
     distance_bound: float | None = None
+    #: With restarts: the paper's own multipliers in the last stage, by the id of their constraint.
+    paper_duals: dict[int, Array] = {}  # noqa: RUF012  (it is replaced, never changed)
 
     @abstractmethod
     def steps(self) -> Iterator[Array]:
@@ -36,6 +38,11 @@ class Search(ABC):
     def done(self) -> bool:
         """Whether the run has nothing left to do."""
         return self.evidence.decided
+
+    @property
+    def stages(self) -> list[dict[str, float]]:
+        """With restarts: the first iteration, the steps and the D of each stage so far."""
+        return []
 
     @property
     def plan(self) -> str:

@@ -1,9 +1,13 @@
 """Rules for the functions that cones describe row by row. Presolve puts them on the tape."""
 
+import dataclasses
+
+import cvxpy as cp
 import numpy as np
 
 from cvxsubgrad.arrays import Array
-from cvxsubgrad.oracles.rules import Rule, always, elementwise, never, whole
+from cvxsubgrad.oracles import atoms  # noqa: F401  (registers the rules)
+from cvxsubgrad.oracles.rules import RULES, Rule, always, elementwise, never, whole
 
 #: Below this the slope of b exp(a / b) in b is 0, and computing it would give NaN.
 LOWEST_EXPONENT = -800.0
@@ -42,6 +46,7 @@ def _soft_maximum(atom: None, a: Array, b: Array, logs: Array) -> tuple[Array | 
     return np.vecdot(shares, a) + heat * by_heat.sum(), shares, by_heat, None
 
 
+RELATIVE_ENTROPY = dataclasses.replace(RULES[cp.rel_entr], conic=never)
 EXPONENTIAL = Rule(_exponential, elementwise, smooth=always, steep=always, conic=never)
 POWER = Rule(_power, elementwise, smooth=always, steep=always, conic=never)
 SOFT_MAXIMUM = Rule(_soft_maximum, whole, smooth=always, conic=never)

@@ -217,7 +217,7 @@ class Draw:
         close = (np.abs(a - b).max() <= DUAL_TOLERANCE * largest for a, b in zip(ours, theirs))  # noqa: B905
         # The equality that stands for the penalty has no dual of ours, so it is a penalty again.
         twin = self.build(plain=True)
-        exact = min(self.weight, 10 * max(np.abs(dual).max() for dual in ours + theirs) + 10)
+        exact = min(self.weight, 10 * max([0, *(np.abs(d).max() for d in ours + theirs)]) + 10)
         held = exact * cp.abs(twin.constraints[-1].expr) if self.weight else 0
         twin = cp.Problem(cp.Minimize(twin.objective.expr + held), twin.constraints[: len(ours)])
         gp = self.kind == "gp"

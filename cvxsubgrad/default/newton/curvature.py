@@ -11,7 +11,7 @@ from cvxpy.atoms.geo_mean import GeoMean
 from cvxsubgrad.arrays import Array, Matrix, selection
 from cvxsubgrad.cvxpy_internals import Tree
 from cvxsubgrad.oracles.nodes import Nonlinear
-from cvxsubgrad.oracles.perspectives import EXPONENTIAL, POWER, SOFT_MAXIMUM
+from cvxsubgrad.oracles.perspectives import EXPONENTIAL, POWER, RELATIVE_ENTROPY, SOFT_MAXIMUM
 from cvxsubgrad.oracles.rules import RULES, Rule, Scaled
 
 #: The curvature of `log_det` is a dense matrix of the side to the fourth power.
@@ -132,6 +132,7 @@ _BY_ATOM: dict[type, Curvature] = {
     cp.log_det: Curvature(_log_det),
 }
 _BY_RULE: dict[Rule, Curvature] = {RULES[kind]: found for kind, found in _BY_ATOM.items()} | {
+    RELATIVE_ENTROPY: _BY_ATOM[cp.rel_entr],
     EXPONENTIAL: Curvature(_exponential, (1,)),
     POWER: Curvature(_power_cone, (1,)),
     SOFT_MAXIMUM: Curvature(_soft_maximum, (1,)),

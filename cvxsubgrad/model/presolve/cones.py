@@ -1,8 +1,8 @@
 """A helper that is one entry of a cone is the function that the cone describes.
 
-ExpCone(a, b, z) gives z = b exp(a / b), and a power cone z = |a|^p / b^(p - 1). If the z of
-exponential cones feed nothing but sum(z) <= b, all of it is b log_sum_exp(a / b) <= 0, which
-is finite everywhere.
+ExpCone(a, b, z) gives z = b exp(a / b) or a = b log(z / b), and a power cone z = |a|^p / b^(p - 1).
+If the z of exponential cones feed nothing but sum(z) <= b, all of it is b log_sum_exp(a / b) <= 0,
+which is finite everywhere.
 """
 
 import cvxpy as cp
@@ -15,7 +15,7 @@ from cvxsubgrad.model.presolve.monotonicity import Monotonicity
 from cvxsubgrad.model.presolve.program import DOMAIN, Program
 from cvxsubgrad.oracles.affine import Affine, add
 from cvxsubgrad.oracles.compiler import take
-from cvxsubgrad.oracles.perspectives import EXPONENTIAL, POWER, SOFT_MAXIMUM
+from cvxsubgrad.oracles.perspectives import EXPONENTIAL, POWER, RELATIVE_ENTROPY, SOFT_MAXIMUM
 from cvxsubgrad.oracles.rewiring import tidied
 from cvxsubgrad.oracles.tape import upstream
 
@@ -28,7 +28,7 @@ def remove_conic(program: Program, uses: Monotonicity) -> bool:
     for part, node in program.cones.items():
         if isinstance(node.atom, (cp.ExpCone, *POWER_CONES)):
             entries = [tidied(take(node.inputs[0], 3 * np.arange(node.size) + k)) for k in range(3)]
-            places = (2,) if isinstance(node.atom, cp.ExpCone) else (0, 1)
+            places = (2, 0) if isinstance(node.atom, cp.ExpCone) else (0, 1)
             if any(_remove(program, part, entries, place) for place in places):
                 return True
     return False
@@ -42,20 +42,29 @@ def _remove(program: Program, part: Part, entries: list[Affine], place: int) -> 
     if not alone or abs(np.sign(rates).sum()) < len(rates):
         return False
     inner = [each for source in upstream(node.inputs) for each in source.inputs]
-    side, uses = int(np.sign(rates[0])), Monotonicity(program, ignored=node)
+    # Every entry but the exponent gains from rising.
+    exponent = isinstance(node.atom, cp.ExpCone) and place == 0
+    side, uses = (
+        int(np.sign(rates[0])) * (-1 if exponent else 1),
+        Monotonicity(program, ignored=node),
+    )
     if not (uses.free(side) & (program.counts([*node.inputs, *inner]) == 1))[columns].all():
         return False
     limits = uses.all_limits(side)
     limits = limits[np.isin(limits.columns, columns)]
     # The cone keeps its entry nonnegative, so a bound that says no more is not needed.
     zero = np.zeros(program.size)
-    zero[columns] = -entry.offset / np.abs(rates)
+    zero[columns] = -np.inf if exponent else -entry.offset / np.abs(rates)
     if not (limits.plain & (limits.heights(program) <= zero[limits.columns])).all():
         return False
     program.inequalities.remove(limits.rows)
     del program.cones[part]
     rest = program.without(entry, columns)
-    if isinstance(node.atom, cp.ExpCone):
+    if exponent:
+        a, b = entries[2], entries[1]
+        value = Affine.of(program.apply(RELATIVE_ENTROPY, [b, a], (0, -1))).scaled(-1.0)
+        program.inequalities.append(a.scaled(-1.0), DOMAIN)
+    elif isinstance(node.atom, cp.ExpCone):
         a, b = entries[:2]
         value = Affine.of(program.apply(EXPONENTIAL, [a, b], (1, 0)))
     else:
@@ -63,7 +72,7 @@ def _remove(program: Program, part: Part, entries: list[Affine], place: int) -> 
         powers = Affine({}, 1 / np.broadcast_to(1 - alpha if place else alpha, node.size))
         value = Affine.of(program.apply(POWER, [a, b, powers], (0, 0, 0)))
     shared = _is_one_number(b)
-    if shared and isinstance(node.atom, cp.ExpCone):
+    if shared and place == 2:
         _sum_to_soft_maximum(program, a, b, rest, columns, rates)
     if b.blocks or b.offset.min() < 0:
         program.inequalities.append(

@@ -20,18 +20,19 @@ def split_without_constraints(translation: Translation) -> frozenset[Part]:
     return frozenset(simple | admitted(free, translation.layout.size))
 
 
-def split_with_constraints(translation: Translation, entropy: bool) -> frozenset[Part]:
+def split_with_constraints(translation: Translation, prox: str) -> frozenset[Part]:
     """Bounds, equalities, cones and a ball form Q. Other inequalities are functional."""
     simple = _required(translation)
     if translation.chosen is not None:
         return frozenset(simple)
-    if entropy:
+    if prox == "entropy":
         # A bound other than a sign would cost the simplex its formula.
         origin = np.zeros(translation.layout.size)
         bounds = [p for p in simple if p.origin == "model" and p.kind == "inequality"]
         return frozenset(simple - {part for part in bounds if part.oracle(origin).values.any()})
     others = [part for part in translation.constraints if part not in simple and not part.affine]
-    if others and all(part.affine for part in simple):
+    # In the data's norm a ball has no formula, and would cost a conic solve at each step.
+    if others and prox != "data" and all(part.affine for part in simple):
         simple_set = Model(translation, Split(frozenset(), frozenset(simple))).simple_set
         simple.update([part for part in others if as_ball(part, simple_set)][:1])
     return frozenset(simple)

@@ -1,20 +1,24 @@
 """What the searches of the paper's methods share: the geometry, the start, and the side run."""
 
+import contextlib
 import math
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array
+from cvxsubgrad.arrays import Array, Matrix
 from cvxsubgrad.backends.conic import Backend
 from cvxsubgrad.certify.infeasibility import plain_contradiction
-from cvxsubgrad.default.level.interior import interior_point
+from cvxsubgrad.default.evaluator import Evaluator
+from cvxsubgrad.default.level.interior import first_regular_trial, interior_point
+from cvxsubgrad.default.scaling import estimate_metric, objective_scale
 from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.driver.search import Search
 from cvxsubgrad.errors import SubproblemError
-from cvxsubgrad.geometry.metric import checked_b
+from cvxsubgrad.geometry.metric import Metric, checked_b
+from cvxsubgrad.geometry.simple_set import LARGEST_DIRECT
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.translation import Translation
 from cvxsubgrad.options import Options
@@ -51,21 +55,40 @@ class PaperSearch(Search):
     def __init__(self, task: Task, model: Model, psi: Psi | None = None, pieces: int = 1) -> None:
         self.algorithm, self.model = task.options.algorithm, model
         self.evidence, self.start, self._task = task.evidence, task.start, task
-        region = _region(model, task)
-        self._subproblems = Subproblems(region, _prox_function(region, task), psi, max(pieces, 1))
+        self.backend, self._region, self._held = (
+            task.backend,
+            _region(model, task),
+            (psi, max(pieces, 1)),
+        )
+        self.use(_prox_function(self._region, model, task))
         self._side_run = SideRun(task.translation, task.options, task.backend, task.convex)
         #: The newest iterate.
         self._x = task.start
+
+    def use(self, prox: ProxFunction) -> None:
+        """Take the next steps in this geometry."""
+        self.prox, self._subproblems = prox, Subproblems(self._region, prox, *self._held)
 
     @property
     def oracle_calls(self) -> int:
         return self.model.oracle_calls + self._side_run.oracle_calls
 
     @property
+    def metric(self) -> Metric:
+        """The norm of the prox-function, or for the entropy the Euclidean one."""
+        return Metric.of(
+            self.prox.matrix if isinstance(self.prox, Quadratic) else np.ones(self.model.size)
+        )
+
+    @property
     def gives_duals(self) -> bool:
         return self._task.convex
 
     def steps(self) -> Iterator[Array]:
+        return self.guarded(self._iterates)
+
+    def guarded(self, iterates: Callable[[Array], Iterator[Array]]) -> Iterator[Array]:
+        """Run `iterates` from a point of Q, unless Q is empty."""
         self.evidence.offer_impossibility(plain_contradiction(self.model))
         if self.evidence.contradiction is not None:
             return
@@ -73,14 +96,11 @@ class PaperSearch(Search):
         try:
             self._x = self._first_point()
             self._subproblems.note(self._x)
-            for x in self._iterates(self._x):
+            for x in iterates(self._x):
                 self._x = x
                 yield x
                 if unlimited and backend.solves >= MOST_CONIC_SOLVES:
-                    self.remark = (
-                        f"With no max_iters or time_limit, it ends after {MOST_CONIC_SOLVES:,} "
-                        "conic subproblems. Pass either to go on."
-                    )
+                    self.remark = f"With no max_iters or time_limit, it ends after {MOST_CONIC_SOLVES:,} conic subproblems. Pass either to go on."
                     return
         except EmptySet:
             self._consult(bounds=False)
@@ -127,16 +147,30 @@ def _region(model: Model, task: Task) -> Region:
     )
 
 
-def _prox_function(region: Region, task: Task) -> ProxFunction:
+def _data_norm(model: Model, task: Task) -> Matrix:
+    """The B that the level method would start with."""
+    evaluate = Evaluator(model, Evidence(task.evidence.tolerances))
+    x = model.simple_set.clip(task.start)
+    with contextlib.suppress(SubproblemError):
+        x = first_regular_trial(evaluate, x, task.backend).point.x
+    f0 = model.whole_objective(x)
+    scale, full = objective_scale(f0, f0.row(0)), model.size <= LARGEST_DIRECT
+    metric = estimate_metric(model, f0, model.constraints(x), f0.row(0), scale, full)
+    if metric.correlation is None:
+        return metric.units**-2
+    return metric.correlation / metric.units / metric.units[:, None]
+
+
+def _prox_function(region: Region, model: Model, task: Task) -> ProxFunction:
     prox, layout = task.options.prox, task.translation.layout
     if not isinstance(prox, str):
         return Quadratic(checked_b(prox, layout.expansion))
+    if prox == "data":
+        return Quadratic(_data_norm(model, task))
     if prox != "entropy":
         return Quadratic(np.ones(layout.size))
     if not region.simplices.cover_everything:
         raise ValueError(
-            "prox='entropy' needs Q to be a simplex or a product of simplices: every variable "
-            "nonnegative and in one constraint like sum(x) == 1, and these in simple_set if that "
-            "is given. This Q is not. Use prox='euclidean' or a matrix B."
+            "prox='entropy' needs Q to be a simplex or a product of simplices: every variable nonnegative and in one constraint like sum(x) == 1, and these in simple_set if that is given. This Q is not. Use prox='euclidean' or a matrix B."
         )
     return Entropy(region.simplices)

@@ -90,8 +90,10 @@ class _SwitchingSearch(PredefinedSearch):
         self.evidence.replace(None, proof)
         return proof
 
-    def _try_zero(self, point: Point) -> None:
+    def try_zero(self, point: Point) -> None:
         """The bound 0 would come with other multipliers than the paper's."""
+        if self._task.options.restarts:
+            super().try_zero(point)
 
 
 class BoundedSwitchingSearch(_SwitchingSearch):
@@ -99,12 +101,12 @@ class BoundedSwitchingSearch(_SwitchingSearch):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        self._screen = Screen(self.model.constraints, self._subproblems)
         self._projects = self.algorithm == "projection_switching"
         self._slater: guarantees.SlaterPoint | None = None
         self._depth = 0.0
 
     def _method(self, x0: Array) -> Iterator[Step]:
+        self._screen = Screen(self.model.constraints, self._subproblems)
         method = projection_switching if self._projects else fixed_step_switching
         return method(self.model.objective, self._screen, self._subproblems, x0, self._schedule)
 

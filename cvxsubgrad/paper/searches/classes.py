@@ -28,7 +28,7 @@ def model_with_constraints(task: Task) -> Model:
     """For the methods of sections 5 to 9."""
     require_convex(task)
     prox = task.options.prox
-    simple = split_with_constraints(task.translation, isinstance(prox, str) and prox == "entropy")
+    simple = split_with_constraints(task.translation, prox if isinstance(prox, str) else "matrix")
     return Model(task.translation, Split(frozenset(), simple))
 
 

@@ -5,6 +5,7 @@ the window are minimised over Q, which gives the bound and the duals.
 """
 
 import dataclasses
+import itertools
 import math
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -42,11 +43,13 @@ class PredefinedSearch(PaperSearch):
         super().__init__(task, model, psi, pieces)
         #: The cuts of a quasi-convex f0 are no minorants, and those of a constraint omit its psi.
         #: Nor do sums of cuts tell the duals of the rows that presolve has removed.
-        self._needs_side_run = not task.convex or psi is not None or model.presolved
+        self.own_cuts_bound = task.convex and psi is None and not model.presolved
         self._candidates = Candidates(model)
         self._distance = Distance(math.nan, False)
         #: N, the N at the last checkpoint, and the last step on the objective.
         self._count, self._judged, self._last_objective = 0, 0, -1
+        #: With restarts: the steps of earlier stages, and whether this one has found the optimum.
+        self._before, self.ended = 0, False
         #: The largest dual norms met, of the objective's slopes and of the constraints'.
         self._m0 = self._m = 0.0
         #: The last objective cut with phi identically 0.
@@ -58,7 +61,7 @@ class PredefinedSearch(PaperSearch):
 
     def _iterates(self, x0: Array) -> Iterator[Array]:
         options = self._task.options
-        self._begin(x0)
+        self.begin(x0)
         checkpoints = _checkpoints(options.max_iters)
         checkpoint, blocks = next(checkpoints), self._block_starts()
         block = next(blocks, math.inf)
@@ -76,13 +79,46 @@ class PredefinedSearch(PaperSearch):
                 self._judge()
             yield step.x
 
-    def _begin(self, x0: Array) -> None:
+    def begin(self, x0: Array) -> None:
+        """Measure the start, and choose D."""
         options, first = self._task.options, Point(self.model, x0)
         self.evidence.offer_point(first)
-        self._x0, self._sums = x0, CutSums(x0)
+        self._x0, self._origin, self._sums = x0, x0, CutSums(x0)
         self._distance = distance_for(self.model, self._subproblems, x0, options.distance_bound)
         self.distance_bound = self._distance.value
         self._schedule = Schedule(options.step_rule, self._distance.value, options.max_iters)
+
+    def stage(self, x0: Array, distance: float, length: int) -> Iterator[Step]:
+        """Run the method afresh, for `length` constant steps with this D."""
+        self._x0, self._sums, self._distance = x0, CutSums(x0), Distance(distance, False)
+        self._schedule, self._before = (
+            Schedule("constant", distance, length),
+            self._before + self._count,
+        )
+        self._count, self._m0, self._m, self._stationary = 0, 0.0, 0.0, None
+        for k, step in enumerate(itertools.islice(self._method(x0), length)):
+            self.ended = self._is_last(step)
+            if self.ended:
+                return
+            self._record(self._before + k, step)
+            self._count, self._x = k + 1, step.x
+            yield step
+
+    def end_stage(self) -> tuple[Point, Proof | None]:
+        """Return the stage's answer, and the proof with the paper's multipliers if it has one."""
+        evidence, count = self.evidence, self.model.constraints.size
+        self._ask_side_run()
+        minorant = self._sums.minorant(0, self._x, count)
+        proof = self._proof(minorant) if minorant and self.own_cuts_bound else None
+        point = self._candidates.best(
+            self._before * (count > 0), proof or evidence.assessment.proof, evidence
+        )
+        return point or Point(self.model, self._x), proof
+
+    @property
+    def steepest(self) -> float:
+        """M_0, as far as the run has seen."""
+        return self._m0
 
     def _record(self, k: int, step: Step) -> None:
         for cut in step.cuts:
@@ -120,11 +156,12 @@ class PredefinedSearch(PaperSearch):
 
     def _ask_side_run(self) -> None:
         """Ask for the bounds that the cuts cannot give, or if there may be no solution."""
-        options, count = self._task.options, self._count
-        if self._needs_side_run and count >= min(SIDE_RUN_AFTER, options.max_iters):
+        options, count = self._task.options, self._before + self._count
+        if not self.own_cuts_bound and count >= min(SIDE_RUN_AFTER, options.max_iters):
             self._consult(bounds=True)
         elif count >= SIDE_RUN_AFTER and (options.eps_rel or options.eps_abs != 0):
-            far = self._subproblems.prox.distance(self._x0, self._x) > FAR * self._distance.value
+            assert self.distance_bound is not None
+            far = self.prox.distance(self._origin, self._x) > FAR * self.distance_bound
             if far or self._last_objective < count // 2:
                 self._consult(bounds=False)
 
@@ -140,7 +177,7 @@ class PredefinedSearch(PaperSearch):
         if minorant is None and self._stationary is not None:
             minorant = self._tangent(self._stationary)
         proof = None
-        if minorant is not None and not self._needs_side_run:
+        if minorant is not None and self.own_cuts_bound:
             proof = self._submit(minorant, first)
         constrained = self.model.constraints.size > 0
         point = self._candidates.best(
@@ -152,7 +189,7 @@ class PredefinedSearch(PaperSearch):
             point = newest if point is None or newest.value < point.value else point
         if math.isfinite(point.value):
             evidence.replace(point, None)
-            self._try_zero(point)
+            self.try_zero(point)
         self._judged = self._count
 
     def _submit(self, minorant: Minorant, first: int) -> Proof:
@@ -161,7 +198,7 @@ class PredefinedSearch(PaperSearch):
         self.evidence.offer_certificate(proof.certificate, self.model)
         return proof
 
-    def _try_zero(self, point: Point) -> None:
+    def try_zero(self, point: Point) -> None:
         """An f0 that is never negative has the bound 0, which is of use only if it settles all."""
         model, zero = self.model, Certificate.constant(self.model.size, 0.0)
         if model.nonnegative and assess(point, Proof(zero, model), self.evidence.tolerances).solved:

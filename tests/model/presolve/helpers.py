@@ -108,6 +108,12 @@ def exponential(w):
     return w.either(2 * cp.exp(loss / 2), v), False
 
 
+def logarithm(w):
+    loss, v = w.loss(), w.helper()
+    w.define(cp.ExpCone(-v, np.ones(w.shape), 40 - loss))
+    return w.either(-cp.log(40 - loss), v) + 10, False
+
+
 def power(w):
     loss, v = w.loss(), w.helper()
     w.define(
@@ -164,7 +170,7 @@ def length(w, v):
 
 
 DEFINITIONS = [positive_part, absolute_value, largest_of_three, split_in_two, named, drawdown]
-DEFINITIONS += [exponential, power, row_by_row]
+DEFINITIONS += [exponential, logarithm, power, row_by_row]
 USES, USES_IF_SIGNED = [mean, weighted, worst, tail], [squares, length]
 
 

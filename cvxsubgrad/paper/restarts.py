@@ -1,0 +1,73 @@
+"""Restarts, which are not in the paper: the D and the number of steps of each stage.
+
+A stage takes N constant steps h = sqrt(2 D / N), for which the theorems bound the error by M h.
+Steps that only circle the optimum end well within D of their start, and then D may shrink. Steps
+that keep to one direction cover up to N D, and then D must grow.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxsubgrad.arrays import Array
+from cvxsubgrad.paper.subproblems.prox_functions import Quadratic
+
+#: D falls by at most this factor from one stage to the next, which halves the steps.
+SHRINKAGE = 4.0
+#: The next D is this many times the distance that the last stage covered.
+MARGIN = 2.0
+#: The first stage takes this many steps, and this many for each variable, so that its cuts can
+#: enclose a point.
+LEAST_STEPS, STEPS_PER_VARIABLE = 50, 2
+#: If this many stages do not halve the gap, they were too short to follow a narrow valley. Stages
+#: are then this many times as long, and D goes half of the way back, or to where the gap last halved.
+PATIENCE, LENGTHENING = 6, 2
+#: With the norm from the data, each stage keeps this share of the last one's B. This share of the
+#: diagonal keeps it definite in floating point.
+KEPT, RIDGE = 0.5, 1e-13
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One run of a method as printed."""
+
+    #: The iteration that it starts with, counted from 0, and how many it takes.
+    first: int
+    steps: int
+    distance_bound: float
+
+
+class Restarts:
+    """Chooses each stage from what the last one did."""
+
+    def __init__(self, distance_bound: float, size: int) -> None:
+        self.stages = [Stage(0, LEAST_STEPS + STEPS_PER_VARIABLE * size, distance_bound)]
+        self._gap, self._distance, self._idle = math.inf, distance_bound, 0
+
+    def advance(self, covered: float, gap: float) -> None:
+        """Add a stage. The last one has `covered` this Bregman distance, and left this gap."""
+        last = self.stages[-1]
+        steps, distance = last.steps, max(last.distance_bound / SHRINKAGE, MARGIN * covered)
+        self._idle += distance < last.distance_bound
+        if gap < self._gap / 2:
+            self._gap, self._distance, self._idle = gap, distance, 0
+        elif self._idle >= PATIENCE:
+            steps, distance, self._idle = (
+                LENGTHENING * steps,
+                min(max(distance, self._distance), SHRINKAGE ** (PATIENCE / 2) * distance),
+                0,
+            )
+        self.stages.append(Stage(last.first + last.steps, steps, distance))
+
+
+def dilated(prox: Quadratic, slopes: Array) -> Array:
+    """Return the next stage's B, given as rows the slopes that the last one met.
+
+    Steps zigzag across a narrow valley, so the slopes crowd into a few directions. As in Shor's
+    dilation of space, those become stiffer and the others softer. The mean stiffness stays.
+    """
+    matrix, norms = prox.matrix, prox.dual_norm(slopes)
+    directions = slopes / np.where(norms > 0, norms, 1)[:, None]
+    spread = len(matrix) * (directions.T @ directions) / len(directions)
+    return np.asarray(KEPT * matrix + (1 - KEPT) * spread + RIDGE * np.diag(np.diagonal(spread)))

@@ -1,0 +1,141 @@
+"""Runs a method with predefined steps in stages, each from the last answer and with its own D."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from cvxsubgrad.arrays import EPS, Array, top
+from cvxsubgrad.certify.verdict import cost
+from cvxsubgrad.default.evaluator import FEW_ROWS
+from cvxsubgrad.driver.search import Search
+from cvxsubgrad.guarantee import Guarantee
+from cvxsubgrad.paper.restarts import Restarts, dilated
+from cvxsubgrad.paper.searches.candidates import PENALTY
+from cvxsubgrad.paper.searches.predefined import PredefinedSearch
+from cvxsubgrad.paper.searches.weighting import CutWeighting
+from cvxsubgrad.paper.step import OBJECTIVE, Step
+from cvxsubgrad.paper.subproblems.prox_functions import Quadratic
+
+#: Duals settle more slowly than the value, so a run with any goes on until its gap is this share
+#: of the tolerance, for at most this many stages.
+POLISHED, POLISHING_STAGES = 0.03, 4
+#: Steps this many times longer than the rounding of x are the shortest that say anything.
+SHORTEST = 100 * EPS
+#: The slopes of violated rows are sampled once in this many steps on the objective.
+SAMPLED_EVERY = 3
+
+
+class RestartedSearch(Search):
+    """Within a stage, the iterates are those of the method as printed."""
+
+    def __init__(self, method: PredefinedSearch, dilates: bool) -> None:
+        self._dilates = dilates
+        self._method, self.algorithm, self.start = method, method.algorithm, method.start
+        self.model, self.evidence = method.model, method.evidence
+        self._guarantees: dict[str, Guarantee] = {}
+        self._restarts: Restarts | None = None
+        self._solved_stages, self._judged = 0, True
+
+    def steps(self) -> Iterator[Array]:
+        try:
+            yield from self._method.guarded(self._stages)
+        finally:
+            self.remark = self.remark or self._method.remark
+
+    def _stages(self, x: Array) -> Iterator[Array]:
+        method = self._method
+        method.begin(x)
+        assert method.distance_bound is not None
+        restarts = self._restarts = Restarts(method.distance_bound, self.model.size)
+        self._weighting = CutWeighting(self.model, self.evidence, method.backend)
+        while True:
+            stage, start, directions = restarts.stages[-1], x, list[Array]()
+            self.distance_bound = stage.distance_bound
+            for count, step in enumerate(method.stage(start, stage.distance_bound, stage.steps), 1):
+                self._weighting.note(step.cuts)
+                directions += self._slopes_at(step, count) if self._dilates else []
+                self._judged = False
+                if count == stage.steps:
+                    x = self._judge()
+                yield step.x
+            if method.ended:
+                self._judged = True
+                return
+            self._solved_stages += self.evidence.assessment.solved
+            covered = float(method.prox.distance(start, step.x))
+            restarts.advance(covered, self._gap)
+            if restarts.stages[-1].distance_bound < SHORTEST**2 * method.prox.size_of(x):
+                return
+            if directions and isinstance(prox := method.prox, Quadratic) and not prox.is_diagonal:
+                method.use(Quadratic(dilated(prox, np.array(directions))))
+
+    def _slopes_at(self, step: Step, count: int) -> list[Array]:
+        """A violated row counts even if it got no step, or its direction would grow ever softer."""
+        slopes = [cut.slope for cut in step.cuts]
+        if step.f is not None and step.cuts[0].row == OBJECTIVE and count % SAMPLED_EVERY == 0:
+            rows = top(step.f.values, FEW_ROWS)
+            slopes += [step.f.row(row) for row in rows[step.f.values[rows] > 0]]
+        return slopes
+
+    def _judge(self) -> Array:
+        """Hand in the stage's answer and the best bound, and return that answer."""
+        assert self._restarts is not None
+        method, number = self._method, len(self._restarts.stages)
+        stage = self._restarts.stages[-1]
+        evidence, (point, proof) = self.evidence, method.end_stage()
+        before = evidence.assessment.point
+        if math.isfinite(point.value):
+            evidence.replace(point, None)
+            method.try_zero(point)
+        if proof is not None and math.isfinite(point.value):
+            self.paper_duals = proof.duals()
+            evidence.offer_certificate(proof.certificate, self.model)
+            self._weighting.improve(
+                point,
+                method.steepest * math.sqrt(2 * stage.distance_bound / stage.steps),
+                method.metric,
+            )
+        found = evidence.assessment
+        self._gap = found.error + cost(point, found.proof) if found.proof else math.inf
+        # After D has grown, an earlier answer may still be the better one.
+        if before is not None and found.proof is not None and not found.solved:
+            merits = {own: own.value + PENALTY * cost(own, found.proof) for own in (point, before)}
+            evidence.replace(min(merits, key=merits.__getitem__), None)
+        self._guarantees = {
+            name: dataclasses.replace(found, statement=f"in stage {number}, {found.statement}")
+            for name, found in method.guarantees.items()
+        } or self._guarantees
+        self._judged = True
+        return point.x
+
+    def finish(self) -> None:
+        if not self._judged:
+            self._judge()
+
+    @property
+    def done(self) -> bool:
+        evidence, found = self.evidence, self.evidence.assessment
+        if not (found.solved and found.point and found.proof and found.proof.row_duals.any()):
+            return evidence.decided
+        settled = found.error <= POLISHED * evidence.tolerances.allowed_gap(found.point)
+        return settled or self._solved_stages >= POLISHING_STAGES
+
+    @property
+    def stages(self) -> list[dict[str, float]]:
+        return (
+            [dataclasses.asdict(stage) for stage in self._restarts.stages] if self._restarts else []
+        )
+
+    @property
+    def oracle_calls(self) -> int:
+        return self._method.oracle_calls
+
+    @property
+    def guarantees(self) -> dict[str, Guarantee]:
+        return self._guarantees
+
+    @property
+    def gives_duals(self) -> bool:
+        return self._method.gives_duals
