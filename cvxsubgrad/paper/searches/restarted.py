@@ -65,7 +65,7 @@ class RestartedSearch(Search):
                 return
             self._solved_stages += self.evidence.assessment.solved
             covered = float(method.prox.distance(start, step.x))
-            restarts.advance(covered, self._gap)
+            restarts.advance(covered * self._gained, self._gap)
             if restarts.stages[-1].distance_bound < SHORTEST**2 * method.prox.size_of(x):
                 return
             if directions and isinstance(prox := method.prox, Quadratic) and not prox.is_diagonal:
@@ -73,7 +73,11 @@ class RestartedSearch(Search):
 
     def _slopes_at(self, step: Step, count: int) -> list[Array]:
         """A violated row counts even if it got no step, or its direction would grow ever softer."""
-        slopes = [cut.slope for cut in step.cuts]
+        prox = self._method.prox
+        assert isinstance(prox, Quadratic)
+        # What Q has left of a slope is what the step shows of it.
+        ends = [*(cut.point for cut in step.cuts[1:]), step.x] if step.cuts else []
+        slopes = [prox.times(cut.point - end) for cut, end in zip(step.cuts, ends, strict=True)]
         if step.f is not None and step.cuts[0].row == OBJECTIVE and count % SAMPLED_EVERY == 0:
             rows = top(step.f.values, FEW_ROWS)
             slopes += [step.f.row(row) for row in rows[step.f.values[rows] > 0]]
@@ -98,11 +102,17 @@ class RestartedSearch(Search):
                 method.metric,
             )
         found = evidence.assessment
-        self._gap = found.error + cost(point, found.proof) if found.proof else math.inf
-        # After D has grown, an earlier answer may still be the better one.
-        if before is not None and found.proof is not None and not found.solved:
-            merits = {own: own.value + PENALTY * cost(own, found.proof) for own in (point, before)}
-            evidence.replace(min(merits, key=merits.__getitem__), None)
+        self._gap = (
+            found.error + cost(point, found.proof) + point.excess * point.size
+            if found.proof
+            else math.inf
+        )
+        self._gained, prices = before is None or point.value < before.value, found.proof or proof
+        if before is not None and prices is not None and not found.solved:
+            old, new = (own.value + PENALTY * cost(own, prices) for own in (before, point))
+            # Longer steps also gain value by allowing more violation, which must not lengthen them.
+            self._gained &= new < old
+            evidence.replace(point if new <= old else before, None)
         self._guarantees = {
             name: dataclasses.replace(found, statement=f"in stage {number}, {found.statement}")
             for name, found in method.guarantees.items()

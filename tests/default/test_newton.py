@@ -1,0 +1,151 @@
+"""The Newton engine on its own: no later stage of the plan may finish its work."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from cvxsubgrad.default import plan, search
+from cvxsubgrad.default.newton import system
+from tests.support.compare import assert_agrees_with_clarabel
+
+rng = np.random.default_rng(0)
+ROWS, SIZE = 150, 8
+A = np.round(rng.normal(size=(ROWS, SIZE)), 1) * 10.0 ** rng.uniform(-1, 1, SIZE)
+A[100:] = A[:50]  # duplicate rows
+b = np.round(A @ rng.normal(size=SIZE) / 10 + rng.normal(size=ROWS))
+POSITIVE, COVARIANCE = np.abs(A) + 0.1, np.cov(A.T)
+
+
+@pytest.fixture(autouse=True)
+def newton_alone(monkeypatch):
+    monkeypatch.setattr(plan, "FEW_VARIABLES", 0)
+    monkeypatch.setattr(plan, "DATA_PER_VARIABLE", 0)
+    monkeypatch.setattr(
+        search, "plan", lambda *given: [s for s in plan.plan(*given) if s.engine == "newton"]
+    )
+
+
+def groups(x):
+    return cp.reshape(x, (2, SIZE // 2), order="F")
+
+
+LOSSES = {
+    "l1": lambda x: cp.norm1(A @ x - b),
+    "weighted hinge": lambda x: np.arange(ROWS) / ROWS @ cp.pos(1 - cp.multiply(np.sign(b), A @ x)),
+    "three pieces": lambda x: cp.sum(cp.maximum(A @ x - b, 0.2 * (b - A @ x), 0.5)),
+    "minimum": lambda x: -cp.sum(cp.minimum(A @ x - b, 1 - A @ x)),
+    "minimax": lambda x: cp.norm_inf(A @ x - b),
+    "range": lambda x: cp.max(A @ x - b) - cp.min(A @ x - b),
+    "tail": lambda x: cp.sum_largest(cp.abs(A @ x - b), 12.5),
+    "logistic": lambda x: cp.sum(cp.logistic(cp.multiply(-np.sign(b), A @ x))),
+    "huber": lambda x: cp.sum(cp.huber(A @ x - b, 0.5)),
+    "poisson": lambda x: cp.sum(cp.exp(A @ x)) - np.abs(b) @ (A @ x),
+    "squared hinge": lambda x: cp.sum_squares(cp.pos(b - A @ x)) + cp.sum_squares(A @ x) / 10,
+    "norm": lambda x: cp.norm(A @ x - b),
+    "cube": lambda x: cp.norm(A @ x - b, 3),
+    "norms of rows": lambda x: cp.sum(cp.norm(cp.reshape(A @ x - b, (50, 3), order="F"), axis=1)),
+    "soft maximum": lambda x: cp.log_sum_exp(A @ x - b) + cp.log_sum_exp(b - A @ x),
+    "soft maxima": lambda x: (
+        cp.sum(cp.log_sum_exp(cp.reshape(A @ x - b, (50, 3), order="F"), axis=1))
+        - cp.sum(A[:50] @ x)
+    ),
+    "divergence": lambda x: cp.sum(cp.kl_div(np.abs(b) + 1, POSITIVE @ x + 1)),
+    "quadratic form": lambda x: cp.quad_form(x - 1, COVARIANCE) + cp.norm1(x),
+    "running sum": lambda x: cp.norm1(cp.cumsum(A @ x - b)),
+}
+EXTRAS = {
+    "free": lambda x: (0, []),
+    "lasso in a box": lambda x: (3 * cp.norm1(x), [x >= -0.05, x <= 0.1, x[0] == 0.02]),
+    "group lasso, balanced": lambda x: (4 * cp.sum(cp.norm(groups(x), axis=0)), [cp.sum(x) == 0.1]),
+    "tall rows and a ball": lambda x: (0, [A[:60] @ x <= 1, cp.sum_squares(x - 0.02) <= 0.02]),
+    "cone and a kinked limit": lambda x: (0, [cp.SOC(1 + x[0], x[1:]), cp.norm1(A @ x) <= 40]),
+}
+
+
+@pytest.mark.parametrize("extra", EXTRAS)
+@pytest.mark.parametrize("loss", LOSSES)
+def test_any_mix(loss, extra):
+    def build():
+        x = cp.Variable(SIZE)
+        penalty, constraints = EXTRAS[extra](x)
+        return cp.Problem(cp.Minimize(LOSSES[loss](x) + penalty), constraints)
+
+    assert assert_agrees_with_clarabel(build).solver_stats.num_iters <= 60
+
+
+def optimal_design():
+    w = cp.Variable(60, nonneg=True)
+    information = A[:60, :4].T @ cp.diag(w) @ A[:60, :4]
+    return cp.Problem(cp.Maximize(cp.log_det(information)), [cp.sum(w) == 1])
+
+
+def enclosing_ellipsoid():
+    shape, shift = cp.Variable((3, 3), PSD=True), cp.Variable((1, 3))
+    inside = cp.norm(A[:100, :3] @ shape + np.ones((100, 1)) @ shift, axis=1) <= 1
+    return cp.Problem(cp.Maximize(cp.log_det(shape)), [inside])
+
+
+def mixture_weights():
+    w = cp.Variable(30, nonneg=True)
+    likelihood = np.exp(-((5 * b[:, None] - np.linspace(5 * b.min(), 5 * b.max(), 30)) ** 2) / 2)
+    return cp.Problem(cp.Maximize(cp.sum(cp.log(likelihood @ w))), [cp.sum(w) == 1])
+
+
+def greatest_entropy():
+    w = cp.Variable(ROWS)
+    targets = POSITIVE.mean(axis=0) * 1.02
+    return cp.Problem(cp.Maximize(cp.sum(cp.entr(w))), [POSITIVE.T @ w == targets, cp.sum(w) == 1])
+
+
+def wide_blend():
+    w = cp.Variable(ROWS, nonneg=True)
+    return cp.Problem(cp.Minimize(cp.sum_squares(A.T @ w - 3 * A.max(axis=0))), [cp.sum(w) == 1])
+
+
+def sparse_machine():
+    own = np.random.default_rng(1)
+    X, w = sp.random_array((400, 300), density=0.02, format="csr", rng=own), cp.Variable(300)
+    return cp.Problem(
+        cp.Minimize(
+            cp.sum(cp.pos(1 - cp.multiply(own.choice([-1, 1], 400), X @ w))) + cp.sum_squares(w)
+        )
+    )
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        optimal_design,
+        enclosing_ellipsoid,
+        mixture_weights,
+        greatest_entropy,
+        wide_blend,
+        sparse_machine,
+    ],
+)
+def test_model(build):
+    assert assert_agrees_with_clarabel(build).solver_stats.num_iters <= 40
+
+
+def test_conjugate_gradients_alone(monkeypatch):
+    monkeypatch.setattr(system, "LARGEST_FACTOR", 10)
+    assert_agrees_with_clarabel(sparse_machine)
+
+
+@pytest.mark.parametrize("density", [0.02, 0.15, 1.0])
+@pytest.mark.parametrize("shape", [(900, 320), (40, 320), (200, 20)], ids=str)
+@pytest.mark.parametrize("equalities", [0, 3])
+def test_the_system_is_solved_on_either_side(shape, density, equalities):
+    own, size = np.random.default_rng(2), shape[1]
+    rows = sp.random_array(shape, density=density, format="csr", rng=own)
+    weights, held = 10 ** own.uniform(-2, 2, shape[0]), own.normal(size=(equalities, size))
+    newton = system.System(size, held if equalities else None)
+    newton.add(system.Block(rows.toarray() if density == 1 else rows, lasting=True), weights)
+    newton.factor(np.full(size, 0.1))
+    side, changes = own.normal(size=size), own.normal(size=equalities)
+    matrix = (rows.T * weights) @ rows.toarray() + 0.1 * np.eye(size)
+    whole = np.block([[matrix, held.T], [held, np.zeros((equalities, equalities))]])
+    expected = np.linalg.solve(whole, np.append(side, changes))
+    found = np.concatenate(newton.solve(side, changes, rough=False))
+    np.testing.assert_allclose(found, expected, atol=1e-6 * np.abs(expected).max())
