@@ -297,11 +297,10 @@ class Lengths(Element):
     def respond(self, more_weight: Array | float, moved: bool) -> Sequence[Array | None]:
         return [None if moved else (self._weights[:, None] * self.slope_step).ravel()]
 
-    def room(self) -> float:
-        """Return how far along its step the slopes stay in the ball."""
-        a, b = np.vecdot(self.slope_step, self.slope_step), np.vecdot(self.slopes, self.slope_step)
-        c = 1 - np.vecdot(self.slopes, self.slopes)
-        return float(np.min(c / (b + np.sqrt(b * b + a * c)), where=a > 0, initial=np.inf))
+    def advance(self, length: float) -> None:
+        """Move the slopes, and pull back any that leave the ball: to stop short would jam."""
+        moved = self.slopes + length * self.slope_step
+        self.slopes = moved / np.maximum(np.sqrt(np.vecdot(moved, moved)), 1)[:, None]
 
     def minorant(self, arguments: Sequence[Array]) -> tuple[Array, Sequence[Matrix]]:
         return np.vecdot(self.slopes, arguments[0].reshape(self._shape)), [by_group(self.slopes)]

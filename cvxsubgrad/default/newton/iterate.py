@@ -247,7 +247,7 @@ class Iterate:
             pair.dual = pair.dual + dual * pair.dual_step
         for _, element in self._in_order():
             if isinstance(element, Lengths):
-                element.slopes = element.slopes + dual * element.slope_step
+                element.advance(dual)
         for each in self._held:
             each.multipliers = each.multipliers + dual * each.step
 

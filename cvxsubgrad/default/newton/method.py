@@ -140,7 +140,6 @@ class NewtonMethod(Engine):
         pairs, elements = self._iterate.pairs, self._iterate.nodes.values()
         primal = min((_to_zero(p.slack, p.slack_step) for p in pairs), default=math.inf)
         dual = min((_to_zero(p.dual, p.dual_step) for p in pairs), default=math.inf)
-        dual = min([dual, *(each.room() for each in elements if isinstance(each, Lengths))])
         together = self._smooth or any(isinstance(each, Lengths) for each in elements)
         return (min(primal, dual),) * 2 if together else (primal, dual)
 
