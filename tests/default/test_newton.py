@@ -58,7 +58,7 @@ EXTRAS = {
     "free": lambda x: (0, []),
     "lasso in a box": lambda x: (3 * cp.norm1(x), [x >= -0.05, x <= 0.1, x[0] == 0.02]),
     "group lasso, balanced": lambda x: (4 * cp.sum(cp.norm(groups(x), axis=0)), [cp.sum(x) == 0.1]),
-    "tall rows and a ball": lambda x: (0, [A[:60] @ x <= 1, cp.sum_squares(x - 0.02) <= 0.02]),
+    "tall rows and a ball": lambda x: (0, [A[:60] @ x <= 1, cp.norm(x - 0.02) <= 0.15]),
     "cone and a kinked limit": lambda x: (0, [cp.SOC(1 + x[0], x[1:]), cp.norm1(A @ x) <= 40]),
 }
 

@@ -240,10 +240,11 @@ class Hinges(Element):
 
 
 class Lengths(Element):
-    """Euclidean norms that may end at 0, as in a group penalty.
+    """Euclidean norms that may end at 0, as in a group penalty or a cone.
 
     Each is smoothed by its barrier to t = v + sqrt(v^2 + |z|^2), and has a slope s in the unit
-    ball as a state of its own, with t s = z (Chan, Golub and Mulet).
+    ball as a state of its own, with t s = z (Chan, Golub and Mulet). The pair is v and the weight
+    on t, so their product is the barrier's parameter.
     """
 
     def __init__(self, node: Nonlinear, maps: Sequence[Map]) -> None:
@@ -254,16 +255,18 @@ class Lengths(Element):
     def output(self, arguments: Sequence[Array], length: float = 0.0) -> Array:
         self._vectors = arguments[0].reshape(self._shape)
         self._lengths = np.sqrt(np.vecdot(self._vectors, self._vectors))
-        return np.asarray(self._lengths)
+        v = self.pairs[0].slack + length * self.pairs[0].slack_step
+        self._root = np.hypot(v, self._lengths)
+        self._height, self._growth = v + self._root, 1 + v / self._root
+        return self._height
 
     def begin(self, arguments: Sequence[Array]) -> Array:
-        lengths = self.output(arguments)
+        lengths = np.linalg.norm(arguments[0].reshape(self._shape), axis=1)
         self.pairs = [Pair(np.full(len(lengths), lengths.mean() or 1.0), np.ones(len(lengths)))]
-        return lengths
+        return self.output(arguments)
 
     def weigh(self, weights: Array) -> None:
-        """The pair is v and the weight, so their product is the barrier's parameter."""
-        self._weights = self.pairs[0].dual = np.where(weights > 0, weights, weights.mean() or 1.0)
+        self.pairs[0].dual = np.where(weights > 0, weights, weights.mean() or 1.0)
 
     def pull(self, weights: Array) -> Sequence[Array | None]:
         self._weights = weights
@@ -272,30 +275,33 @@ class Lengths(Element):
     def linearise(
         self, weights: Array, compliances: Sequence[Array | float]
     ) -> tuple[Sequence[Matrix], list[Square]]:
-        v = self.pairs[0].slack
-        self._root = np.hypot(v, self._lengths)
-        self._height = v + self._root
+        self.compliance = self._growth * self.pairs[0].slack / self.pairs[0].dual
         self._unit = self._vectors / np.where(self._lengths > 0, self._lengths, 1)[:, None]
-        self._radial = np.clip(np.vecdot(self.slopes, self._vectors) / self._root, 0, 1)
+        self._gradient = self._vectors / self._root[:, None]
+        self._radial = np.clip(np.vecdot(self.slopes, self._gradient), 0, 1)
         across = Square([1.0], np.repeat(weights / self._height, self._shape[1]))
         along = Square([by_group(self._unit)], -weights * self._radial / self._height)
-        return [None], [across, along]
+        return [by_group(self._gradient)], [across, along]
 
     def shift(self, shifts: Sequence[Array | float], target: float) -> Array:
-        pair = self.pairs[0]
-        pair.slack_step = target / pair.dual - pair.slack
-        height = self._height + (1 + pair.slack / self._root) * pair.slack_step
+        self._excess = self.pairs[0].excess(target)
+        height = self._height + self._growth * self._excess
         self.slope_step = (self._vectors - height[:, None] * self.slopes) / self._height[:, None]
-        return np.zeros(len(height))
+        return np.asarray(self._growth * self._excess)
 
     def change(self, changes: Sequence[Array | float]) -> Array:
         moves = np.broadcast_to(changes[0], self._vectors.size).reshape(self._shape)
         radial = (self._radial * np.vecdot(self._unit, moves))[:, None] * self._unit
         self.slope_step = self.slope_step + (moves - radial) / self._height[:, None]
-        return np.zeros(len(moves))
+        return np.vecdot(self._gradient, moves)
 
     def respond(self, more_weight: Array | float, moved: bool) -> Sequence[Array | None]:
-        return [None if moved else (self._weights[:, None] * self.slope_step).ravel()]
+        more = np.broadcast_to(more_weight, len(self._height))
+        if not moved:
+            return [(self._weights[:, None] * self.slope_step + more[:, None] * self._gradient).ravel()]
+        self.pairs[0].follow(more, self._excess)
+        self.slope_step = self.slope_step + (more / self.pairs[0].dual)[:, None] * (self._gradient - self.slopes)
+        return [None]
 
     def advance(self, length: float) -> None:
         """Move the slopes, and pull back any that leave the ball: to stop short would jam."""

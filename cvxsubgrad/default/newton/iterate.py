@@ -9,15 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxsubgrad.arrays import Array, Matrix, selection, stack_rows
-from cvxsubgrad.default.newton.elements import (
-    Element,
-    Equalities,
-    Hinges,
-    Inequalities,
-    Lengths,
-    Pair,
-    Smooth,
-)
+from cvxsubgrad.default.newton.elements import Element, Equalities, Hinges, Inequalities, Lengths, Pair, Smooth
 from cvxsubgrad.default.newton.lowering import Hinge, engine_rows, lowered
 from cvxsubgrad.default.newton.maps import Jacobian, Map, summed
 from cvxsubgrad.default.newton.system import Block, System
@@ -72,55 +64,36 @@ class Iterate:
         self._shared: dict[Node, Block] = {}
         self.maps: list[Map] = []
         self.objective = self._map(tape.outputs[0])
-        inner = [each for node in upstream(tape.outputs) for each in node.inputs]
-        nested = set(upstream(inner + tape.outputs[1:]))
-        self.nodes = {
-            node: self._element(node, node in nested)
-            for node in upstream(tape.outputs)
-            if not node.linear
-        }
-        self.rows: dict[Part, Inequalities | Equalities] = {
-            part: (Equalities if part.kind == "equality" else Inequalities)(self._map(output))
-            for part, output in zip(parts, tape.outputs[1:], strict=True)
-        }
+        nodes = upstream(tape.outputs)
+        self._rounded = set(upstream([p for n in nodes if isinstance(n, Nonlinear) for p in n.inputs]))
+        self._nested = set(upstream([p for n in nodes for p in n.inputs] + tape.outputs[1:]))
+        self.nodes = {node: self._element(node) for node in nodes if not node.linear}
+        self.rows: dict[Part, Inequalities | Equalities] = {part: (Equalities if part.kind == "equality" else Inequalities)(self._map(output)) for part, output in zip(parts, tape.outputs[1:], strict=True)}
         self.bounds = list(self._bounds(model.simple_set.lower, model.simple_set.upper))
         q = model.simple_set
-        rows = sp.hstack(
-            [q.equalities, sp.csr_array((len(q.targets), self.size - model.size))], "csr"
-        )
+        rows = sp.hstack([q.equalities, sp.csr_array((len(q.targets), self.size - model.size))], "csr")
         #: Those of Q, if it has any.
-        self.equalities = (
-            [Equalities(self._map(Affine({self._variable: rows}, -q.targets)))]
-            if len(q.targets)
-            else []
-        )
+        self.equalities = [Equalities(self._map(Affine({self._variable: rows}, -q.targets)))] if len(q.targets) else []
         self.constraints = [*self.rows.values(), *self.bounds, *self.equalities]
-        self._held = [
-            each
-            for each in self.constraints
-            if isinstance(each, Equalities) and each.maps[0].slopes
-        ]
+        self._held = [each for each in self.constraints if isinstance(each, Equalities) and each.maps[0].slopes]
         held = [each.maps[0].written_out for each in self._held]
-        self._system, self.point = (
-            System(self.size, stack_rows(held) if held else None),
-            np.zeros(self.size),
-        )
+        self._system, self.point = (System(self.size, stack_rows(held) if held else None), np.zeros(self.size))
         self._roots: dict[Node, Block] = {}
 
     def _map(self, part: Affine) -> Map:
         self.maps.append(Map(part, self._variable, self._shared))
         return self.maps[-1]
 
-    def _element(self, node: Node, nested: bool) -> Element:
+    def _element(self, node: Node) -> Element:
         maps = [self._map(part) for part in node.inputs]
         if isinstance(node, Hinge):
             return Hinges(node, maps)
         assert isinstance(node, Nonlinear)
-        is_length = isinstance(node.atom, cp.Pnorm) and node.atom.p == 2 and not nested
-        may_vanish = node.size > 1 or maps[0].size <= self.size
-        return (Lengths if is_length and may_vanish and not maps[0].curved.blocks else Smooth)(
-            node, maps
-        )
+        is_length = isinstance(node.atom, cp.Pnorm) and node.atom.p == 2
+        # A norm ends at 0 if a sum pushes it there, or if it has so few entries that x can.
+        may_vanish = (node.size > 1 and node not in self._nested) or maps[0].size <= self.size
+        kinked = is_length and may_vanish and node not in self._rounded and not maps[0].curved.blocks
+        return Lengths(node, maps) if kinked else Smooth(node, maps)
 
     def _bounds(self, lower: Array, upper: Array) -> Iterator[Inequalities | Equalities]:
         fixed = lower == upper
@@ -177,9 +150,7 @@ class Iterate:
         for node, element in self._in_order():
             inputs = [part.jacobian(jacobians) for part in element.maps]
             weight = np.zeros(0) if node is None else weights[node]
-            factors, squares = element.linearise(
-                weight, [m.compliance(compliances) for m in element.maps]
-            )
+            factors, squares = element.linearise(weight, [m.compliance(compliances) for m in element.maps])
             for square in squares:
                 if (rows := _chained(square.factors, inputs)) is not None:
                     system.add(rows.block, square.weights * np.square(rows.scale))
@@ -225,10 +196,7 @@ class Iterate:
         return direction, float(direction @ side + steps @ residuals)
 
     def _in_order(self) -> Iterable[tuple[Node | None, Element]]:
-        return (
-            *self.nodes.items(),
-            *((None, rows) for rows in self.constraints if isinstance(rows, Inequalities)),
-        )
+        return (*self.nodes.items(), *((None, rows) for rows in self.constraints if isinstance(rows, Inequalities)))
 
     def _responses(self, moved: bool) -> Sweep:
         sweep = Sweep(self.size)
