@@ -22,6 +22,8 @@ PASSES_KEPT = 2
 BUNDLE_ENTRIES = 4_000_000
 #: While so few rows are violated, each is also searched for further pieces of a maximum.
 FEW_ROWS = 3
+#: A slope this many times the usual is a wall: its cut removes nothing but the point itself.
+WALL = 1e4
 
 
 def cuts_per_pass(size: int) -> int:
@@ -72,7 +74,14 @@ class Evaluator:
         #: Set where the data is so ill-conditioned that slopes need extended precision.
         self.extended = False
         #: A point whose slope exceeds this in any coordinate counts as on the edge of a domain.
-        self.steepest: Array | float = STEEPEST_SLOPE
+        self._steepest: Array | float = STEEPEST_SLOPE
+        #: The same for a violated row: by its slope at the last point that was not on an edge.
+        self._lengths, self._row_walls = np.ones(model.size), dict[int, float]()
+
+    def set_walls(self, lengths: Array, change: float) -> None:
+        """Over these natural lengths, this is a usual change of the objective."""
+        self._steepest = np.minimum(WALL * change / lengths, STEEPEST_SLOPE)
+        self._lengths, self._row_walls = lengths, {}
 
     def __call__(self, x: Array) -> Trial:
         """Evaluate at x. Only a point within Q's bounds can be the answer."""
@@ -83,7 +92,7 @@ class Evaluator:
             bundle.extend_precision()
         values, slopes = objective.cuts(0, self._count)
         gradient = dense(slopes[0])
-        regular = bool(np.isfinite(values[0]) and (np.abs(gradient) < self.steepest).all())
+        regular = bool(np.isfinite(values[0]) and (np.abs(gradient) < self._steepest).all())
         if regular:
             origins = self._origins(objective, np.zeros(len(values), dtype=int))
             error = point.f0.errors[0]
@@ -101,6 +110,8 @@ class Evaluator:
         measured = bool(usable[excesses > 0].all() and not np.isnan(constraints.values).any())
         self.evidence.offer_point(point)
         kept = np.flatnonzero(usable & (excesses > 0))
+        if measured and len(kept) and not constraints.oracle.linear:
+            measured = self._below_walls(rows[kept], normals[kept])
         return Trial(
             point,
             gradient,
@@ -109,6 +120,15 @@ class Evaluator:
             regular and measured,
             measured,
         )
+
+    def _below_walls(self, rows: Array, slopes: Matrix) -> bool:
+        """On a wall a large violation passes for a short distance."""
+        rows, first = np.unique(rows, return_index=True)
+        steepness = dict(zip(rows.tolist(), abs(slopes[first]) @ self._lengths, strict=True))
+        if any(own > self._row_walls.get(row, np.inf) for row, own in steepness.items()):
+            return False
+        self._row_walls |= {row: WALL * own for row, own in steepness.items() if own}
+        return True
 
     def _origins(self, at: Evaluation, rows: Array) -> list[Origin]:
         """The cuts of one row come together and in order, the tangent first."""

@@ -183,7 +183,9 @@ class Model:
             for cut in np.flatnonzero(inside).tolist():
                 by_point[part, id(multipliers.points[cut])].append(cut)
         for (part, _), cuts in by_point.items():
-            slopes = part.oracle(multipliers.points[cuts[0]]).slopes_of(nodes[part])[0]
+            slopes = multipliers.cone_slopes.get(part.start)
+            if slopes is None:
+                slopes = part.oracle(multipliers.points[cuts[0]]).slopes_of(nodes[part])[0]
             for cut in cuts:
                 cone = owners[cut] - part.start
                 totals[part][cone] -= multipliers.weights[cut] * slopes[cone]

@@ -21,7 +21,7 @@ class Multipliers:
     weights: Array = field(default_factory=_none)
     #: Where each row was linearised. A cone needs this to turn its weight into a dual vector.
     points: Sequence[Array] = ()
-    #: The slope of each, if the method kept it.
+    #: The slope of each row, if the method kept it.
     slopes: Matrix | None = None
     #: One for each row of Q's inequalities and equalities; empty stands for all zero.
     inequalities: Array = field(default_factory=_none)
@@ -30,3 +30,5 @@ class Multipliers:
     curved: Callable[[], dict[int, Array]] = dict
     #: After presolve: gives the slopes of the cuts in the perturbations of the user's rows.
     sensitivity: Callable[[], Array | float] = float
+    #: By a part's first row: slopes in its cones' entries that are not those at `points`.
+    cone_slopes: dict[int, Array] = field(default_factory=dict)

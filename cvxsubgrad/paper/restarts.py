@@ -21,7 +21,7 @@ MARGIN = 2.0
 #: enclose a point.
 LEAST_STEPS, STEPS_PER_VARIABLE = 50, 2
 #: If this many stages do not halve the gap, they were too short to follow a narrow valley. Stages
-#: are then this many times as long, and D goes half of the way back, or to where the gap last halved.
+#: are then this many times as long, and D goes halfway back, or to where the gap last halved.
 PATIENCE, LENGTHENING = 6, 2
 #: With the norm from the data, each stage keeps this share of the last one's B. This share of the
 #: diagonal keeps it definite in floating point.

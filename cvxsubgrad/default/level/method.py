@@ -37,7 +37,6 @@ from cvxsubgrad.default.scaling import estimate_metric, objective_scale
 from cvxsubgrad.geometry.metric import Metric
 from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.model.path import Guess
-from cvxsubgrad.oracles.affine import STEEPEST_SLOPE
 
 #: The metric is estimated afresh for the first projection from each of these iterations on.
 #: The first two are skipped in a re-solve, which has the last metric, and for a linear program.
@@ -50,8 +49,6 @@ SURCHARGE = 16.0
 FLAT = 1e-9
 #: A step that loses this many times what it should have gained is cut back, by the second factor.
 OVERSHOOT, CUT_BACK = 1e3, 4.0
-#: A slope this many times the usual is a wall: its cut removes nothing but the point itself.
-WALL = 1e4
 #: The most levels tried between two evaluations. After the first few empty ones the share eases
 #: off, and after a few more the constraints are tested on their own.
 EAGER_LEVELS, SUSPICIOUS_LEVELS, MOST_LEVELS = 3, 10, 60
@@ -123,9 +120,7 @@ class LevelMethod(Engine):
         """A natural length for each coordinate, and how far the objective falls over them."""
         lengths = self._metric.units * math.sqrt(scale)
         steepness = float(np.linalg.norm(at.gradient * lengths))
-        self._evaluator.steepest = np.minimum(
-            WALL * max(scale, steepness) / lengths, STEEPEST_SLOPE
-        )
+        self._evaluator.set_walls(lengths, max(scale, steepness))
         return lengths, steepness if steepness > FLAT * scale else scale
 
     def _start_over(self, at: Trial, scale: float) -> None:

@@ -79,7 +79,7 @@ class Element:
         raise NotImplementedError
 
     def respond(self, more_weight: Array | float, moved: bool) -> Sequence[Array | None]:
-        """Return the change of its pull: for d = 0, or with the steps set for the d that `moved`."""
+        """Return the change of its pull for d = 0, or set the steps for the d that `moved`."""
         raise NotImplementedError
 
     def minorant(self, arguments: Sequence[Array]) -> tuple[Array, Sequence[Matrix]]:
@@ -293,14 +293,18 @@ class Lengths(Element):
         moves = np.broadcast_to(changes[0], self._vectors.size).reshape(self._shape)
         radial = (self._radial * np.vecdot(self._unit, moves))[:, None] * self._unit
         self.slope_step = self.slope_step + (moves - radial) / self._height[:, None]
-        return np.vecdot(self._gradient, moves)
+        return np.asarray(np.vecdot(self._gradient, moves))
 
     def respond(self, more_weight: Array | float, moved: bool) -> Sequence[Array | None]:
         more = np.broadcast_to(more_weight, len(self._height))
         if not moved:
-            return [(self._weights[:, None] * self.slope_step + more[:, None] * self._gradient).ravel()]
+            return [
+                (self._weights[:, None] * self.slope_step + more[:, None] * self._gradient).ravel()
+            ]
         self.pairs[0].follow(more, self._excess)
-        self.slope_step = self.slope_step + (more / self.pairs[0].dual)[:, None] * (self._gradient - self.slopes)
+        self.slope_step = self.slope_step + (more / self.pairs[0].dual)[:, None] * (
+            self._gradient - self.slopes
+        )
         return [None]
 
     def advance(self, length: float) -> None:

@@ -9,7 +9,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxsubgrad.arrays import Array, Matrix, selection, stack_rows
-from cvxsubgrad.default.newton.elements import Element, Equalities, Hinges, Inequalities, Lengths, Pair, Smooth
+from cvxsubgrad.default.newton.elements import (
+    Element,
+    Equalities,
+    Hinges,
+    Inequalities,
+    Lengths,
+    Pair,
+    Smooth,
+)
 from cvxsubgrad.default.newton.lowering import Hinge, engine_rows, lowered
 from cvxsubgrad.default.newton.maps import Jacobian, Map, summed
 from cvxsubgrad.default.newton.system import Block, System
@@ -65,19 +73,37 @@ class Iterate:
         self.maps: list[Map] = []
         self.objective = self._map(tape.outputs[0])
         nodes = upstream(tape.outputs)
-        self._rounded = set(upstream([p for n in nodes if isinstance(n, Nonlinear) for p in n.inputs]))
+        self._rounded = set(
+            upstream([p for n in nodes if isinstance(n, Nonlinear) for p in n.inputs])
+        )
         self._nested = set(upstream([p for n in nodes for p in n.inputs] + tape.outputs[1:]))
         self.nodes = {node: self._element(node) for node in nodes if not node.linear}
-        self.rows: dict[Part, Inequalities | Equalities] = {part: (Equalities if part.kind == "equality" else Inequalities)(self._map(output)) for part, output in zip(parts, tape.outputs[1:], strict=True)}
+        self.rows: dict[Part, Inequalities | Equalities] = {
+            part: (Equalities if part.kind == "equality" else Inequalities)(self._map(output))
+            for part, output in zip(parts, tape.outputs[1:], strict=True)
+        }
         self.bounds = list(self._bounds(model.simple_set.lower, model.simple_set.upper))
         q = model.simple_set
-        rows = sp.hstack([q.equalities, sp.csr_array((len(q.targets), self.size - model.size))], "csr")
+        rows = sp.hstack(
+            [q.equalities, sp.csr_array((len(q.targets), self.size - model.size))], "csr"
+        )
         #: Those of Q, if it has any.
-        self.equalities = [Equalities(self._map(Affine({self._variable: rows}, -q.targets)))] if len(q.targets) else []
+        self.equalities = (
+            [Equalities(self._map(Affine({self._variable: rows}, -q.targets)))]
+            if len(q.targets)
+            else []
+        )
         self.constraints = [*self.rows.values(), *self.bounds, *self.equalities]
-        self._held = [each for each in self.constraints if isinstance(each, Equalities) and each.maps[0].slopes]
+        self._held = [
+            each
+            for each in self.constraints
+            if isinstance(each, Equalities) and each.maps[0].slopes
+        ]
         held = [each.maps[0].written_out for each in self._held]
-        self._system, self.point = (System(self.size, stack_rows(held) if held else None), np.zeros(self.size))
+        self._system, self.point = (
+            System(self.size, stack_rows(held) if held else None),
+            np.zeros(self.size),
+        )
         self._roots: dict[Node, Block] = {}
 
     def _map(self, part: Affine) -> Map:
@@ -92,7 +118,9 @@ class Iterate:
         is_length = isinstance(node.atom, cp.Pnorm) and node.atom.p == 2
         # A norm ends at 0 if a sum pushes it there, or if it has so few entries that x can.
         may_vanish = (node.size > 1 and node not in self._nested) or maps[0].size <= self.size
-        kinked = is_length and may_vanish and node not in self._rounded and not maps[0].curved.blocks
+        kinked = (
+            is_length and may_vanish and node not in self._rounded and not maps[0].curved.blocks
+        )
         return Lengths(node, maps) if kinked else Smooth(node, maps)
 
     def _bounds(self, lower: Array, upper: Array) -> Iterator[Inequalities | Equalities]:
@@ -113,6 +141,15 @@ class Iterate:
     def has_corners(self) -> bool:
         """Whether any atom with a kink is taken as it is."""
         return any(isinstance(e, Smooth) and not node.smooth for node, e in self.nodes.items())
+
+    def cone_slopes(self) -> dict[int, Array]:
+        """At the tip of a second-order cone the point does not tell the slope."""
+        return {
+            part.start: np.insert(element.slopes, 0, -1.0, axis=1)
+            for part, rows in self.rows.items()
+            for node in rows.maps[0].curved.blocks
+            if part.kind == "cone" and isinstance(element := self.nodes[node], Lengths)
+        }
 
     def place(self, point: Array) -> None:
         """Move x, and nothing else."""
@@ -150,7 +187,9 @@ class Iterate:
         for node, element in self._in_order():
             inputs = [part.jacobian(jacobians) for part in element.maps]
             weight = np.zeros(0) if node is None else weights[node]
-            factors, squares = element.linearise(weight, [m.compliance(compliances) for m in element.maps])
+            factors, squares = element.linearise(
+                weight, [m.compliance(compliances) for m in element.maps]
+            )
             for square in squares:
                 if (rows := _chained(square.factors, inputs)) is not None:
                     system.add(rows.block, square.weights * np.square(rows.scale))
@@ -196,7 +235,10 @@ class Iterate:
         return direction, float(direction @ side + steps @ residuals)
 
     def _in_order(self) -> Iterable[tuple[Node | None, Element]]:
-        return (*self.nodes.items(), *((None, rows) for rows in self.constraints if isinstance(rows, Inequalities)))
+        return (
+            *self.nodes.items(),
+            *((None, rows) for rows in self.constraints if isinstance(rows, Inequalities)),
+        )
 
     def _responses(self, moved: bool) -> Sweep:
         sweep = Sweep(self.size)

@@ -227,6 +227,7 @@ class NewtonMethod(Engine):
             used,
             weights[used],
             [point.x] * len(used),
+            cone_slopes=iterate.cone_slopes(),
             equalities=on_equalities,
             sensitivity=partial(_sensitivity, sweep),
         )

@@ -105,7 +105,7 @@ class Program:
         self.removed = np.zeros(self.size, dtype=bool)
         #: How many helpers became what.
         self.log: Counter[str] = Counter()
-        #: Of the nodes made here: whether each input raises (1) or lowers (-1) them, and their floors.
+        #: Of the nodes made here: whether each input raises (1) or lowers (-1) them; their floors.
         self.rises: dict[Node, tuple[int, ...]] = {}
         self.floors: dict[Node, Array] = {}
 

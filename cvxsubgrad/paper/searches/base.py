@@ -100,7 +100,10 @@ class PaperSearch(Search):
                 self._x = x
                 yield x
                 if unlimited and backend.solves >= MOST_CONIC_SOLVES:
-                    self.remark = f"With no max_iters or time_limit, it ends after {MOST_CONIC_SOLVES:,} conic subproblems. Pass either to go on."
+                    self.remark = (
+                        f"With no max_iters or time_limit, it ends after {MOST_CONIC_SOLVES:,} "
+                        "conic subproblems. Pass either to go on."
+                    )
                     return
         except EmptySet:
             self._consult(bounds=False)
@@ -171,6 +174,8 @@ def _prox_function(region: Region, model: Model, task: Task) -> ProxFunction:
         return Quadratic(np.ones(layout.size))
     if not region.simplices.cover_everything:
         raise ValueError(
-            "prox='entropy' needs Q to be a simplex or a product of simplices: every variable nonnegative and in one constraint like sum(x) == 1, and these in simple_set if that is given. This Q is not. Use prox='euclidean' or a matrix B."
+            "prox='entropy' needs Q to be a simplex or a product of simplices: every variable "
+            "nonnegative and in one constraint like sum(x) == 1, and these in simple_set if that "
+            "is given. This Q is not. Use prox='euclidean' or a matrix B."
         )
     return Entropy(region.simplices)

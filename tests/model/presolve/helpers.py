@@ -110,8 +110,8 @@ def exponential(w):
 
 def logarithm(w):
     loss, v = w.loss(), w.helper()
-    w.define(cp.ExpCone(-v, np.ones(w.shape), 40 - loss))
-    return w.either(-cp.log(40 - loss), v) + 10, False
+    w.define(cp.ExpCone(-v, np.ones(w.shape), 2 - loss / 3))
+    return w.either(-cp.log(2 - loss / 3), v) + 10, False
 
 
 def power(w):
