@@ -251,6 +251,8 @@ class Lengths(Element):
         super().__init__(maps)
         self._shape = node.shapes[0]
         self.slopes, self.slope_step = np.zeros(self._shape), np.zeros(self._shape)
+        #: What the last step's linear model missed.
+        self.error = 0.0
 
     def output(self, arguments: Sequence[Array], length: float = 0.0) -> Array:
         self._vectors = arguments[0].reshape(self._shape)
@@ -311,6 +313,7 @@ class Lengths(Element):
         """Move the slopes, and pull back any that leave the ball: to stop short would jam."""
         moved = self.slopes + length * self.slope_step
         self.slopes = moved / np.maximum(np.sqrt(np.vecdot(moved, moved)), 1)[:, None]
+        self.error = float(self._weights @ np.vecdot(moved - self.slopes, self._vectors))
 
     def minorant(self, arguments: Sequence[Array]) -> tuple[Array, Sequence[Matrix]]:
         return np.vecdot(self.slopes, arguments[0].reshape(self._shape)), [by_group(self.slopes)]

@@ -37,7 +37,7 @@ NEARLY = 0.5
 #: Up to this many variables a step is cheap enough to spend on a problem that is solved.
 MOST_POLISHED = 100
 #: Below this share of it, the method gives up after this many more steps.
-SPENT, SPARE_STEPS = 1e-6, 2
+SPENT, SPARE_STEPS = 1e-6, 3
 #: The barrier stays above this many times the last step's error, or the iterates jam on a curve.
 CAUTION = 3.0
 
@@ -129,7 +129,8 @@ class NewtonMethod(Engine):
             return found
         primal, dual = (min(room, 1.0) for room in self._room())
         now, reached = _products(pairs, 0.0, 0.0), _products(pairs, primal, dual)
-        target = min(max((reached / now) ** 3 * now, CAUTION * self._error), now)
+        error = self._error + sum(e.error for e in iterate.nodes.values() if isinstance(e, Lengths))
+        target = min(max((reached / now) ** 3 * now, CAUTION * error), now)
         for pair in pairs:
             # A prediction that is soon blocked says little about the terms of second order.
             pair.correction = -math.sqrt(primal * dual) * pair.slack_step * pair.dual_step
