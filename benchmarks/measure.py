@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from benchmarks import memory
-from benchmarks.families import FAMILIES, solve_options
+from benchmarks.models.direct import FAMILIES, solve_options
 
 METHOD = "primal_subgradient"
 

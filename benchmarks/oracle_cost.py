@@ -14,7 +14,7 @@ from scipy import linalg, special
 from threadpoolctl import threadpool_limits
 
 from benchmarks import cli
-from benchmarks.families import HEADLINE
+from benchmarks.models.direct import HEADLINE
 from cvxsubgrad.model.layout import Layout
 from cvxsubgrad.oracles.affine import stack
 from cvxsubgrad.oracles.compiler import Compiler

@@ -6,8 +6,8 @@ from typing import Any
 
 import cvxpy as cp
 
-from benchmarks.families import solve_options
 from benchmarks.measure import FAILED, STOPPED, TOLERANCE, Case, Run, measure
+from benchmarks.models.direct import solve_options
 
 #: Twice the tolerance, since a violation within tolerance also moves the value.
 ACCEPTED_ERROR = 2e-4

@@ -12,7 +12,6 @@ import numpy as np
 from tqdm import tqdm
 
 from benchmarks import cli
-from benchmarks.families import HEADLINE
 from benchmarks.measure import (
     TIME_CAP,
     Case,
@@ -22,6 +21,7 @@ from benchmarks.measure import (
     register_method,
     timed_solve,
 )
+from benchmarks.models.direct import HEADLINE
 
 TIGHT_TOLERANCE = 1e-6
 GROWTH = 10

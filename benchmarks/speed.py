@@ -12,8 +12,8 @@ import cvxpy as cp
 from tqdm import tqdm
 
 from benchmarks import cli
-from benchmarks.families import FAMILIES, solve_options
 from benchmarks.measure import STOPPED, TIME_CAP, Case, Run, measure
+from benchmarks.models.direct import FAMILIES, solve_options
 from benchmarks.peers import TOLERANCE_OPTIONS, Attempt, fastest, is_correct, race
 from benchmarks.plot import plot_times
 

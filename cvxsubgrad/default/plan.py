@@ -31,6 +31,8 @@ from cvxsubgrad.oracles.quadratics import squaring_node
 
 #: Up to this many variables cuts alone are quick, whatever the atoms.
 FEW_VARIABLES = 100
+#: Bent cuts beat Newton steps on kinks up to this many, on dense data with so many rows for each.
+BENT_VARIABLES, TALL = 300, 40
 #: Linear rows join Q while they are no more, per variable, than the cuts that would replace them.
 ROWS_PER_VARIABLE, SPARE_ROWS = 4, 100
 #: Quasi-Newton steps beat cuts on a smooth objective from about this many variables, and beat
@@ -119,17 +121,12 @@ def _newton(translation: Translation, options: Options) -> list[Stage]:
     in_cone = any(p.kind == "cone" and p.origin != "model" for p in constraints)
     if not can_lower([part.output for part in parts]) or (in_cone and not has_barrier(atoms)):
         return []
-    if size <= FEW_VARIABLES:
-        bent = {
-            node
-            for part in parts
-            if is_light(part, size)
-            for node in [squaring_node(part.oracle)]
-            if part.kind == "term"
-        }
-        pays = any(is_smooth(node) and node not in bent for node in atoms)
-    else:
-        pays = entries >= DATA_PER_VARIABLE * size
+    tall = size <= BENT_VARIABLES and rows >= TALL * size and 2 * entries >= rows * size
+    pays = (
+        any(_is_curved(part, size) for part in parts)
+        if size <= FEW_VARIABLES or tall
+        else entries >= DATA_PER_VARIABLE * size
+    )
     # A step cannot be stopped. Its main cost is a product of the data with itself.
     in_time = entries * min(size, rows, entries / max(rows, 1)) <= DENSE_RATE * 4 * (
         options.time_limit / 2 + GRACE
@@ -138,6 +135,16 @@ def _newton(translation: Translation, options: Options) -> list[Stage]:
         [Stage("newton", Split(frozenset(), held), NEWTON_STEPS, NEWTON_PATIENCE)]
         if pays and in_time
         else []
+    )
+
+
+def _is_curved(part: Part, size: int) -> bool:
+    """Bent cuts hold a light square as it is, and tall rows give many cuts in each pass."""
+    if part.kind != "term" and part.output.size > ROWS_PER_VARIABLE * size + SPARE_ROWS:
+        return False
+    held = squaring_node(part.oracle) if part.kind == "term" and is_light(part, size) else None
+    return any(
+        is_smooth(node) and not node.linear and node is not held for node in part.oracle.nodes
     )
 
 

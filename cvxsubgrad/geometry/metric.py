@@ -148,11 +148,15 @@ def _gram(rows: Sequence[Matrix]) -> Array:
 
 def _whitening(rows: Sequence[Matrix]) -> Array:
     """Return L such that the rows times L are orthonormal. Their null space keeps its lengths."""
-    with contextlib.suppress(np.linalg.LinAlgError):
-        basis = _inverse_root(_gram(rows))
-        if np.abs(basis).max() <= MILD_CONDITION:
-            return basis
-    _, values, directions = np.linalg.svd(_triangle(rows))
+    if (missing := rows[0].shape[1] - sum(block.shape[0] for block in rows)) > 0:
+        _, values, directions = np.linalg.svd(np.vstack([dense(block) for block in rows]))
+        values = np.pad(values, (0, missing))
+    else:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            basis = _inverse_root(_gram(rows))
+            if np.abs(basis).max() <= MILD_CONDITION:
+                return basis
+        _, values, directions = np.linalg.svd(_triangle(rows))
     seen = values > DEPENDENT * values[0]
     if not seen.all() and len(rows) > 1 and (even := _balanced_basis(rows, seen.sum())) is not None:
         # A heavy block, such as a large penalty, hides what the others do see. In coordinates that

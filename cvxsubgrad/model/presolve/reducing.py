@@ -17,6 +17,8 @@ from cvxsubgrad.oracles.tape import upstream
 REDUCTIONS = (remove_named, remove_conic, remove_recurrences, remove_limited)
 #: Helpers come in batches, so a program that still shrinks after this many is losing them singly.
 MOST_ROUNDS = 16
+#: By this round, half of what must go has gone from any model that is written with helpers.
+TRIAL_ROUNDS = 6
 #: What presolve makes cannot go to a conic solver. That pays only if this share of x goes.
 LEAST_SHARE = 2 / 3
 
@@ -31,7 +33,9 @@ def presolved(translation: Translation) -> Presolved | None:
     if (~fixed).sum() < LEAST_SHARE * size:
         return None
     program = Program(translation, fixed)
-    for _ in range(MOST_ROUNDS):
+    for done in range(MOST_ROUNDS):
+        if done == TRIAL_ROUNDS and program.removed.sum() < LEAST_SHARE / 2 * size:
+            return None
         uses = Monotonicity(program)
         if (program.removed | fixed).all() or not any(
             reduce(program, uses) for reduce in REDUCTIONS
