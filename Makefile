@@ -11,12 +11,12 @@ OLDEST_CVXPY := $(shell sed -n 's/^ *"cvxpy>=\([0-9.]*\)".*/\1/p' pyproject.toml
 INSTALL := -m pip install --quiet --no-compile --editable
 
 .PHONY: help demo test test-oldest lint benchmark scaling notebooks check-notebooks store-notebooks
-.PHONY: check-install clean
+.PHONY: check-install clean benchmark-defaults benchmark-large benchmark-restarts benchmark-portfolio
 
 help: ## List the targets
-	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/\1:\2/p' Makefile | awk -F: '{printf "%-16s %s\n", $$1, $$2}'
+	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/\1:\2/p' Makefile | awk -F: '{printf "%-20s %s\n", $$1, $$2}'
 
-demo: $(VENV)/.demo ## Solve two models here and with Clarabel, side by side
+demo: $(VENV)/.demo ## Solve two models by the paper's method, the default and Clarabel
 	$(BIN)/python -m benchmarks.demo
 
 test: $(VENV)/.dev ## Run the tests (ARGS goes to pytest)
@@ -33,6 +33,18 @@ lint: $(VENV)/.dev ## Check style, formatting, types and the direction of import
 
 benchmark: $(VENV)/.dev ## Time every family against the conic solvers (try ARGS=--help)
 	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+benchmark-defaults: $(VENV)/.dev ## Time models with helper variables, and small ones, against Clarabel
+	$(BIN)/python -m benchmarks.defaults $(ARGS)
+
+benchmark-large: $(VENV)/.benchmark ## Time real tables and many variables against specialists
+	$(BIN)/python -m benchmarks.large $(ARGS)
+
+benchmark-restarts: $(VENV)/.dev ## Time the paper's switching method with restarts
+	$(BIN)/python -m benchmarks.restarts $(ARGS)
+
+benchmark-portfolio: $(OLDEST_VENV)/.dev ## Time the solve call inside three portfolio libraries
+	$(OLDEST_VENV)/bin/python -m benchmarks.portfolio
 
 scaling: $(VENV)/.dev ## Measure the cost of more accuracy, more data and re-solving
 	$(BIN)/python -m benchmarks.scaling $(ARGS)
@@ -57,7 +69,7 @@ $(VENV)/.created $(OLDEST_VENV)/.created:
 	touch $@
 
 # Each is named after an extra of pyproject.toml, so that a target installs only what it needs.
-$(VENV)/.demo $(VENV)/.dev $(VENV)/.notebooks: $(VENV)/.%: pyproject.toml | $(VENV)/.created
+$(VENV)/.benchmark $(VENV)/.demo $(VENV)/.dev $(VENV)/.notebooks: $(VENV)/.%: pyproject.toml | $(VENV)/.created
 	$(BIN)/python $(INSTALL) ".[$*]"
 	touch $@
 

@@ -15,7 +15,9 @@ import psutil
 PACKAGES = ("cvxsubgrad", "cvxpy", "numpy", "scipy", "clarabel", "scs", "highspy", "daqp")
 
 
-def parser(description: str | None, families: Iterable[str]) -> argparse.ArgumentParser:
+def parser(
+    description: str | None, families: Iterable[str], scales: bool = True
+) -> argparse.ArgumentParser:
     names = list(families)
     result = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -24,7 +26,8 @@ def parser(description: str | None, families: Iterable[str]) -> argparse.Argumen
         "--families", nargs="+", choices=names, default=names, metavar="NAME", help=", ".join(names)
     )
     result.add_argument("--seed", type=int, default=0, help="seed of the data (default 0)")
-    result.add_argument("--scale", type=float, default=1.0, help="amount of data (default 1)")
+    if scales:
+        result.add_argument("--scale", type=float, default=1.0, help="amount of data (default 1)")
     result.add_argument("--json", type=Path, metavar="FILE", help="save every measurement here")
     return result
 
@@ -54,6 +57,14 @@ def number(value: float | None, unit: str = "") -> str:
     if value is None:
         return "-"
     return f"{value:.0f}{unit}" if value >= 100 else f"{value:.3g}{unit}"
+
+
+def show(arguments: argparse.Namespace, table: str, results: Iterable[Any]) -> None:
+    """Print the table and where it was measured, and save the results if that was asked for."""
+    scale = f", scale {arguments.scale:g}" if "scale" in arguments else ""
+    print(f"{table}\n\nSeed {arguments.seed}{scale}. {machine()}.")
+    if arguments.json:
+        save_json(arguments.json, results)
 
 
 def save_json(path: Path, results: Iterable[Any]) -> None:

@@ -1,9 +1,10 @@
-"""Solve two constrained nonsmooth fits with cvxsubgrad and with Clarabel, side by side."""
+"""Solve two constrained fits by the paper's switching method, by the default, and by Clarabel."""
 
 import argparse
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -11,6 +12,7 @@ from sklearn.datasets import load_diabetes
 
 import cvxsubgrad  # noqa: F401  (registers the method)
 from benchmarks.cli import markdown_table, number
+from benchmarks.restarts import RESTARTED
 
 #: An objective, and its constraints by the names that the table shows.
 Model = tuple[cp.Minimize, dict[str, cp.Constraint]]
@@ -50,9 +52,9 @@ def large_fit(rows: int) -> Model:
     }
 
 
-def solve_with_cvxsubgrad(problem: cp.Problem) -> float:
+def solve_with_cvxsubgrad(problem: cp.Problem, **options: object) -> float:
     """Solve, and return the gap between the value and its dual bound."""
-    problem.solve(method="primal_subgradient")
+    problem.solve(method="primal_subgradient", **options)
     return abs(problem.value - problem.solver_stats.extra_stats.bound)
 
 
@@ -76,15 +78,17 @@ def answer(model: Model, solve: Callable[[cp.Problem], float]) -> Answer:
 
 def show(title: str, build: Callable[[], Model]) -> None:
     print(f"\n{title}\n", flush=True)
-    both = [answer(build(), solve) for solve in (solve_with_cvxsubgrad, solve_with_clarabel)]
+    switching = partial(solve_with_cvxsubgrad, eps_rel=1e-4, **RESTARTED)
+    solvers = (switching, solve_with_cvxsubgrad, solve_with_clarabel)
+    sides = [answer(build(), solve) for solve in solvers]
     rows = [
-        ["status", *(side.status for side in both)],
-        ["value", *(f"{side.value:.7f}" for side in both)],
-        ["gap", *(f"{side.gap:.1e}" for side in both)],
-        *([f"dual of {name}", *(f"{s.duals[name]:.5f}" for s in both)] for name in both[0].duals),
-        ["time", *(number(side.seconds, " s") for side in both)],
+        ["status", *(side.status for side in sides)],
+        ["value", *(f"{side.value:.7f}" for side in sides)],
+        ["gap", *(f"{side.gap:.1e}" for side in sides)],
+        *([f"dual of {name}", *(f"{s.duals[name]:.5f}" for s in sides)] for name in sides[0].duals),
+        ["time", *(number(side.seconds, " s") for side in sides)],
     ]
-    print(markdown_table(["", "cvxsubgrad", "Clarabel"], rows))
+    print(markdown_table(["", "paper, with restarts", "default", "Clarabel"], rows))
 
 
 def main() -> None:

@@ -15,6 +15,9 @@ import scipy.sparse as sp
 
 from benchmarks import memory
 from benchmarks.models.direct import FAMILIES, solve_options
+from benchmarks.models.large import LARGE
+from benchmarks.models.slack import SLACK
+from benchmarks.models.small import SMALL
 
 METHOD = "primal_subgradient"
 
@@ -35,7 +38,9 @@ class Case:
     scale: float = 1.0
 
     def build(self) -> cp.Problem:
-        return FAMILIES[self.family](self.seed, self.scale)
+        if self.family in LARGE:
+            return LARGE[self.family](self.seed)
+        return (FAMILIES | SLACK | SMALL)[self.family](self.seed, self.scale)
 
     def our_options(self, eps_rel: float = TOLERANCE) -> dict[str, Any]:
         return {"method": METHOD, "eps_rel": eps_rel, **solve_options(self.family)}
@@ -123,14 +128,17 @@ def _solve_once(clock: Callable[[], None], case: Case, options: dict[str, Any]) 
         problem.status,
         seconds,
         value=float(problem.objective.value),
-        violation=max(map(_relative_violation, problem.constraints), default=0.0),
+        violation=max(map(relative_violation, problem.constraints), default=0.0),
         peak_mb=peak,
         added_mb=max(peak - held, 0.0),
         data_mb=sum(_bytes(constant.value) for constant in problem.constants()) / memory.MEGABYTE,
     )
 
 
-def _relative_violation(constraint: cp.Constraint) -> float:
+def relative_violation(constraint: cp.Constraint) -> float:
+    if isinstance(constraint, cp.ExpCone):  # CVXPY would solve a problem to measure it
+        x, y, z = (side.value for side in constraint.args)
+        return float(max(np.max(y * np.exp(x / y) - z), 0) / max(1.0, np.abs(z).max()))
     size = max(1.0, *(np.abs(side.value).max() for side in constraint.args))
     return float(np.max(constraint.violation()) / size)
 

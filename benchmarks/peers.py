@@ -1,6 +1,6 @@
 """Find the fastest conic solver that gets a problem right."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,19 +42,25 @@ class Attempt:
     correct: bool
 
 
-def is_correct(run: Run, optimum: float) -> bool:
+def is_correct(run: Run, optimum: float, allowed: float = ACCEPTED_ERROR) -> bool:
     if run.value is None or run.violation is None:
         return False
     error = abs(run.value - optimum)
-    return error <= ACCEPTED_ERROR * abs(optimum) and run.violation <= ACCEPTED_ERROR
+    return error <= allowed * abs(optimum) and run.violation <= allowed
 
 
-def race(case: Case, optimum: float, cap: float, announce: Callable[[str], None]) -> list[Attempt]:
+def race(
+    case: Case,
+    optimum: float,
+    cap: float,
+    announce: Callable[[str], object] = str,
+    solvers: Iterable[str] = TOLERANCE_OPTIONS,
+) -> list[Attempt]:
     """Run every peer, stopping each once it is slower than the fastest correct one so far."""
     # The peers' tolerances are absolute for optima below 1, and ours is always relative.
     matching = TOLERANCE * min(1.0, abs(optimum))
     attempts = []
-    for solver in sorted(TOLERANCE_OPTIONS, key=lambda s: s != LIKELY_FASTEST.get(case.family)):
+    for solver in sorted(solvers, key=lambda s: s != LIKELY_FASTEST.get(case.family)):
         announce(solver)
         for tolerance in (matching, matching * SECOND_CHANCE):
             run = measure(case, _options(case, solver, tolerance), cap)

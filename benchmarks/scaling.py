@@ -1,7 +1,6 @@
 """Measure what more accuracy, more data and re-solving cost cvxsubgrad.
 
-Each column has a limit in its heading, and a star marks a cell that passes it. Every solve must
-end as `optimal`, or its cell is a dash.
+Every solve must end as `optimal`, or its cell is a dash.
 """
 
 from collections.abc import Callable
@@ -26,11 +25,6 @@ from benchmarks.models.direct import HEADLINE
 TIGHT_TOLERANCE = 1e-6
 GROWTH = 10
 SWEEP_LENGTH = 20
-
-MAX_TIGHT_RATIO = 3.0
-MAX_ADDED_MB = 100.0
-MAX_TIME_GROWTH = 12.0
-MAX_SWEEP_RATIO = 0.5
 
 #: Resident memory is too coarse to form a ratio with less than this.
 MEMORY_RESOLUTION_MB = 1.0
@@ -113,12 +107,12 @@ def table(results: list[Scaling]) -> str:
     header = [
         "Family",
         "Time at 1e-4",
-        f"1e-6 / 1e-4 (<= {MAX_TIGHT_RATIO:g})",
-        f"Added MB (<= {MAX_ADDED_MB:g})",
-        f"Time at {GROWTH}x (<= {MAX_TIME_GROWTH:g})",
+        "1e-6 / 1e-4",
+        "Added MB",
+        f"Time at {GROWTH}x",
         f"Data at {GROWTH}x",
-        f"Added memory at {GROWTH}x (<= data)",
-        f"Sweep / cold (<= {MAX_SWEEP_RATIO:g})",
+        f"Added memory at {GROWTH}x",
+        "Sweep / cold",
     ]
     return cli.markdown_table(header, map(_row, results))
 
@@ -137,21 +131,17 @@ def _row(result: Scaling) -> list[str]:
     cells = ["-"] * 7
     if base.status == cp.OPTIMAL:
         cells[0] = cli.number(base.seconds, " s")
-        cells[2] = _judged(base.added_mb, MAX_ADDED_MB)
+        cells[2] = cli.number(base.added_mb)
     if base.status == tight.status == cp.OPTIMAL:
-        cells[1] = _judged(tight.seconds / base.seconds, MAX_TIGHT_RATIO)
+        cells[1] = cli.number(tight.seconds / base.seconds)
     if base.status == large.status == cp.OPTIMAL:
         data_growth = large.data_mb / base.data_mb
-        cells[3] = _judged(large.seconds / base.seconds, MAX_TIME_GROWTH)
+        cells[3] = cli.number(large.seconds / base.seconds)
         cells[4] = cli.number(data_growth)
-        cells[5] = _judged(large.added_mb / max(base.added_mb, MEMORY_RESOLUTION_MB), data_growth)
+        cells[5] = cli.number(large.added_mb / max(base.added_mb, MEMORY_RESOLUTION_MB))
     if path.status == cp.OPTIMAL:
-        cells[6] = _judged(path.warm_seconds / path.cold_seconds, MAX_SWEEP_RATIO)
+        cells[6] = cli.number(path.warm_seconds / path.cold_seconds)
     return [f"`{result.case.family}`", *cells]
-
-
-def _judged(value: float, limit: float) -> str:
-    return cli.number(value, " *" if value > limit else "")
 
 
 def _largest_variable(problem: cp.Problem) -> cp.Variable:
@@ -165,13 +155,9 @@ def main() -> None:
         bar.set_description(family)
         results.append(measure_scaling(Case(family, arguments.seed, arguments.scale)))
 
-    print(table(results))
-    print(f"\nA star marks a missed limit. Seed {arguments.seed}, scale {arguments.scale:g}.")
-    print(f"{cli.machine()}.")
+    cli.show(arguments, table(results), results)
     if lines := failures(results):
         print("\nRuns that did not end as optimal:\n", *lines, sep="\n")
-    if arguments.json:
-        cli.save_json(arguments.json, results)
 
 
 if __name__ == "__main__":

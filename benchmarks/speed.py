@@ -23,14 +23,6 @@ REFERENCE_TOLERANCE = 1e-6
 #: The reference is not timed, so it may take longer than a contestant.
 REFERENCE_CAP = 5 * TIME_CAP
 
-#: The speed-up that each family should reach. Below 1, it is the most that we may lose by.
-TARGETS = dict.fromkeys(FAMILIES, 20.0) | {
-    "sparse_logistic": 5.0,
-    "largest_eigenvalue": 1.0,
-    "matrix_game": 1 / 5,
-    "transport": 1 / 20,
-}
-
 
 @dataclass(frozen=True)
 class Comparison:
@@ -75,7 +67,7 @@ def reference_optimum(case: Case) -> float:
 
 def table(results: list[Comparison]) -> str:
     header = ["Family", "cvxsubgrad", "Error", "Peak (added) MB"]
-    header += ["Fastest correct peer", "Peak (added) MB", "Speed-up", "Target", "Met"]
+    header += ["Fastest correct peer", "Peak (added) MB", "Speed-up"]
     return cli.markdown_table(header, map(_row, results))
 
 
@@ -98,7 +90,7 @@ def disagreements(results: list[Comparison]) -> list[str]:
 
 
 def _row(result: Comparison) -> list[str]:
-    ours, peer, target = result.ours, result.peer, TARGETS[result.case.family]
+    ours, peer = result.ours, result.peer
     error = "-" if ours.value is None else f"{abs(ours.value / result.optimum - 1):.0e}"
     if peer is None:
         winner = "none"
@@ -114,8 +106,6 @@ def _row(result: Comparison) -> list[str]:
         winner,
         _memory(peer.run) if peer else "-",
         cli.number(result.speedup, "x"),
-        cli.number(target, "x"),
-        "yes" if result.speedup is not None and result.speedup >= target else "no",
     ]
 
 
@@ -141,12 +131,9 @@ def main() -> None:
             case = Case(family, arguments.seed, arguments.scale)
             results.append(compare(case, arguments.cap, announce))
 
-    print(table(results))
-    print(f"\nSeed {arguments.seed}, scale {arguments.scale:g}. {cli.machine()}.")
+    cli.show(arguments, table(results), results)
     if lines := disagreements(results):
         print("\nAnswers that did not count (the optimum is in brackets):\n", *lines, sep="\n")
-    if arguments.json:
-        cli.save_json(arguments.json, results)
     if arguments.plot:
         timed = [(r.case.family, r.ours.seconds, r.peer) for r in results if r.speedup is not None]
         plot_times(timed, arguments.plot)

@@ -1,0 +1,1 @@
+"""The models that are timed. Each builder returns a fresh problem."""

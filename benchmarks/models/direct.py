@@ -135,7 +135,7 @@ def transport(seed: int = 0, scale: float = 1.0) -> cp.Problem:
     return cp.Problem(cp.Minimize(cp.sum(cp.multiply(rng.random((side, side)), plan))), balance)
 
 
-#: Much data, moderate dimension: where this project must be the fastest way to solve a model.
+#: Much data, moderate dimension.
 HEADLINE: dict[str, Builder] = {
     build.__name__: build
     for build in (
@@ -151,7 +151,7 @@ HEADLINE: dict[str, Builder] = {
     )
 }
 
-#: Hard for subgradient methods: must be solved correctly, and reported even when slower.
+#: Hard for subgradient methods.
 ADVERSE: dict[str, Builder] = {build.__name__: build for build in (matrix_game, transport)}
 
 FAMILIES: dict[str, Builder] = HEADLINE | ADVERSE

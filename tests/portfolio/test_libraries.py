@@ -9,7 +9,7 @@ from tests.support.compare import METHOD
 for library in ("skfolio", "pypfopt", "riskfolio"):
     pytest.importorskip(library, reason="`make test-oldest` has the portfolio libraries")
 
-from tests.portfolio.libraries import MODELS, daily_returns, watched  # noqa: E402
+from benchmarks.models.libraries import MODELS, daily_returns, watched  # noqa: E402
 
 DAYS = 700
 # The libraries' models are scaled so that Clarabel's own answers are off by nearly this much.
