@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from cvxsubgrad.default import plan, search
 from cvxsubgrad.default.newton import system
-from tests.support.compare import assert_agrees_with_clarabel
+from tests.support.compare import METHOD, assert_agrees_with_clarabel, assert_optimal
 
 rng = np.random.default_rng(0)
 ROWS, SIZE = 150, 8
@@ -126,6 +126,13 @@ def sparse_machine():
 )
 def test_model(build):
     assert assert_agrees_with_clarabel(build).solver_stats.num_iters <= 40
+
+
+def test_very_many_weights_of_greatest_entropy():
+    trait, w = np.arange(50_000) % 2, cp.Variable(50_000)
+    problem = cp.Problem(cp.Maximize(cp.sum(cp.entr(w))), [trait @ w == 0.2, cp.sum(w) == 1])
+    problem.solve(method=METHOD)
+    assert_optimal(problem, np.log(25_000) - 0.2 * np.log(0.2) - 0.8 * np.log(0.8))
 
 
 def test_conjugate_gradients_alone(monkeypatch):

@@ -30,6 +30,9 @@ from cvxsubgrad.oracles.tape import Oracle, upstream
 
 #: A direction that nothing resists is held by this share of the cost over its natural length.
 RIDGE = 1e-12
+#: Without a factor, a row may grow this many times as stiff as is usual at the start, or conjugate
+#: gradients stall. That limit rises by the second factor at each step.
+STIFFEST, STIFFENING = 30.0, 1.1
 
 
 class Sweep:
@@ -105,6 +108,7 @@ class Iterate:
             np.zeros(self.size),
         )
         self._roots: dict[Node, Block] = {}
+        self._gives: dict[Element, float] = {}
 
     def _map(self, part: Affine) -> Map:
         self.maps.append(Map(part, self._variable, self._shared))
@@ -188,7 +192,7 @@ class Iterate:
             inputs = [part.jacobian(jacobians) for part in element.maps]
             weight = np.zeros(0) if node is None else weights[node]
             factors, squares = element.linearise(
-                weight, [m.compliance(compliances) for m in element.maps]
+                weight, [m.compliance(compliances) + self._give(element) for m in element.maps]
             )
             for square in squares:
                 if (rows := _chained(square.factors, inputs)) is not None:
@@ -201,6 +205,18 @@ class Iterate:
                 if element.compliance is not None:
                     compliances[node] = element.compliance
         system.factor(RIDGE * softest)
+
+    def _give(self, element: Element) -> float:
+        """A proximal term on the rows' multipliers. It moves no solution, and limits stiffness."""
+        rows = element.maps[0].slopes
+        if not (self._system.iterative and element.pairs and rows) or rows.block.is_diagonal:
+            return 0.0
+        if element not in self._gives:
+            self._gives[element] = (
+                float(np.median(element.pairs[0].slack / element.pairs[0].dual)) / STIFFEST
+            )
+        self._gives[element] /= STIFFENING
+        return self._gives[element]
 
     @cached_property
     def _feeding(self) -> set[Node]:

@@ -136,7 +136,13 @@ class System:
         self._equalities = None if equalities is None else Block(equalities)
         self._precision: type = np.float32 if size >= SINGLE_FROM else float
         self._stacked: tuple[list[Block], Block] | None = None
+        self._share = AFTER_FACTOR
         self.clear()
+
+    @property
+    def iterative(self) -> bool:
+        """Whether the last matrix was too large to factor."""
+        return self._share == ON_THEIR_OWN
 
     def clear(self) -> None:
         """Start a new matrix."""
@@ -169,7 +175,7 @@ class System:
             scales = 1 / np.maximum(whole, self._diagonal)
             self._steps, self._share = MOST_STEPS, ON_THEIR_OWN
         if scales is not None:
-            self._inverse = scales.__mul__
+            self._inverse = partial(np.multiply, scales)
         if (held := self._equalities) is not None:
             if scales is None:
                 self._schur = _factored(dense(held.matrix @ self._inverse(dense(held.matrix)).T))
@@ -215,10 +221,10 @@ class System:
     def solve(self, side: Array, changes: Array, rough: bool) -> tuple[Array, Array]:
         """Return the move, and the multipliers of the equalities. A `rough` one only predicts."""
         move, multipliers, side = self._preconditioned(side, changes)
-        if not self._steps or (rough and self._share == AFTER_FACTOR):
+        if not self._steps or (rough and not self.iterative):
             return move, multipliers
         first, direction, size = abs(float(side @ move)), np.zeros(self._size), 1.0
-        if self._share == ON_THEIR_OWN and self._last is not None:
+        if self.iterative and self._last is not None:
             move = self._last
         residual = side - self._times(move)
         for _ in range(self._steps):
