@@ -7,6 +7,8 @@ BIN := $(VENV)/bin
 # The tests run in two processes, so more BLAS threads would only compete for the same cores.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 VECLIB_MAXIMUM_THREADS=1
 OLDEST_CVXPY := $(shell sed -n 's/^ *"cvxpy>=\([0-9.]*\)".*/\1/p' pyproject.toml)
+# This notebook needs the portfolio libraries, which live in the second environment.
+PORTFOLIOS := notebooks/portfolios.ipynb
 # Compiling every module ahead of time would take longer than the rest of the install.
 INSTALL := -m pip install --quiet --no-compile --editable
 
@@ -52,11 +54,12 @@ scaling: $(VENV)/.dev ## Measure the cost of more accuracy, more data and re-sol
 notebooks: $(VENV)/.notebooks ## Start Jupyter on the notebooks
 	$(BIN)/jupyter lab notebooks $(ARGS)
 
-check-notebooks: $(VENV)/.dev ## Execute the notebooks, leaving the files as they are
-	$(BIN)/python .ci/run_notebooks.py $(ARGS)
+check-notebooks: $(VENV)/.dev $(OLDEST_VENV)/.dev ## Execute the notebooks, leaving the files as they are
+	$(BIN)/python .ci/run_notebooks.py $(ARGS) $(filter-out $(PORTFOLIOS),$(wildcard notebooks/*.ipynb))
+	$(OLDEST_VENV)/bin/python .ci/run_notebooks.py $(ARGS) $(PORTFOLIOS)
 
-store-notebooks: $(VENV)/.dev ## Execute the notebooks, and keep the new outputs in the files
-	$(BIN)/python .ci/run_notebooks.py --store $(ARGS)
+store-notebooks: ## Execute the notebooks, and keep the new outputs in the files
+	$(MAKE) check-notebooks ARGS=--store
 
 check-install: $(VENV)/.dev ## Install from a wheel and from git, and run the README's example
 	.ci/check-install $(BIN)/python

@@ -1,4 +1,4 @@
-"""Execute notebooks, all of them unless some are named, and fail on the first error."""
+"""Execute the notebooks that are named, and fail on the first error."""
 
 import argparse
 import time
@@ -13,11 +13,10 @@ CELL_TIMEOUT = 600
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("notebooks", nargs="*", type=Path)
+    parser.add_argument("notebooks", nargs="+", type=Path)
     parser.add_argument("--store", action="store_true", help="keep the new outputs in the files")
     arguments = parser.parse_args()
-    everything = sorted(Path(__file__).parent.parent.glob("notebooks/*.ipynb"))
-    for path in arguments.notebooks or everything:
+    for path in arguments.notebooks:
         notebook, began = nbformat.read(path, as_version=4), time.perf_counter()
         # Timestamps and streams cut at random places would only make noise in a diff.
         client = NotebookClient(
