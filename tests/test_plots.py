@@ -61,7 +61,8 @@ def test_bad_arguments():
         report.plot(pyplot.subplots()[1])
 
 
-@pytest.mark.filterwarnings("error")
+# Not ResourceWarning, which the garbage of an earlier test can raise at any time.
+@pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 def test_runs_with_nothing_to_show_still_draw():
     x = cp.Variable()
     for constraints in ([x >= 1, x <= 0], [x <= 0]):

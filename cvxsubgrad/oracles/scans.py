@@ -50,3 +50,10 @@ class RunningMaximum(Node):
 
     def spread(self, sizes: Sequence[Array], memory: Memory) -> Array:
         return np.asarray(sizes[0][memory])
+
+    def falls(self, memory: Memory) -> Matrix:
+        """Return the map to how far each entry is below the peak before it: it bends at 0."""
+        before = np.roll(memory.reshape(self.shape), 1, self.axis)
+        np.moveaxis(before, self.axis, 0)[0] = np.take(memory.reshape(self.shape), 0, self.axis)
+        pairs = np.column_stack([before.ravel(), np.arange(self.size)])
+        return selection(pairs, self.size, np.tile([1.0, -1.0], (self.size, 1)))

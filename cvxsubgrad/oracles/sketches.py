@@ -23,6 +23,7 @@ from cvxsubgrad.arrays import (
 )
 from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Affine, Node
 from cvxsubgrad.oracles.nodes import Nonlinear
+from cvxsubgrad.oracles.scans import RunningMaximum
 from cvxsubgrad.oracles.tape import Evaluation, Oracle, upstream
 
 #: With this many rows for each variable, and some spare, lengths are right to a factor of 2.
@@ -150,6 +151,10 @@ def curvature_samples(
                 yield np.sqrt(factor) * at.pull(node.inputs[0], hidden)
         elif (root := quadratic_root(at, node, 2 * adjoint, full)) is not None:
             yield root
+        elif isinstance(node, RunningMaximum):
+            falls = node.falls(at.memories[node])
+            part, argument = node.inputs[0].mapped(falls), falls @ at.inputs_of(node)[0]
+            yield from _sampled(at, part, argument, adjoint, count, scale, full)
         else:
             for part, argument, seed in zip(node.inputs, at.inputs_of(node), seeds, strict=True):
                 if seed is not None:
