@@ -89,11 +89,10 @@ class Bending:
         # However short a sum is, the subproblem holds only the nearer part of it.
         half = sum(map(_count, many + self._of_constraints[0])) // 2
         self._most = min(self._most, max(half, PENALTY_KINKS * model.size))
-        #: Whether there are kinks of a sum over data, which flat cuts are slowest to enclose.
-        self.on_data = bool(many or self._of_constraints[0])
+        on_data = bool(many or self._of_constraints[0])
         # Squares alone are worth holding, except beside a smooth loss, which cuts describe poorly.
         smooth = self._by_cuts and model.objective.smooth
-        self._applies = self.on_data or not (self._hessian.vanishes or smooth)
+        self._applies = on_data or not (self._hessian.vanishes or smooth)
         # A mixture of old cuts cannot be traced back to the rows that presolve has removed.
         self._applies &= not (
             self._by_cuts and any(p.presolved and not p.affine for p in model.f0_parts)

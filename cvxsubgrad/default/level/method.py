@@ -17,7 +17,7 @@ from functools import partial
 
 import numpy as np
 
-from cvxsubgrad.arrays import EPS, Array
+from cvxsubgrad.arrays import Array
 from cvxsubgrad.default.engine import Direction, Engine, Task
 from cvxsubgrad.default.evaluator import Evaluator, Trial
 from cvxsubgrad.default.level.bending import Bending, LastStep, LevelState
@@ -40,18 +40,13 @@ from cvxsubgrad.model.path import Guess
 
 #: The metric is estimated afresh for the first projection from each of these iterations on.
 #: The first two are skipped in a re-solve, which has the last metric, and for a linear program.
-REMEASURE_AT = (3, 15, 40, 100, 300)
+REMEASURE_AT = (3, 15, 40)
 #: It is also estimated afresh when the objective has grown or shrunk by this factor.
 RESCALE = 300.0
 #: The price of infeasibility changes by this factor whenever it blocks all progress.
 SURCHARGE = 16.0
-#: A slope that moves the objective by less than this share of its scale is rounding.
-FLAT = 1e-9
-#: A step that loses this many times what it should have gained is cut back, by the second factor.
-OVERSHOOT, CUT_BACK = 1e3, 4.0
-#: The most levels tried between two evaluations. After the first few empty ones the share eases
-#: off, and after a few more the constraints are tested on their own.
-EAGER_LEVELS, SUSPICIOUS_LEVELS, MOST_LEVELS = 3, 10, 60
+#: The most levels tried between two evaluations, and after how many the constraints alone are.
+SUSPICIOUS_LEVELS, MOST_LEVELS = 10, 60
 #: The run has stalled after this many steps in a row that taught it nothing.
 IDLE_STEPS = 4
 #: While the bound is poor, progress is judged by this multiple of the depth instead of the gap.
@@ -60,8 +55,6 @@ DEPTHS_PER_GAP = 1e3
 FAR, FARTHER, FARTHEST = 1e6, 1e3, 1e30
 #: A step on bent cuts that does not end the run is taken to miss by this share of its length.
 BENT_ERROR = 0.35
-#: Each step in a row that gains nothing shows the optimum to be nearer, by about this factor.
-MISS = 0.6
 
 
 @dataclass(frozen=True)
@@ -97,8 +90,7 @@ class LevelMethod(Engine):
             else None
         )
         self._last_step: LastStep | None = None
-        self._repaired = math.inf
-        self._misses, self._multipliers = 0, Multipliers()
+        self._multipliers = Multipliers()
         first = first_regular_trial(
             self._evaluator, model.simple_set.clip(task.start), task.backend
         )
@@ -107,9 +99,7 @@ class LevelMethod(Engine):
         lengths, steepness = self._lengths(first, scale)
         self._scale, self._best = scale, Incumbent(evidence, first, lengths, steepness)
         stepsize = carried.stepsize if carried else FIRST_STEPSIZE
-        self._control = StepControl(
-            min(scale, steepness), stepsize, enclosing=not (self._bending and self._bending.on_data)
-        )
+        self._control = StepControl(min(scale, steepness), stepsize)
         x = nearest = first.point.x
         if not model.simple_set.is_box or (model.simple_set.clip(x) != x).any():
             projected = self._projection(x, math.inf, 0.0).point
@@ -121,7 +111,7 @@ class LevelMethod(Engine):
         lengths = self._metric.units * math.sqrt(scale)
         steepness = float(np.linalg.norm(at.gradient * lengths))
         self._evaluator.set_walls(lengths, max(scale, steepness))
-        return lengths, steepness if steepness > FLAT * scale else scale
+        return lengths, steepness or scale
 
     def _start_over(self, at: Trial, scale: float) -> None:
         """The objective has changed its size, so what was learned of lengths no longer holds."""
@@ -170,12 +160,6 @@ class LevelMethod(Engine):
         """Return the next point, and how far from the minimum it may be, as a share of the step."""
         if guess is not None:
             return self._projection(guess.x, math.inf, 0.0), guess.error
-        violation, self._repaired = self._repaired, math.inf
-        if self._last_step and self._needs_repair(self._last_step.end, violation):
-            self._repaired = self._last_step.end.point.violation
-            repaired = self._projection(self._last_step.end.point.x, math.inf, 0.0)
-            if repaired.point is None or (repaired.point != self._last_step.end.point.x).any():
-                return repaired, 1.0
         anchor = self._best.anchor
         # An anchor below the bound is infeasible, and its own value is no guide.
         shortfall = self._evidence.lower - anchor.point.value
@@ -204,21 +188,6 @@ class LevelMethod(Engine):
             self._measure(anchor, max(scale, self._control.depth))
         return self._project(), 1.0
 
-    def _needs_repair(self, last: Trial, before: float) -> bool:
-        """Whether only its violation keeps the last point from being the answer.
-
-        A repair must at least halve the violation `before` it, or the next is not tried.
-        """
-        assessment, tolerances, point = (
-            self._evidence.assessment,
-            self._evidence.tolerances,
-            last.point,
-        )
-        if assessment.solved or not (last.regular and 0 < point.violation < before / 2):
-            return False
-        closed = abs(point.value - assessment.bound) <= tolerances.allowed_gap(point)
-        return closed and not tolerances.feasible(point, assessment.proof)
-
     def _project(self) -> Projection:
         """Steps 1 to 3: find a level whose set is neither empty nor too far away."""
         evidence, best, control, found = self._evidence, self._best, self._control, Projection(None)
@@ -246,8 +215,6 @@ class LevelMethod(Engine):
                 return found
             if found.point is not None:
                 control.shorten(found.stepsize)
-            elif attempt >= EAGER_LEVELS:
-                control.ease()
             if found.point is None and evidence.lower <= lower:
                 control.depth /= GROWTH
                 if control.depth < aim / 2:
@@ -276,8 +243,7 @@ class LevelMethod(Engine):
         trial = self._evaluator(x)
         center = best.anchor
         merit = best.note(trial)
-        self._misses = 0 if merit < upper else self._misses + 1
-        self._last_step = LastStep(center, trial, remaining * MISS**self._misses)
+        self._last_step = LastStep(center, trial, remaining)
         if not trial.regular:
             # If x is the best point the optimum may lie on that edge, so the anchor must follow.
             follows, from_q = merit <= upper, best.anchor_distance
@@ -285,8 +251,6 @@ class LevelMethod(Engine):
                 merit = min(merit, best.note(nearer, (1 - share) * from_q, follows))
                 if bundle.cuts_off(x, before):
                     break
-        elif projection.depth > 0 and projection.stepsize > 0 and center.regular:
-            merit = self._cut_back(center, trial, merit, upper, projection)
         learned = merit < upper or bundle.cuts_off(x, before)
         bundle.prune()
         if projection.depth > 0 and upper < math.inf:
@@ -301,22 +265,6 @@ class LevelMethod(Engine):
                 SURCHARGE if trial.point.value >= best.anchor.point.value else 1 / SURCHARGE
             )
         return learned
-
-    def _cut_back(
-        self, center: Trial, trial: Trial, merit: float, upper: float, projection: Projection
-    ) -> float:
-        """A cut from far up an exponential says next to nothing, so go back along the step."""
-        start, depth = center.point, projection.depth
-        allowed = OVERSHOOT * max(depth, abs(start.value - upper), start.size / OVERSHOOT**0.5)
-        share, way = 1.0, trial.point.x - start.x
-        while trial.point.value - start.value > allowed and share > EPS:
-            share /= CUT_BACK
-            trial = self._evaluator(self._model.simple_set.clip(start.x + share * way))
-            merit = min(merit, self._best.note(trial, (1 - share) * self._best.anchor_distance))
-        if share < 1:
-            self._control.stepsize = min(self._control.stepsize, share * projection.stepsize)
-            self._last_step = LastStep(center, trial, 1.0)
-        return merit
 
     def _measure(self, at: Trial, scale: float, known: Metric | None = None) -> None:
         """Set the metric; `scale` is a change of the objective that counts as large."""

@@ -21,8 +21,8 @@ GROWTH, SHRINKAGE = 4.0, 1.5
 #: A level whose lambda is too large is raised to between these shares of its depth.
 RAISED = (0.1, 0.6)
 #: A good step raises the limit to this multiple of its lambda. Steps that overshoot give the cuts
-#: that enclose the optimum, but only slow the approach if bent cuts are to prove the bound.
-ENCLOSING, APPROACHING = 8.0, 3.0
+#: that enclose the optimum.
+ENCLOSING = 8.0
 #: A first pause grows from this many steps, so that a cheap attempt is soon repeated.
 SHORTEST_PAUSE = 0.4
 
@@ -63,9 +63,8 @@ class Backoff:
 class StepControl:
     """The depth of the level, and the limit on lambda."""
 
-    def __init__(self, depth: float, stepsize: float, enclosing: bool) -> None:
+    def __init__(self, depth: float, stepsize: float) -> None:
         self.depth, self.stepsize, self._share = depth, stepsize, SHARE
-        self._overshoot = ENCLOSING if enclosing else APPROACHING
 
     def choose(self, gap: float, least: float) -> float:
         """Return the depth to try. Levels shallower than `least` could not close the gap."""
@@ -76,16 +75,12 @@ class StepControl:
         """A step came with this lambda, which is over the limit, so raise the level."""
         self.depth *= float(np.clip(math.sqrt(self.stepsize / stepsize), *RAISED))
 
-    def ease(self) -> None:
-        """Levels keep coming up empty, so take a smaller share."""
-        self._share = max(SHARE, 1 - GROWTH * (1 - self._share))
-
     def adapt(self, gain: float, stepsize: float) -> None:
         """`gain` is the fall in merit over the fall that the model promised."""
         if gain >= EXACT and stepsize > self.stepsize / SLACK_LIMIT:
             self.stepsize *= GROWTH**2
         if gain >= GOOD and stepsize < math.inf:
-            self.stepsize = max(self.stepsize, self._overshoot * stepsize)
+            self.stepsize = max(self.stepsize, ENCLOSING * stepsize)
         elif gain > USEFUL and self.stepsize < stepsize < math.inf:
             self.stepsize = 2 * stepsize
         elif gain < BAD:
