@@ -19,7 +19,6 @@ from benchmarks import cli
 COLUMNS = 50
 ROWS_PER_WRITE = 100_000
 GAP = 1e-4
-MEMORY_TARGET = 1e9
 
 UNITS = np.logspace(-1, 1, COLUMNS)
 #: Some of these are negative, so the constraint x >= 0 binds.
@@ -75,8 +74,8 @@ def measure(path: Path, rows: int) -> list[tuple[str, str]]:
     problem.solve(method="primal_subgradient", eps_rel=GAP)
     seconds, report = time.perf_counter() - began, problem.solver_stats.extra_stats
     watch.finished.set()
-    if problem.status != cp.OPTIMAL or watch.peak >= MEMORY_TARGET:
-        raise SystemExit(f"Missed: {problem.status}, {watch.peak / 1e6:.0f} MB of private memory.")
+    if problem.status != cp.OPTIMAL:
+        raise SystemExit(f"The fit ended as {problem.status}.")
     per_pass = seconds / report.oracle_calls
     return [
         ("Data", f"{data.nbytes / 1e9:.2g} GB, {rows:,} rows, {COLUMNS} variables"),

@@ -22,7 +22,7 @@ from cvxsubgrad.oracles.constants import matrix_of
 from cvxsubgrad.oracles.forms import Forms
 from cvxsubgrad.oracles.rounding import accurately
 from cvxsubgrad.oracles.rules import RULES, Rule
-from cvxsubgrad.oracles.sketches import FEW_VARIABLES, curvature_samples
+from cvxsubgrad.oracles.sketches import FEW_VARIABLES, curvature_samples, forget_sketches
 
 Result = TypeVar("Result")
 
@@ -138,6 +138,7 @@ class Block:
             evaluation = tape(request.x, request.domain)
             full = len(request.x) <= FEW_VARIABLES
             rows = list(curvature_samples(evaluation, np.ones(1), request.count, scale, full))
+            forget_sketches(evaluation.oracle)
             return stack_rows(rows or [np.zeros((0, len(request.x)))])
 
     def _built(self) -> cp.Expression:

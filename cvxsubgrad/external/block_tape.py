@@ -22,6 +22,8 @@ ASYMMETRY = 1e-8
 BYTES_PER_COEFFICIENT = 32
 #: What the Python objects of an expression and its tape take, whatever the data.
 BYTES_PER_TAPE = 20_000
+#: A map keeps its offset, and for rounding errors the sizes of that and of its rows of data.
+VECTORS_PER_MAP = 3
 
 
 class BlockTape:
@@ -107,4 +109,4 @@ def _place(starts: dict[int, int], size: int, variables: Batch) -> Matrix:
 def _bytes(value: Affine) -> int:
     blocks = value.blocks.values()
     stored = sum(np.size(b.scale) if isinstance(b, Diagonal) else b.nnz for b in blocks)
-    return int(value.offset.nbytes + BYTES_PER_COEFFICIENT * stored)
+    return int(VECTORS_PER_MAP * value.offset.nbytes + BYTES_PER_COEFFICIENT * stored)

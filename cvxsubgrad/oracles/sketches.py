@@ -115,6 +115,13 @@ def sketch_of(part: Affine, oracle: Oracle) -> Sketch:
     return _KEPT[part][1]
 
 
+def forget_sketches(oracle: Oracle) -> None:
+    """Free those of the atoms' arguments on this tape. Each holds vectors as long as the data."""
+    for node in oracle.nodes:
+        for part in node.inputs:
+            _KEPT.pop(part, None)
+
+
 def quadratic_root(at: Evaluation, node: Node, adjoint: Array, full: bool) -> Matrix | None:
     """For a `quad_form`, return rows R such that its weighted value changes by |R d|^2."""
     if not (isinstance(node, Nonlinear) and node.rule.partner):

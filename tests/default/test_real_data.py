@@ -131,3 +131,14 @@ def test_cones_and_equalities_outside_the_simple_set_keep_their_duals():
 
     problem = assert_agrees_with_clarabel(build, simple_set=[])
     assert problem.solver_stats.extra_stats.split["Q"] == "the whole space"
+
+
+def test_a_first_slope_that_is_only_rounding():
+    """On centred columns, the slopes of equal rows cancel at the start."""
+
+    def build():
+        X, w = load_diabetes().data, cp.Variable(10, nonneg=True)
+        shortfall = cp.Variable(len(X), nonneg=True)
+        return cp.Problem(cp.Minimize(cp.sum(shortfall)), [shortfall >= -X @ w, cp.sum(w) == 1])
+
+    assert assert_agrees_with_clarabel(build).solver_stats.num_iters <= 20

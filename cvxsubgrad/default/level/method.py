@@ -45,6 +45,8 @@ REMEASURE_AT = (3, 15, 40)
 RESCALE = 300.0
 #: The price of infeasibility changes by this factor whenever it blocks all progress.
 SURCHARGE = 16.0
+#: A slope that moves the objective by less than this share of its scale is rounding.
+FLAT = 1e-9
 #: The most levels tried between two evaluations, and after how many the constraints alone are.
 SUSPICIOUS_LEVELS, MOST_LEVELS = 10, 60
 #: The run has stalled after this many steps in a row that taught it nothing.
@@ -111,7 +113,7 @@ class LevelMethod(Engine):
         lengths = self._metric.units * math.sqrt(scale)
         steepness = float(np.linalg.norm(at.gradient * lengths))
         self._evaluator.set_walls(lengths, max(scale, steepness))
-        return lengths, steepness or scale
+        return lengths, steepness if steepness > FLAT * scale else scale
 
     def _start_over(self, at: Trial, scale: float) -> None:
         """The objective has changed its size, so what was learned of lengths no longer holds."""
