@@ -52,15 +52,13 @@ def choose_search(problem: cp.Problem, options: Options, backend: Backend) -> Se
                 Task(own, convex, options, backend, evidence, start)
             )
             if options.restarts and isinstance(search, PredefinedSearch):
-                return RestartedSearch(
-                    search, isinstance(options.prox, str) and options.prox == "data"
-                )
+                return RestartedSearch(search, options.geometry == "data")
             return search
         kind = DefaultSearch if convex else QuasiconvexSearch
         return kind(own, options, backend, evidence, start)
 
     # The user's own geometry is over all of the user's variables.
-    own_geometry = not isinstance(options.prox, str) or options.prox == "entropy"
+    own_geometry = options.geometry in ("matrix", "entropy")
     smaller = presolved(translation) if options.presolve and convex and not own_geometry else None
     own = smaller or translation
     search = search_on(own, Evidence(tolerances), own.start(options.warm_start))

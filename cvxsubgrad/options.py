@@ -124,6 +124,11 @@ class Options:
     #: Not an option: whether the user gave `max_iters` or `time_limit`.
     limited: bool = False
 
+    @property
+    def geometry(self) -> str:
+        """The name given as `prox`, or "matrix": an array cannot be compared with a name."""
+        return self.prox if isinstance(self.prox, str) else "matrix"
+
 
 def checked_options(given: Mapping[str, Any]) -> Options:
     """Return the options, or raise a `ValueError` that names the fault. None means the default."""

@@ -53,7 +53,7 @@ class Bound:
                 prices = proof.prices(point.model.rows.general.owners)
                 self.at_point -= EXTENDED_EPS * float(prices @ point.linear_terms)
         # Not the bounds that Q implies: those have no multipliers to go with this bound.
-        self._room = np.where(self._slope > 0, x - box.lower, box.upper - x)
+        self._room = box.room_downhill(x, self._slope)
         self._falls = np.where(self._slope != 0, np.abs(self._slope) * self._room, 0)
 
     @cached_property

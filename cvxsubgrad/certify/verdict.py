@@ -83,8 +83,8 @@ class Assessment:
         point, proof = self.point, self.proof
         if not self.solved or point is None or proof is None or proof.reduced or proof.witness:
             return proof
-        slope, box = proof.certificate.slope, proof.model.simple_set
-        room = np.where(slope > 0, point.x - box.lower, box.upper - point.x)
+        slope = proof.certificate.slope
+        room = proof.model.simple_set.room_downhill(point.x, slope)
         slope = np.where(np.abs(slope) * room > 2 * self.error, 0, slope)
         return Proof(dataclasses.replace(proof.certificate, slope=slope), proof.model)
 

@@ -96,9 +96,7 @@ def plan(translation: Translation, options: Options, objective: bool = True) -> 
 
 def _newton(translation: Translation, options: Options) -> list[Stage]:
     """Curvature pays unless a few variables meet nothing but kinks, or the model is sparse."""
-    if translation.chosen is not None or not (
-        isinstance(options.prox, str) and options.prox == "auto"
-    ):
+    if translation.chosen is not None or options.geometry != "auto":
         return []
     size, constraints = translation.layout.size, translation.constraints
     held = frozenset(

@@ -80,6 +80,10 @@ class SimpleSet:
         np.fmax.at(lower, rows.col[rows.data < 0], ends[rows.data < 0])
         return lower, upper
 
+    def room_downhill(self, x: Array, slope: Array) -> Array:
+        """Return how far each coordinate can move against the slope before a bound stops it."""
+        return np.where(slope > 0, x - self.lower, self.upper - x)
+
     def clip(self, x: Array) -> Array:
         """Return the nearest point within the bounds."""
         return np.asarray(np.minimum(np.maximum(x, self.lower), self.upper))

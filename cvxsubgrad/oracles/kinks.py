@@ -5,7 +5,7 @@ data for each direction. But near a point only a few of its rows change sides. K
 as they are, and the tangent of all others, gives a minorant that is exact around the point.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -102,15 +102,18 @@ class _Site:
         distances.reshape(self.node.size, -1)[self.weights == 0] = np.inf
         return np.asarray(distances)
 
+    def seeds(self, rows: Array, groups: Array) -> Iterator[tuple[Affine, Array]]:
+        """Yield each input of the node, with the weights that these hinges put on its entries."""
+        for part, factor in zip(self.node.inputs, self.kinks.factors, strict=True):
+            yield part, np.broadcast_to(factor, len(self.moves))[rows] * self.weights[groups]
+
     def hinges(self, rows: Array) -> tuple[Array, Array, Array]:
         """Return those of the rows that have a usable slope, with their groups and slopes."""
         length = len(self.kinks.margins)
         groups, slopes = rows // (length // self.node.size), np.zeros((len(rows), len(self.at.x)))
-        for part, factor in zip(self.node.inputs, self.kinks.factors, strict=True):
+        for part, factors in self.seeds(rows, groups):
             if part.reach and len(rows):
-                factors = np.broadcast_to(factor, length)[rows] * self.weights[groups]
-                seed = selection(rows, length, factors)
-                slopes = slopes + dense_as_is(self.at.pull(part, seed))
+                slopes = slopes + dense_as_is(self.at.pull(part, selection(rows, length, factors)))
         kept = largest_entries(slopes, axis=1) < STEEPEST_SLOPE
         return (rows, groups, slopes) if kept.all() else (rows[kept], groups[kept], slopes[kept])
 
@@ -167,9 +170,7 @@ class NearKinks:
             margins = site.weights[groups] * site.kinks.margins[rows]
             partial = np.full(len(rows), ranked and horizon < np.inf)
             own, count = slice(count, count + len(rows)), count + len(rows)
-            for part, factor in zip(site.node.inputs, site.kinks.factors, strict=True):
-                factors = np.broadcast_to(factor, len(site.moves))[rows] * site.weights[groups]
-                sources.append((part, own, rows, factors))
+            sources += [(part, own, rows, factors) for part, factors in site.seeds(rows, groups)]
             pieces.append((margins, slopes, site.kinks.sides[rows], partial))
             ties.append(groups[:, None] == np.unique(groups if site.node.rule.tied else none))
         margins, hinges, sides, partial = (

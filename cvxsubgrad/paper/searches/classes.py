@@ -27,8 +27,7 @@ def model_without_constraints(task: Task, psi: frozenset[Part] = frozenset()) ->
 def model_with_constraints(task: Task) -> Model:
     """For the methods of sections 5 to 9."""
     require_convex(task)
-    prox = task.options.prox
-    simple = split_with_constraints(task.translation, prox if isinstance(prox, str) else "matrix")
+    simple = split_with_constraints(task.translation, task.options.geometry)
     return Model(task.translation, Split(frozenset(), simple))
 
 
