@@ -17,6 +17,7 @@ from cvxsubgrad.default.level.method import LevelMethod
 from cvxsubgrad.default.newton.method import NewtonMethod
 from cvxsubgrad.default.plan import FEW_VARIABLES, Stage, plan
 from cvxsubgrad.default.rays import cleaned_ray
+from cvxsubgrad.default.softening import hand_back, softened
 from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.driver.search import Search
 from cvxsubgrad.errors import SubproblemError
@@ -31,6 +32,10 @@ ENGINES: dict[str, type[Engine]] = {
     "level": LevelMethod,
     "conic": ConicEngine,
 }
+
+#: The gap with lighter penalties is held to this share of the tolerance. The rest is for what the
+#: full weights make of the rounding in x.
+LIGHTER_GAP = 0.1
 
 
 class DefaultSearch(Search):
@@ -110,6 +115,21 @@ class DefaultSearch(Search):
                 return
             if endless:
                 yield self._resume()
+        yield from self._soften()
+
+    def _soften(self) -> Iterator[Array]:
+        """When every stage has stalled, solve again with lighter penalties."""
+        best, tolerances = self.evidence.assessment.point, self.evidence.tolerances
+        if self.evidence.decided or best is None or (lighter := softened(best)) is None:
+            return
+        found = Evidence(dataclasses.replace(tolerances, gap=LIGHTER_GAP * tolerances.gap))
+        search = DefaultSearch(lighter, self._options, self._backend, found, best.x)
+        for x in search.steps():
+            yield x
+            if search.done:
+                break
+        search.finish()
+        hand_back(found.verdict(None).assessment, self.model, self.evidence)
 
     def _enter(self, stage: Stage) -> None:
         self.algorithm, self.model = ENGINES[stage.engine].algorithm, self._model_for(stage.split)

@@ -50,7 +50,7 @@ class Part:
     origin: Origin = "model"
     #: Where its rows start among those of all constraints.
     start: int = 0
-    #: Whether presolve has changed it, so that its members no longer describe its rows.
+    #: Whether presolve or softening has changed it, so that its members no longer describe it.
     presolved: bool = False
 
     @property

@@ -119,6 +119,12 @@ class Translation:
         other.row_count = numbered(implied, self.row_count)
         return other
 
+    def with_terms(self, terms: list[Part]) -> "Translation":
+        """The same constraints under other compiled terms."""
+        other = copy.copy(self)
+        other.terms, other.path, other.carried, other._statements = terms, Path([]), {}, {}
+        return other
+
     def linear_rows(self, parts: list[Part], curved: bool) -> LinearRows:
         """Read these affine constraints off the tape, again only if a Parameter is in them."""
         key = (tuple(parts), curved)
