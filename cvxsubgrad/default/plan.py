@@ -153,6 +153,8 @@ def _accelerated(translation: Translation, first: Split) -> list[Stage]:
     rough = [part for part in translation.terms if not part.oracle.smooth]
     smooth = [part for part in translation.terms if part.oracle.smooth and not part.affine]
     boxed &= not any(part.presolved for part in translation.terms)
+    # Blocks that hand in their Hessians give the level method Newton's steps.
+    boxed &= not any(node.summarises for part in smooth for node in part.oracle.nodes)
     if size < MANY_VARIABLES or not boxed or all(is_data_free(part, size) for part in smooth):
         return []
     if WeightedL1.recognise([part.oracle for part in rough], size) is None:

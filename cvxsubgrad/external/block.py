@@ -6,7 +6,7 @@ import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import cvxpy as cp
 import numpy as np
@@ -18,11 +18,13 @@ from cvxsubgrad import cvxpy_internals
 from cvxsubgrad.arrays import Array, Matrix, dense, stack_rows, stored_entries
 from cvxsubgrad.external.atom import Traits
 from cvxsubgrad.external.block_tape import BlockTape
+from cvxsubgrad.oracles.affine import Summary
 from cvxsubgrad.oracles.constants import matrix_of
 from cvxsubgrad.oracles.forms import Forms
 from cvxsubgrad.oracles.rounding import accurately
 from cvxsubgrad.oracles.rules import RULES, Rule
 from cvxsubgrad.oracles.sketches import FEW_VARIABLES, curvature_samples, forget_sketches
+from cvxsubgrad.oracles.summaries import summary_of
 
 Result = TypeVar("Result")
 
@@ -52,6 +54,15 @@ class Request:
     domain: bool
     #: How many cuts, or rows of the data, are wanted from each block.
     count: int
+
+
+class Cuts(NamedTuple):
+    """The values at x and the slopes of cuts, the tangent first, and their rounding."""
+
+    values: Array
+    slopes: Array
+    error: float
+    summary: Summary | None
 
 
 class Block:
@@ -124,13 +135,14 @@ class Block:
                 tuple((leaf.id, leaf.name()) for leaf in forms.variables + forms.parameters),
             )
 
-    def cuts(self, request: Request) -> tuple[Array, Array, float]:
-        """Return the values at x and the slopes of cuts, the tangent first, and their rounding."""
+    def cuts(self, request: Request, kinks: int) -> Cuts:
+        """Evaluate, and describe the curvature too if any `kinks` are wanted."""
         with self._prepared(request) as tape:
             plain = tape(request.x, request.domain)
             rounded = accurately(plain.oracle, request.x, plain)
             values, slopes = rounded.at.cuts(0, request.count)
-            return values, dense(slopes), float(rounded.errors[0])
+            summary = summary_of(rounded.at, kinks) if kinks and np.isfinite(values[0]) else None
+            return Cuts(values, dense(slopes), float(rounded.errors[0]), summary)
 
     def samples(self, request: Request, scale: float) -> Matrix:
         """Return rows J of the data, weighted so that J'J mimics the curvature."""

@@ -11,12 +11,16 @@ import scipy.sparse as sp
 
 from cvxsubgrad.arrays import Array, Matrix, dense, stored_entries
 from cvxsubgrad.external.atom import External, name_of
+from cvxsubgrad.external.block import Cuts
 from cvxsubgrad.external.freezing import Frozen
 from cvxsubgrad.external.reduction import Blocks, Reduction
 from cvxsubgrad.external.streaming import Stream
-from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Affine, Memory, Node, stack
+from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Affine, Memory, Node, Summary, stack
 from cvxsubgrad.oracles.compiler import Batch, Building, Compiler, builder
 from cvxsubgrad.oracles.nodes import with_finite_slopes
+
+#: Up to this many variables each block hands in its Hessian: 2 MB.
+MOST_SUMMARISED = 500
 
 
 def sum_blocks(
@@ -113,7 +117,7 @@ class _OverBlocks(External):
     def _domain(self) -> list[cp.Constraint]:
         return [MaxBlocks(*self.args, self.source.domain()) <= 0] if self.source.has_domain else []
 
-    def _cuts(self, values: list[Array]) -> tuple[Array, Array, float]:
+    def _cuts(self, values: list[Array]) -> Cuts:
         source: Reduction = self.source
         count = len(source.variables)
         x = np.concatenate([dense(value).ravel() for value in values[:count]])
@@ -140,6 +144,7 @@ class _Passes(Node):
         self._source: Reduction = atom.source
         self.linear, self.smooth = atom.is_atom_affine(), self._source.smooth
         self.has_pieces, self.extent = self._source.maximum, self._source.extent
+        self.summarises = not (self.has_pieces or self.linear) and inputs[0].size <= MOST_SUMMARISED
         # At least 2, so that a row is never taken for a bound on one coordinate.
         self.reach = max(inputs[0].reach * inputs[0].size, 2)
         self.refresh()
@@ -147,25 +152,29 @@ class _Passes(Node):
     def refresh(self) -> None:
         """The Parameters may have changed since the last solve."""
         self._solve = uuid4()
-        self._last: tuple[Array, Array, Array, float] | None = None
+        self._last: tuple[Array, Cuts] | None = None
+        self.wanted_kinks = 0
 
     def forward(self, *inputs: Array) -> tuple[Array, Memory]:
         if self._last is None or not np.array_equal(self._last[0], inputs[0]):
-            values, slopes, error = self._source.cuts(inputs, self._solve)
-            self._last = (inputs[0].copy(), values, with_finite_slopes(slopes), error)
-        _, values, slopes, error = self._last
-        return values[:1], (inputs, values, slopes, error)
+            cuts = self._source.cuts(inputs, self._solve, self.wanted_kinks * self.summarises)
+            self._last = (inputs[0].copy(), cuts._replace(slopes=with_finite_slopes(cuts.slopes)))
+        return self._last[1].values[:1], (inputs, self._last[1])
 
     def hidden_error(self, memory: Memory) -> float:
-        return float(memory[3])
+        return float(memory[1].error)
 
     def backward(self, seed: Matrix, memory: Memory) -> Sequence[Matrix | None]:
-        return [dense(seed) * memory[2][0]] + [None] * (len(self.inputs) - 1)
+        return [dense(seed) * memory[1].slopes[0]] + [None] * (len(self.inputs) - 1)
 
     def other_pieces(self, group: int, count: int, memory: Memory) -> tuple[Array, Matrix]:
-        _, values, slopes, _ = memory
+        values, slopes, *_ = memory[1]
         kept = np.flatnonzero(np.isfinite(values))[:count]
         return values[0] - values[kept], slopes[kept]
+
+    def summary(self, memory: Memory) -> Summary | None:
+        cuts: Cuts = memory[1]
+        return cuts.summary
 
     def samples(self, count: int, scale: float, memory: Memory) -> Matrix:
         return self._source.samples(memory[0], self._solve, count, scale)

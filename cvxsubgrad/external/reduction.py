@@ -12,7 +12,8 @@ from cvxpy.error import DCPError
 
 from cvxsubgrad.arrays import Array, Matrix, dense, stack_rows
 from cvxsubgrad.external.atom import Source, Traits
-from cvxsubgrad.external.block import Block, Request, Result, Survey
+from cvxsubgrad.external.block import Block, Cuts, Request, Result, Survey
+from cvxsubgrad.oracles.affine import Summary
 
 #: A maximum keeps this many cuts per variable and a few more, up to this many coefficients.
 CUTS_PER_VARIABLE, SPARE_CUTS, MOST_CUT_ENTRIES = 2, 10, 300_000
@@ -57,17 +58,22 @@ class Reduction(Source):
         twin.maximum, twin.smooth, twin.has_domain, twin._of_domain = True, False, False, True
         return twin
 
-    def cuts(self, inputs: Sequence[Array], solve: UUID) -> tuple[Array, Array, float]:
-        """Return the values at x and the slopes of cuts, the tangent first, and their rounding.
+    def cuts(self, inputs: Sequence[Array], solve: UUID, kinks: int = 0) -> Cuts:
+        """Make one pass, and sample about this many kinks.
 
-        This is one pass. The inputs are x, then the value of each Parameter.
+        The inputs are x, then the value of each Parameter.
         """
         size = len(inputs[0])
         most = min(CUTS_PER_VARIABLE * size, MOST_CUT_ENTRIES // size) + SPARE_CUTS
         each = min(most, math.ceil(OVERSUPPLY * most / self._blocks.count)) if self.maximum else 1
-        answers = self._blocks.map(Block.cuts, self._request(inputs, solve, each))
-        values, slopes, error = next(answers)
-        for more_values, more_slopes, more_error in answers:
+        request = self._request(inputs, solve, each)
+        answers = self._blocks.map(Block.cuts, request, math.ceil(kinks / self._blocks.count))
+        values, slopes, error, summary = next(answers)
+        summaries = [summary] if summary else []
+        for more_values, more_slopes, more_error, summary in answers:
+            if summaries and summary:  # the Hessians are added at once, so that few are in memory
+                summaries[0] = summaries[0]._replace(hessian=summaries[0].hessian + summary.hessian)
+                summaries.append(summary._replace(hessian=0.0))
             error = max(error, more_error) if self.maximum else error + more_error
             if self.maximum:
                 values, slopes = np.append(values, more_values), np.vstack([slopes, more_slopes])
@@ -78,7 +84,7 @@ class Reduction(Source):
                 values, slopes = values[kept], slopes[kept]
             else:
                 values, slopes = values + more_values, slopes + more_slopes
-        return values, slopes, error
+        return Cuts(values, slopes, error, Summary.joined(summaries) if summaries else None)
 
     def samples(self, inputs: Sequence[Array], solve: UUID, count: int, scale: float) -> Matrix:
         """Return about `count` weighted rows of the data, some from every block."""

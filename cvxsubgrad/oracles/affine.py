@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -36,6 +36,29 @@ def finite(sizes: Array) -> Array:
     return np.where(sizes < STEEPEST_SLOPE, sizes, 0.0)
 
 
+class Summary(NamedTuple):
+    """A sample of the hinges max(0, margin + slope @ d) in a sum, and its smooth part's Hessian."""
+
+    margins: Array
+    slopes: Array
+    #: The slope in [0, 1] that the tangent gave each, and how many like it each stands for.
+    sides: Array
+    counts: Array
+    hessian: Array | float
+
+    @staticmethod
+    def joined(parts: Sequence[Summary]) -> Summary:
+        """The summary of the sum."""
+        margins, slopes, sides, counts, hessians = zip(*parts, strict=True)
+        return Summary(
+            np.concatenate(margins),
+            np.vstack(slopes),
+            np.concatenate(sides),
+            np.concatenate(counts),
+            sum(hessians),
+        )
+
+
 class Node:
     """One vector on the tape. The base class is the flat vector x; subclasses compute theirs."""
 
@@ -55,6 +78,8 @@ class Node:
     fan = 1
     #: The rows and coefficients of data that the node holds inside itself, if there are any.
     extent: tuple[int, float] | None = None
+    #: Whether it can describe the curvature of that data, and with how many kinks it is to do so.
+    summarises, wanted_kinks = False, 0
 
     def __init__(self, size: int, inputs: Sequence[Affine] = ()) -> None:
         self.size = size
@@ -108,6 +133,10 @@ class Node:
         The first piece is the one that `backward` uses.
         """
         raise NotImplementedError
+
+    def summary(self, memory: Memory) -> Summary | None:
+        """Return how a node that `summarises` bends in input 0, if that was wanted."""
+        return None
 
     def samples(self, count: int, scale: float, memory: Memory) -> Matrix | None:
         """Return about `count` rows J in input 0, such that J'J mimics the curvature.

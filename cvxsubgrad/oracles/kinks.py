@@ -7,13 +7,12 @@ as they are, and the tangent of all others, gives a minorant that is exact aroun
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
-from cvxsubgrad.arrays import EPS, Array, dense_as_is, largest_entries, selection
-from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Affine, Node
+from cvxsubgrad.arrays import EPS, Array, dense, dense_as_is, largest_entries, selection
+from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Affine, Node, Summary
 from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.rules import Kinks
 from cvxsubgrad.oracles.sensitivity import Origin
@@ -69,12 +68,14 @@ class BentCut:
         return np.asarray(changes)
 
 
-def kinked_nodes(oracle: Oracle) -> list[Nonlinear]:
+def kinked_nodes(oracle: Oracle) -> list[Node]:
     """The nodes at which a cut may bend. None feeds another, which would change its weight."""
-    found: list[Nonlinear] = []
+    found: list[Node] = []
     inner: set[Node] = set()
     for node in reversed(oracle.nodes):
-        if isinstance(node, Nonlinear) and node.rule.kinks and node not in inner:
+        if node.summarises and node not in inner:
+            found.append(node)
+        elif isinstance(node, Nonlinear) and node.rule.kinks and node not in inner:
             sources = upstream(node.inputs)
             valid = node.rule.monotone or all(source.linear for source in sources)
             if valid and not (node.rule.tied and node.size > MOST_THRESHOLDS):
@@ -83,44 +84,71 @@ def kinked_nodes(oracle: Oracle) -> list[Nonlinear]:
     return found
 
 
-@dataclass(frozen=True, eq=False)
-class _Site:
-    """The hinges of one node, each with the weight that it has in the function."""
+class Site:
+    """The hinges of one node. `weights` are those that the function puts on the node's entries."""
 
-    at: Evaluation
-    node: Nonlinear
-    kinks: Kinks
-    weights: Array
-    #: How far each margin moves in one step.
-    moves: Array
+    #: How many like it each hinge stands for.
+    counts: Array | None = None
 
-    @cached_property
-    def distances(self) -> Array:
-        """How many steps away each kink is; infinite or NaN if it plays no part."""
-        distances = np.abs(self.kinks.margins)
-        distances /= self.moves
-        distances.reshape(self.node.size, -1)[self.weights == 0] = np.inf
-        return np.asarray(distances)
+    def __init__(self, at: Evaluation, node: Nonlinear, weights: Array) -> None:
+        self._at, self._node, self.tied = at, node, node.rule.tied
+        self.margins, self.sides, self._factors = self._kinks(at)
+        #: How many hinges each entry of the node has.
+        self.width = len(self.margins) // node.size
+        self.weights = weights if self.width == 1 else np.repeat(weights, self.width)
 
-    def seeds(self, rows: Array, groups: Array) -> Iterator[tuple[Affine, Array]]:
-        """Yield each input of the node, with the weights that these hinges put on its entries."""
-        for part, factor in zip(self.node.inputs, self.kinks.factors, strict=True):
-            yield part, np.broadcast_to(factor, len(self.moves))[rows] * self.weights[groups]
+    def _kinks(self, at: Evaluation) -> Kinks:
+        node = self._node
+        assert node.rule.kinks is not None
+        return node.rule.kinks(at.slopes_of(node), *at.arguments_of(node))
 
-    def hinges(self, rows: Array) -> tuple[Array, Array, Array]:
-        """Return those of the rows that have a usable slope, with their groups and slopes."""
-        length = len(self.kinks.margins)
-        groups, slopes = rows // (length // self.node.size), np.zeros((len(rows), len(self.at.x)))
-        for part, factors in self.seeds(rows, groups):
-            if part.reach and len(rows):
-                slopes = slopes + dense_as_is(self.at.pull(part, selection(rows, length, factors)))
+    def changes(self, other: Evaluation) -> Array:
+        """Return how far each margin moves on the way to another point."""
+        return np.asarray(self.margins - self._kinks(other).margins)
+
+    def masked(self, distances: Array) -> Array:
+        """Put infinitely far away, in place, the hinges that play no part."""
+        distances[self.weights == 0] = np.inf
+        return distances
+
+    def seeds(self, rows: Array) -> Iterator[tuple[Affine, Array, Array]]:
+        """Yield inputs of the node, an entry for each of these hinges, and the weight on it."""
+        for part, factor in zip(self._node.inputs, self._factors, strict=True):
+            yield part, rows, np.broadcast_to(factor, len(self.margins))[rows] * self.weights[rows]
+
+    def hinges(self, rows: Array) -> tuple[Array, Array]:
+        """Return those of the rows that have a usable slope, with their slopes."""
+        slopes = self._slopes(rows) if len(rows) else np.zeros((0, len(self._at.x)))
         kept = largest_entries(slopes, axis=1) < STEEPEST_SLOPE
-        return (rows, groups, slopes) if kept.all() else (rows[kept], groups[kept], slopes[kept])
+        return (rows, slopes) if kept.all() else (rows[kept], slopes[kept])
+
+    def _slopes(self, rows: Array) -> Array:
+        pulled = [
+            dense_as_is(self._at.pull(part, selection(entries, part.size, factors)))
+            for part, entries, factors in self.seeds(rows)
+            if part.reach
+        ]
+        return sum(pulled[1:], pulled[0])
 
 
-def _kinks(at: Evaluation, node: Nonlinear) -> Kinks:
-    assert node.rule.kinks is not None
-    return node.rule.kinks(at.slopes_of(node), *at.arguments_of(node))
+class _Summarised(Site):
+    """The sample of hinges that a node gives of the data which it hides."""
+
+    def __init__(self, at: Evaluation, node: Node, weight: float, summary: Summary) -> None:
+        self._at, self._input, self.tied = at, node.inputs[0], False
+        self.margins, self._rows, self.sides, self.counts, _ = summary
+        self.width, self.weights = 1, np.full(len(self.margins), weight)
+
+    def changes(self, other: Evaluation) -> Array:
+        step = self._at.value_of(self._input) - other.value_of(self._input)
+        return np.asarray(self._rows @ step)
+
+    def seeds(self, rows: Array) -> Iterator[tuple[Affine, Array, Array]]:
+        for entry, column in enumerate(self._rows[rows].T):
+            yield self._input, np.full(len(rows), entry), column * self.weights[rows]
+
+    def _slopes(self, rows: Array) -> Array:
+        return dense_as_is(self._at.pull(self._input, self._rows[rows] * self.weights[rows, None]))
 
 
 class NearKinks:
@@ -135,27 +163,43 @@ class NearKinks:
         at: Evaluation,
         index: int,
         other: Evaluation,
-        many: Sequence[Nonlinear],
-        few: Sequence[Nonlinear],
+        many: Sequence[Node],
+        few: Sequence[Node],
     ) -> None:
         self._at, self._index = at, index
         #: Where its tangent comes from.
         self.origin = Origin(at.oracle, at.x, at.precision < EPS, int(index))
         self._tangent, adjoints = at.sweep(index)
-        self._ranked: list[_Site] = []
-        self._held: list[_Site] = []
+        #: The Hessian of the smooth atoms in data that nodes hide.
+        self.hessian: Array | float = 0.0
+        # For each ranked site: how far each margin moves in one step, and how many steps it takes.
+        self._ranked: dict[Site, tuple[Array, Array]] = {}
+        self._held: list[Site] = []
         for node in (*many, *few):
-            if node in adjoints:
-                kinks, before = _kinks(at, node), _kinks(other, node)
-                moves = np.abs(kinks.margins - before.margins)
+            site = self._site(node, np.abs(adjoints[node])) if node in adjoints else None
+            if site is not None and node in few:
+                self._held.append(site)
+            elif site is not None:
+                moves = np.abs(site.changes(other))
                 # A row of high leverage moves more than the others, in this step and in the next.
-                site = _Site(at, node, kinks, np.abs(adjoints[node]), moves.mean() + moves / 2)
-                (self._held if node in few else self._ranked).append(site)
+                moves = moves.mean() + moves / 2
+                self._ranked[site] = moves, site.masked(np.abs(site.margins) / moves)
+
+    def _site(self, node: Node, weights: Array) -> Site | None:
+        at = self._at
+        if isinstance(node, Nonlinear):
+            return Site(at, node, weights)
+        if (summary := node.summary(at.memories[node])) is None:
+            return None
+        if np.any(summary.hessian):
+            half = dense(at.pull(node.inputs[0], weights[0] * summary.hessian))
+            self.hessian = self.hessian + dense(at.pull(node.inputs[0], half.T))
+        return _Summarised(at, node, weights[0], summary) if len(summary.margins) else None
 
     @property
     def distances(self) -> Array:
         """How many steps away each of the ranked kinks is that plays a part."""
-        distances = np.concatenate([np.zeros(0), *(site.distances for site in self._ranked)])
+        distances = np.concatenate([np.zeros(0), *(own for _, own in self._ranked.values())])
         return np.asarray(distances[distances < np.inf])
 
     def cut(self, horizon: float, error: float = 0.0) -> BentCut:
@@ -165,14 +209,14 @@ class NearKinks:
         ties, sources, count = [np.zeros((0, 0))], [], 0
         for site in (*self._ranked, *self._held):
             ranked = site in self._ranked
-            chosen = site.distances < horizon if ranked else np.ones(len(site.moves), dtype=bool)
-            rows, groups, slopes = site.hinges(np.flatnonzero(chosen))
-            margins = site.weights[groups] * site.kinks.margins[rows]
+            chosen = self._ranked[site][1] < horizon if ranked else np.ones(len(site.margins))
+            rows, slopes = site.hinges(np.flatnonzero(chosen))
+            margins, groups = site.weights[rows] * site.margins[rows], rows // site.width
             partial = np.full(len(rows), ranked and horizon < np.inf)
             own, count = slice(count, count + len(rows)), count + len(rows)
-            sources += [(part, own, rows, factors) for part, factors in site.seeds(rows, groups)]
-            pieces.append((margins, slopes, site.kinks.sides[rows], partial))
-            ties.append(groups[:, None] == np.unique(groups if site.node.rule.tied else none))
+            sources += [(part, own, entries, seed) for part, entries, seed in site.seeds(rows)]
+            pieces.append((margins, slopes, site.sides[rows], partial))
+            ties.append(groups[:, None] == np.unique(groups if site.tied else none))
         margins, hinges, sides, partial = (
             np.concatenate(part) for part in zip(*pieces, strict=True)
         )
@@ -197,16 +241,18 @@ class NearKinks:
         A hinge a whose margin lies anywhere in a band of width w is, on average, bent by aa' / w.
         """
         factors = [np.zeros((0, len(self._at.x)))]
-        for site in self._ranked:
-            near = np.flatnonzero(site.distances < horizon)
-            rows, groups, slopes = site.hinges(near[spread(len(near), count)])
+        for site, (moves, distances) in self._ranked.items():
+            near = np.flatnonzero(distances < horizon)
+            rows, slopes = site.hinges(
+                near[spread(len(near), count)] if site.counts is None else near
+            )
             if len(rows):
-                weights = (
-                    len(near)
-                    / len(rows)
-                    / (2 * horizon * (site.moves[rows] * site.weights[groups]))
+                counts = len(near) / len(rows) if site.counts is None else site.counts[rows]
+                weights, groups = (
+                    counts / (2 * horizon * moves[rows] * site.weights[rows]),
+                    rows // site.width,
                 )
-                for group in np.unique(groups) if site.node.rule.tied else ():
+                for group in np.unique(groups) if site.tied else ():
                     # A threshold follows the mean of its rows.
                     own = groups == group
                     slopes[own] -= weights[own] @ slopes[own] / weights[own].sum()

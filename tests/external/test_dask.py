@@ -117,7 +117,7 @@ def test_a_killed_worker_costs_only_time(client):
     x, killed = cp.Variable(6), []
 
     def kill(state):
-        if state.iteration == 3:
+        if state.iteration == 0:
             holder = max(client.has_what().items(), key=lambda item: len(item[1]))[0]
             killed.append(client.run(os.getpid, workers=[holder])[holder])
             os.kill(killed[0], signal.SIGKILL)

@@ -1,7 +1,8 @@
 """Steps to the minimum of bent cuts, which the level method takes in place of its own if they pay.
 
 An exact step holds the kinks on the way to the minimum, once they are few, and proves a bound.
-Until then Newton's step stands in for it, on the curvature that those kinks add up to.
+Until then Newton's step stands in for it, on the curvature that those kinks add up to. Blocks of
+rows take part through a sample of their kinks, and the Hessian of their smooth atoms.
 """
 
 import math
@@ -20,14 +21,16 @@ from cvxsubgrad.default.level.step_control import Backoff
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.model.splitting import is_light
+from cvxsubgrad.oracles.affine import Node
 from cvxsubgrad.oracles.kinks import NearKinks, kinked_nodes
-from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.quadratics import Hessian, squaring_node
 
 #: The hinges held are at least and at most this many for each variable, and some spare.
 FEWEST_PER_VARIABLE, MOST_PER_VARIABLE, SPARE_HINGES = 5, 20, 300
 #: They have at most this many coefficients: 24 MB.
 MOST_ENTRIES = 3_000_000
+#: Blocks hand in a sample this many times as large, in which about that many nearest are complete.
+SAMPLED = 10
 #: Penalties have up to this many kinks for each variable. More are those of a sum over data.
 PENALTY_KINKS = 2
 #: In units of the expected step: there must be room for the kinks this near, and those this near
@@ -41,6 +44,8 @@ RETRY, BACKOFF = 1.3, 4.0
 #: Newton's step is damped by the curvature of all the data, and by this share of the metric where
 #: there is none. The damping falls by this factor after a gain, and rises by it after a loss.
 BY_METRIC, DAMPING_FACTOR = 0.05, 3.0
+#: A step that overshot is cut back to between these shares of itself, up to this many times.
+CUTBACK, MOST_CUTBACKS = (0.1, 0.5), 6
 #: No step is longer than this many times x, or natural lengths. A model that is flat in some
 #: direction has its minimum wherever rounding puts it, and cuts made that far out are rounding too.
 LONGEST = 30.0
@@ -68,6 +73,8 @@ class LevelState:
     gap: float
     finest: float
     multipliers: Multipliers
+    #: False while the best point is a start outside Q.
+    in_q: bool
 
 
 class Bending:
@@ -90,6 +97,8 @@ class Bending:
         half = sum(map(_count, many + self._of_constraints[0])) // 2
         self._most = min(self._most, max(half, PENALTY_KINKS * model.size))
         on_data = bool(many or self._of_constraints[0])
+        for node in chain(*self._of_objective, *self._of_constraints):
+            node.wanted_kinks = min(SAMPLED * self._most, MOST_ENTRIES // model.size)
         # Squares alone are worth holding, except beside a smooth loss, which cuts describe poorly.
         smooth = self._by_cuts and model.objective.smooth
         self._applies = on_data or not (self._hessian.vanishes or smooth)
@@ -102,6 +111,8 @@ class Bending:
         self._last: tuple[Backoff, float] | None = None
         #: Whether the last exact attempt found the minimum to lie beyond its kinks.
         self._fell_short = False
+        #: Whether the last attempt knew the Hessian of a smooth loss in blocks.
+        self._smooth, self._cutbacks = False, 0
         self._held: int | None = None
 
     @property
@@ -111,10 +122,13 @@ class Bending:
             return ""
         kinks = sum(map(_count, chain(*self._of_objective, *self._of_constraints)))
         parts = [f"up to {self._held:,} of {kinks:,} kinks"] if self._held else []
+        parts += ["the curvature of blocks"] * self._smooth
         return " and ".join(parts + ["the quadratic terms of f0"] * (not self._hessian.vanishes))
 
     def attempt(self, now: LevelState) -> Projection:
         """Return the next point with its certificate, or no point to leave the step to others."""
+        if (shorter := self._shortened(now)) is not None:
+            return Projection(shorter)
         self._review(now)
         exact, newton = self._exact.due(), self._newton.due()
         near = self._near(now) if self._applies and (exact or newton) else {}
@@ -122,26 +136,41 @@ class Bending:
             return Projection(None)
         distances = np.concatenate([kinks.distances for kinks in near.values()])
         horizon, reach = self._horizon(distances, now.last_step.remaining), now.last_step.remaining
+        hessian = sum(_price(now, row) * kinks.hessian for row, kinks in near.items())
+        self._smooth = bool(np.any(hessian))
+        smooth = now.coordinates.basis.T @ hessian @ now.coordinates.basis if self._smooth else 0.0
         if horizon and exact:
-            found = self._minimise(now, near, horizon, self._exact)
+            found = self._minimise(now, near, horizon, self._exact, smooth)
             self._fell_short = found.point is None
             if found.point is not None:
                 return found
         if newton and horizon < math.inf and reach < math.inf and (self._fell_short or not horizon):
             steering = self._steering(now, near, distances, max(reach, NEEDED * horizon))
-            return self._minimise(now, near, 0.0, self._newton, steering)
+            return self._minimise(now, near, 0.0, self._newton, steering + smooth)
         return Projection(None)
+
+    def _shortened(self, now: LevelState) -> Array | None:
+        """Cut back a step on a Hessian that overshot, to the minimum of a parabola along it."""
+        start, end = now.last_step.start, now.last_step.end
+        newton = self._last is not None and self._smooth and now.in_q
+        move, rise = end.point.x - start.point.x, end.point.value - start.point.value
+        slope = float(start.gradient @ move)
+        self._cutbacks = (self._cutbacks + 1) * (newton and now.best is start and slope < 0 < rise)
+        if not 0 < self._cutbacks <= MOST_CUTBACKS:
+            return None
+        return np.asarray(start.point.x + np.clip(slope / (slope - rise) / 2, *CUTBACK) * move)
 
     def _review(self, now: LevelState) -> None:
         """Judge the last step, if it was one of these."""
         (kind, gap), self._last = self._last or (None, 0.0), None
-        gained = now.last_step.end is now.best
+        gained = now.last_step.start is not now.best
         if kind is self._newton:
             self._damping *= 1 / DAMPING_FACTOR if gained else DAMPING_FACTOR
-        if kind is not None and (PAYING * now.gap < gap or (kind is self._newton and gained)):
+        descends = gained and (kind is self._newton or self._smooth)
+        if kind is not None and (PAYING * now.gap < gap or descends):
             kind.relent(BACKOFF)
 
-    def _sorted(self, nodes: list[Nonlinear]) -> tuple[list[Nonlinear], list[Nonlinear]]:
+    def _sorted(self, nodes: list[Node]) -> tuple[list[Node], list[Node]]:
         """Tell the sums over data from the penalties. The first are of no use without room."""
         nodes = sorted(nodes, key=_count)
         limit = PENALTY_KINKS * self._size
@@ -178,10 +207,10 @@ class Bending:
         self, now: LevelState, near: dict[int, NearKinks], distances: Array, reach: float
     ) -> Array:
         """The Lagrangian's mean curvature within `reach` steps, plus the damping."""
-        rows, weights, factors = now.multipliers.rows, now.multipliers.weights, []
+        factors = []
         everywhere = 2 * float(np.median(distances[:: len(distances) // self._most]))
         for row, kinks in near.items():
-            price = 1.0 if row == OBJECTIVE else weights[rows == row].sum()
+            price = _price(now, row)
             factors.append(math.sqrt(price) * kinks.curvature(reach, self._most))
             damping = kinks.curvature(everywhere, FEWEST_PER_VARIABLE * self._size)
             factors.append(math.sqrt(price * self._damping) * damping)
@@ -214,5 +243,10 @@ class Bending:
         return found
 
 
-def _count(node: Nonlinear) -> int:
-    return node.inputs[0].size
+def _price(now: LevelState, row: int) -> float:
+    rows, weights = now.multipliers.rows, now.multipliers.weights
+    return 1.0 if row == OBJECTIVE else float(weights[rows == row].sum())
+
+
+def _count(node: Node) -> int:
+    return node.inputs[0].size if node.extent is None else node.extent[0]

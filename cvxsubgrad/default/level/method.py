@@ -181,6 +181,7 @@ class LevelMethod(Engine):
                     gap,
                     finest,
                     self._multipliers,
+                    in_q=not self._best.anchor_distance,
                 )
             )
             self._pass_on(bent)

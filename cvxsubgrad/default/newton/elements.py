@@ -13,9 +13,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxsubgrad.arrays import Array, Matrix
-from cvxsubgrad.default.newton.curvature import Square, by_group, curvature_of
 from cvxsubgrad.default.newton.lowering import Hinge
 from cvxsubgrad.default.newton.maps import Map
+from cvxsubgrad.oracles.curvature import Square, by_group, curvature_of
 from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.rules import Scaled
 

@@ -10,10 +10,10 @@ import cvxpy as cp
 import numpy as np
 
 from cvxsubgrad.arrays import Array, selection
-from cvxsubgrad.default.newton.curvature import curvature_of
 from cvxsubgrad.model.parts import Part
 from cvxsubgrad.oracles.affine import Affine, Node, add, stack
 from cvxsubgrad.oracles.compiler import take
+from cvxsubgrad.oracles.curvature import curvature_of
 from cvxsubgrad.oracles.kinks import MOST_THRESHOLDS
 from cvxsubgrad.oracles.nodes import Data, Nonlinear, Operator, Product, Stored
 from cvxsubgrad.oracles.rewiring import rewired, written_out
