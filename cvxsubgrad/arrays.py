@@ -1,15 +1,17 @@
 """Array types, and the few operations that treat dense and sparse matrices alike."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast, overload
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
+
+from cvxsubgrad.sparse import Sparse, csr, is_sparse
 
 Array: TypeAlias = NDArray[Any]
 #: A dense array or a SciPy sparse array.
-Matrix: TypeAlias = Any
+Matrix: TypeAlias = Array | Sparse
 
 #: The spacing of floats at 1, and that of the widest type this platform has, which may be the same.
 EPS, EXTENDED_EPS = float(np.finfo(float).eps), float(np.finfo(np.longdouble).eps)
@@ -19,72 +21,85 @@ CHUNK_ENTRIES = 100_000
 _STRIDE = 32
 
 
-def dense(matrix: Matrix) -> Array:
+def dense(matrix: ArrayLike | Sparse) -> Array:
     """Return a float array with the same entries, without a copy where there is one already."""
-    return np.asarray(matrix.toarray() if sp.issparse(matrix) else matrix, dtype=float)
+    return np.asarray(matrix.toarray() if is_sparse(matrix) else matrix, dtype=float)
 
 
 def dense_as_is(matrix: Matrix) -> Array:
     """Like `dense`, but extended precision is kept."""
     if matrix.dtype != np.longdouble:
         return dense(matrix)
-    return np.asarray(matrix.toarray() if sp.issparse(matrix) else matrix)
+    return np.asarray(matrix.toarray() if is_sparse(matrix) else matrix)
 
 
 def stored_entries(matrix: Matrix) -> int:
     """Count the numbers that the matrix holds in memory."""
-    return int(matrix.nnz if sp.issparse(matrix) else matrix.size)
+    return int(matrix.nnz if is_sparse(matrix) else matrix.size)
 
 
-def selection(columns: Array, width: int, weights: Array | None = None) -> Matrix:
+def selection(columns: Array, width: int, weights: Array | None = None) -> Sparse:
     """Return the sparse matrix whose row i sums the entries `columns[i]` of a vector."""
     count = len(columns)
     per_row = columns.size // count if count else 0
     data = np.ones(columns.size) if weights is None else weights.ravel()
-    return sp.csr_array((data, columns.ravel(), np.arange(count + 1) * per_row), (count, width))
+    return csr((data, columns.ravel(), np.arange(count + 1) * per_row), (count, width))
 
 
 def stack_rows(matrices: Sequence[Matrix]) -> Matrix:
     """Stack matrices; the result is sparse if any of them is."""
     if len(matrices) == 1:
         return matrices[0]
-    if any(sp.issparse(matrix) for matrix in matrices):
-        return sp.vstack([sp.csr_array(matrix) for matrix in matrices], format="csr")
-    return np.vstack(matrices)
+    if any(is_sparse(matrix) for matrix in matrices):
+        return cast(Sparse, sp.vstack([csr(matrix) for matrix in matrices], format="csr"))
+    return np.vstack(cast(Sequence[Array], matrices))
 
 
+@overload
+def scale_rows(matrix: Array, factors: Array) -> Array: ...
+@overload
+def scale_rows(matrix: Sparse, factors: Array) -> Sparse: ...
 def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
     """Multiply row i by `factors[i]`."""
-    if not sp.issparse(matrix):
+    if not is_sparse(matrix):
         return matrix * factors[:, None]
-    matrix = sp.csr_array(matrix)
+    matrix = csr(matrix)
     data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
-    return sp.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
+    return csr((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
 
 
+@overload
+def scale_columns(matrix: Array, factors: Array) -> Array: ...
+@overload
+def scale_columns(matrix: Sparse, factors: Array) -> Sparse: ...
 def scale_columns(matrix: Matrix, factors: Array) -> Matrix:
     """Multiply column j by `factors[j]`."""
-    if not sp.issparse(matrix):
+    if not is_sparse(matrix):
         return matrix * factors
     if matrix.format == "csc":
         return scale_rows(matrix.T, factors).T
-    matrix = sp.csr_array(matrix)
+    matrix = csr(matrix)
     data = matrix.data * factors[matrix.indices]
-    return sp.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
+    return csr((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
+
+
+def magnitudes(matrix: Matrix) -> Matrix:
+    """Return the absolute values."""
+    return abs(matrix) if is_sparse(matrix) else np.abs(matrix)
 
 
 def largest_entries(matrix: Matrix, axis: int) -> Array:
     """Return the largest magnitude in each column (axis 0) or row (axis 1)."""
     if 0 in matrix.shape:
         return np.zeros(matrix.shape[1 - axis])
-    return dense(abs(matrix).max(axis=axis)).ravel()
+    return dense(magnitudes(matrix).max(axis=axis)).ravel()
 
 
 def column_norms(matrix: Matrix) -> Array:
     """Return the Euclidean length of each column."""
-    if not sp.issparse(matrix):
+    if not is_sparse(matrix):
         return np.asarray(np.sqrt(np.einsum("ij,ij->j", matrix, matrix)), dtype=float)
-    matrix = sp.csr_array(matrix)
+    matrix = csr(matrix)
     return np.sqrt(np.bincount(matrix.indices, matrix.data.astype(float) ** 2, matrix.shape[1]))
 
 

@@ -1,7 +1,7 @@
 """Every use of CVXPY's private names, and every difference between its releases."""
 
 from abc import ABCMeta
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from importlib import import_module
 from typing import Any, NoReturn, TypeAlias, cast
 
@@ -26,8 +26,8 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 
 from cvxsubgrad.arrays import Array, Matrix
 
-#: Any node of an expression or a constraint. CVXPY declares no type that has `args` and `copy`.
-Tree: TypeAlias = Any
+#: A node of an expression, or a constraint.
+Tree: TypeAlias = cp.Expression | cp.Constraint
 #: Expressions whose value is itself the optimum of a problem, or that hold one of their own.
 DEFINED_BY_A_PROBLEM = (indicator, PartialProblem, SuppFuncAtom, cp.perspective)
 
@@ -62,9 +62,9 @@ def new_variables(reduction: Any, inverse: Any) -> dict[int, list[int]]:
     }
 
 
-def atom_data(atom: Tree) -> list[object]:
+def atom_data(atom: Atom) -> list[object]:
     """Everything besides its arguments that sets an atom apart from others of its class."""
-    return [atom.get_data(), getattr(atom, "_keep", None)]
+    return [atom.get_data(), getattr(atom, "_keep", None)]  # type: ignore[func-returns-value]
 
 
 def axis_of(atom: Atom) -> tuple[int | None, bool]:
@@ -85,12 +85,27 @@ def own_domain(atom: Atom) -> list[cp.Constraint]:
         return []
 
 
-def jacobians(atom: Atom, values: list[Array]) -> list[Matrix]:
+def jacobians(atom: Atom, values: list[Array]) -> list[Matrix | None]:
     """The transposed Jacobian of the atom in each argument."""
     return list(atom._grad(values))
 
 
-def stored_value(variable: cp.Variable) -> Matrix:
+def arguments_of(node: Tree) -> list[cp.Expression]:
+    """Every expression has `args`, though CVXPY declares them only for atoms."""
+    return cast(Atom, node).args
+
+
+def evaluated(atom: Atom, arguments: Sequence[Array | None]) -> Array:
+    """The atom's `numeric`, which the base class does not declare."""
+    return cast(Array, atom.numeric(list(arguments)))  # type: ignore[attr-defined]
+
+
+def value_of(expression: cp.Expression) -> Matrix:
+    """The value of an expression that is known to have one."""
+    return cast(Matrix, expression.value)
+
+
+def stored_value(variable: cp.Variable) -> Matrix | None:
     """The variable's value, without the warning that reading a sparse one densely gives."""
     if variable.sparse_idx is None or variable._value is None:
         return variable._value
@@ -103,9 +118,9 @@ def store_answer(
     problem: Any,
     status: str,
     value: float,
-    values: dict[cp.Variable, Matrix],
+    values: Mapping[cp.Variable, Matrix | None],
     duals: dict[int, Array],
-    statistics: dict[str, Any],
+    statistics: dict[str, object],
 ) -> None:
     """Do what `Problem.unpack` does, but with no second pass over the data for the value."""
     for variable, stored in values.items():
@@ -148,12 +163,12 @@ def constraint_duals(
     return dict(solution.dual_vars)
 
 
-def held_values(leaves: Sequence[Leaf]) -> list[tuple[Leaf, Matrix]]:
+def held_values(leaves: Sequence[Leaf]) -> list[tuple[Leaf, Matrix | None]]:
     """What each variable or dual variable holds now, exactly as `put_back` takes it."""
     return [(leaf, leaf._value) for leaf in leaves]
 
 
-def put_back(held: list[tuple[Leaf, Matrix]]) -> None:
+def put_back(held: list[tuple[Leaf, Matrix | None]]) -> None:
     """Undo whatever has been stored in these variables since `held_values`."""
     for leaf, value in held:
         leaf._value = value
@@ -168,7 +183,7 @@ class Uncopied(np.ndarray[Any, Any]):
         return super().__array_function__(func, types, args, kwargs)
 
     def __array_wrap__(
-        self, array: Matrix, context: Any = None, return_scalar: bool = False
+        self, array: Array, context: object = None, return_scalar: bool = False
     ) -> Any:
         """Results of arithmetic are plain arrays and numbers."""
         return array[()] if return_scalar else array.view(np.ndarray)

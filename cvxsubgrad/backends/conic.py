@@ -17,9 +17,10 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
 
 from cvxsubgrad import memory
-from cvxsubgrad.arrays import Array, Matrix, largest_entries, scale_columns, scale_rows
+from cvxsubgrad.arrays import Array, largest_entries, scale_columns, scale_rows
 from cvxsubgrad.backends.interruptible import DENSE_RATE, call_within, factoring_seconds
 from cvxsubgrad.backends.piqp import dense_seconds, solve_dense_qp, suits_dense_solver
+from cvxsubgrad.sparse import Sparse
 
 #: Tighter than the solvers' defaults: what they leave unsolved is charged against the bound.
 TIGHT: dict[str, dict[str, Any]] = {
@@ -79,9 +80,9 @@ class Backend:
 class ConicData:
     """Minimise `z'Pz / 2 + q'z` subject to `b - Az` lying in the cones `dims`."""
 
-    P: Matrix
+    P: Sparse
     q: Array
-    A: Matrix
+    A: Sparse
     b: Array
     dims: ConeDims
 
@@ -213,7 +214,7 @@ def fits(solver: str, dims: ConeDims) -> bool:
     return bool(BYTES_PER_CONE_ENTRY * (blocks @ blocks) <= memory.installed_bytes())
 
 
-def uninterruptible_seconds(solver: str, P: Matrix | None, A: Matrix, dims: ConeDims) -> float:
+def uninterruptible_seconds(solver: str, P: Sparse | None, A: Sparse, dims: ConeDims) -> float:
     """Estimate, from above, the time of one of the solver's factorisations."""
     return factoring_seconds(P, A) + float((_cone_blocks(solver, dims) ** 3).sum()) / DENSE_RATE
 

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from cvxsubgrad.arrays import Matrix
+from cvxsubgrad.sparse import Sparse
 
 Result = TypeVar("Result")
 
@@ -66,7 +66,7 @@ def call_within(
     return result
 
 
-def factoring_seconds(P: Matrix | None, A: Matrix) -> float:
+def factoring_seconds(P: Sparse | None, A: Sparse) -> float:
     """Bound the time to factor a KKT matrix, by its envelope with the dense rows taken last."""
     size = sum(A.shape)
     if A.nnz > GRACE * SETUP_RATE:

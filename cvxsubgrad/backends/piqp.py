@@ -7,8 +7,9 @@ import numpy as np
 import piqp
 import scipy.sparse as sp
 
-from cvxsubgrad.arrays import Array, Matrix, dense
+from cvxsubgrad.arrays import Array, dense
 from cvxsubgrad.backends.interruptible import DENSE_RATE
+from cvxsubgrad.sparse import Sparse
 
 #: A dense solve pays from this many coefficients, if they fill this share of the normal matrix.
 FEWEST_ENTRIES, LEAST_FILL = 20_000, 0.1
@@ -19,21 +20,21 @@ TOLERANCE = 1e-10
 MOST_ITERATIONS = 60
 
 
-def suits_dense_solver(A: Matrix) -> bool:
+def suits_dense_solver(A: Sparse) -> bool:
     """Return whether these linear rows are many and full enough."""
     height, width = A.shape
     enough = A.nnz >= max(FEWEST_ENTRIES, LEAST_FILL * width**2)
     return bool(enough and (height + 2 * width) * width <= MOST_ENTRIES)
 
 
-def dense_seconds(A: Matrix) -> float:
+def dense_seconds(A: Sparse) -> float:
     """Return about how long a whole solve takes, which nothing can interrupt."""
     height, width = A.shape
     return float(MOST_ITERATIONS / 2 * width**2 * (height + width / 3) / DENSE_RATE)
 
 
 def solve_dense_qp(
-    P: Matrix, q: Array, A: Matrix, b: Array, equalities: int
+    P: Sparse, q: Array, A: Sparse, b: Array, equalities: int
 ) -> tuple[Array, Array] | None:
     """Minimise `z'Pz / 2 + q'z` with `Az <= b`, the first rows equalities. Return z and y."""
     A, count = sp.csr_array(A), len(b)
@@ -51,8 +52,8 @@ def solve_dense_qp(
     solver.settings.max_iter = MOST_ITERATIONS
     for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
         setattr(solver.settings, name, TOLERANCE)
-    P, E, G = (np.asfortranarray(dense(part)) for part in (P, A[:equalities], A[general]))
-    solver.setup(P, q, E, b[:equalities], G, None, b[general], sides[0][2], sides[1][2])
+    H, E, G = (np.asfortranarray(dense(part)) for part in (P, A[:equalities], A[general]))
+    solver.setup(H, q, E, b[:equalities], G, None, b[general], sides[0][2], sides[1][2])
     if solver.solve() != piqp.PIQP_SOLVED:
         return None
     result, y = solver.result, np.zeros(count)

@@ -9,7 +9,7 @@ import weakref
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -46,8 +46,10 @@ class _Block:
 
     @cached_property
     def columns(self) -> Array:
-        known = isinstance(self.source, Sketch)
-        return self.weight * (self.source.columns if known else column_norms(self.source))
+        source = self.source
+        return self.weight * (
+            source.columns if isinstance(source, Sketch) else column_norms(source)
+        )
 
     @property
     def rows(self) -> Matrix:
@@ -187,11 +189,12 @@ class DataNorm:
             for part, argument, seed in zip(node.inputs, at.inputs_of(node), seeds, strict=True):
                 if seed is None or not part.reach:
                     continue
-                source: Sketch | Matrix = sketch_of(part, at.oracle)
-                if source.short and adjoint.all() and np.ptp(adjoint) and part.size == node.size:
+                sketch = sketch_of(part, at.oracle)
+                source: Sketch | Matrix = sketch
+                if sketch.short and adjoint.all() and np.ptp(adjoint) and part.size == node.size:
                     # A penalty's weights may stand for the units of its entries.
                     shares = adjoint / adjoint.mean()
-                    source, argument = scale_rows(source.rows, shares), argument * shares
+                    source, argument = scale_rows(sketch.rows, shares), argument * shares
                 own = root_mean_square(argument)
                 if_flat = max(own, to_matter, math.sqrt(to_matter)) / WEAK
                 length = max(own, min(self.size / finite(np.abs(seed)).sum(), if_flat))
@@ -211,8 +214,10 @@ class DataNorm:
         key = (node, round(math.log(size, 100)))
         if key not in kept:
             count = HIDDEN_PER_VARIABLE * len(at.x) * self._full + SPARE_HIDDEN
-            kept[key] = at.pull(node.inputs[0], node.samples(count, size, at.memories[node]))
-        return _Block(kept[key], _coarse(size**-0.5))
+            rows = node.samples(count, size, at.memories[node])
+            assert rows is not None
+            kept[key] = at.pull(node.inputs[0], rows)
+        return _Block(cast(Matrix, kept[key]), _coarse(size**-0.5))
 
 
 def _on_linear_rows(model: Model, proof: Proof) -> Array:

@@ -49,7 +49,7 @@ def compare_duals(problem: cp.Problem, **options: Unpack[SolveOptions]) -> Compa
 
 
 def _compare(
-    problem: cp.Problem, ours: Side, held: list[tuple[Leaf, Matrix]], options: SolveOptions
+    problem: cp.Problem, ours: Side, held: list[tuple[Leaf, Matrix | None]], options: SolveOptions
 ) -> Comparison:
     gp, time_limit = bool(options.get("gp")), options.get("time_limit")
     # A twin shares the variables and constraints, but has a status and statistics of its own.

@@ -4,10 +4,10 @@ from typing import TypeAlias
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from cvxsubgrad.arrays import Array, Matrix
 from cvxsubgrad.model.cones import CONES
+from cvxsubgrad.sparse import is_sparse
 
 EQUALITIES = (cp.constraints.Equality, cp.constraints.Zero)
 INEQUALITIES = (cp.constraints.Inequality, cp.constraints.NonPos, cp.constraints.NonNeg)
@@ -17,9 +17,9 @@ INEQUALITIES = (cp.constraints.Inequality, cp.constraints.NonPos, cp.constraints
 Dual: TypeAlias = Array | list[Array] | None
 
 
-def as_array(value: Matrix) -> Array:
+def as_array(value: Matrix | None) -> Array:
     """Return a dense array, complex if the value is."""
-    array = np.asarray(value.toarray() if sp.issparse(value) else value)
+    array = np.asarray(value.toarray() if is_sparse(value) else value)
     return array if np.iscomplexobj(array) else array.astype(float)
 
 

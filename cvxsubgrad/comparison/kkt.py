@@ -89,7 +89,7 @@ def measure(
     return Residuals(primal, dual, complementarity, stationarity, satisfied), scales
 
 
-def _measured(value: Matrix, gp: bool) -> Array:
+def _measured(value: Matrix | None, gp: bool) -> Array:
     return np.log(cones.as_array(value)) if gp else cones.as_array(value)
 
 

@@ -14,11 +14,13 @@ from cvxsubgrad.arrays import (
     Matrix,
     dense,
     dense_as_is,
+    magnitudes,
     stack_rows,
 )
 from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.oracles.affine import STEEPEST_SLOPE
 from cvxsubgrad.oracles.sensitivity import Origin, replayed
+from cvxsubgrad.sparse import is_sparse
 
 #: In place of a constraint's row number, for a cut of the objective.
 OBJECTIVE = -1
@@ -90,7 +92,7 @@ class Bundle:
         slopes = sp.csr_array(slopes) if self._sparse else dense_as_is(slopes)
         if slopes.dtype != self.slopes.dtype and slopes.dtype == np.longdouble:
             self.slopes = self.slopes.astype(np.longdouble)
-        sizes = abs(slopes)
+        sizes = magnitudes(slopes)
         usable = np.isfinite(values) & (sizes @ self._weights < STEEPEST_SLOPE)
         terms = sizes @ np.abs(x)
         slack = errors + EPS * np.abs(values) + 2 * self._spacing * terms
@@ -107,7 +109,7 @@ class Bundle:
             noise = slack[again] + SAME_SLOPE * (terms[again] + np.abs(constants[again]))
             self.version += bool((rise > noise).any())
             again, held = again[rise >= -noise], held[rise >= -noise]
-            if not self._sparse:
+            if not is_sparse(self.slopes):
                 self.slopes[held] = slopes[again]
             self.constants[held], self._precisions[held] = constants[again], precision
             self._points[held], self._origins[held] = _repeated(x, len(held)), made[again]
@@ -140,11 +142,11 @@ class Bundle:
         again = np.repeat(np.arange(len(marks)), counts)
         held = order[np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - high, counts)]
         again, held = (each[rows[again] == self.rows[held]] for each in (again, held))
-        apart = abs(slopes[again] - self.slopes[held])
+        apart = magnitudes(slopes[again] - self.slopes[held])
         # A sparse slope cannot be overwritten, so it must be the very same.
         apart = (
             apart
-            if self._sparse
+            if is_sparse(slopes)
             else apart > SAME_SLOPE * np.abs(slopes[again]) * (np.finfo(slopes.dtype).eps / EPS)
         )
         same = dense(apart.sum(axis=1)) == 0
@@ -162,8 +164,8 @@ class Bundle:
         used = np.flatnonzero(weights)
         slopes, weights = self.slopes[used], self._widened(weights[used])
         precisions = np.maximum(self._precisions[used], self._spacing)
-        sizes = abs(slopes)
-        if self._sparse:
+        sizes = magnitudes(slopes)
+        if is_sparse(sizes):
             ways = [(sizes[[k]] @ np.abs(x - self._points[at]))[0] for k, at in enumerate(used)]
         else:
             ways = np.vecdot(sizes, np.abs(x - self.points(used)))

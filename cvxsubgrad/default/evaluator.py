@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxsubgrad.arrays import EPS, EXTENDED_EPS, Array, Matrix, dense, dense_as_is, top
+from cvxsubgrad.arrays import EPS, EXTENDED_EPS, Array, Matrix, dense, dense_as_is, magnitudes, top
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.default.bundle import OBJECTIVE, Bundle
 from cvxsubgrad.driver.evidence import Evidence
@@ -91,7 +91,7 @@ class Evaluator:
         if min(objective.precision, constraints.precision) < EPS:
             bundle.extend_precision()
         values, slopes = objective.cuts(0, self._count)
-        gradient = dense(slopes[0])
+        gradient = dense(slopes[:1])[0]
         regular = bool(np.isfinite(values[0]) and (np.abs(gradient) < self._steepest).all())
         if regular:
             origins = self._origins(objective, np.zeros(len(values), dtype=int))
@@ -124,7 +124,7 @@ class Evaluator:
     def _below_walls(self, rows: Array, slopes: Matrix) -> bool:
         """On a wall a large violation passes for a short distance."""
         rows, first = np.unique(rows, return_index=True)
-        steepness = dict(zip(rows.tolist(), abs(slopes[first]) @ self._lengths, strict=True))
+        steepness = dict(zip(rows.tolist(), magnitudes(slopes[first]) @ self._lengths, strict=True))
         if any(own > self._row_walls.get(row, np.inf) for row, own in steepness.items()):
             return False
         self._row_walls |= {row: WALL * own for row, own in steepness.items() if own}

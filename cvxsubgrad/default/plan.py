@@ -8,7 +8,6 @@ import math
 from dataclasses import dataclass
 
 import cvxpy as cp
-import numpy as np
 
 from cvxsubgrad.backends.interruptible import DENSE_RATE, GRACE, SETUP_RATE
 from cvxsubgrad.default.newton.lowering import can_lower, engine_rows, has_barrier, is_smooth
@@ -76,7 +75,7 @@ def plan(translation: Translation, options: Options, objective: bool = True) -> 
     free = options.algorithm == "auto" and shortcuts and objective
     newton = _newton(translation, options) if free else []
     stages = []
-    if free and np.ndim(options.prox) < 2 and (size > FACTORING_PAYS or not newton):
+    if free and getattr(options.prox, "ndim", 0) < 2 and (size > FACTORING_PAYS or not newton):
         stages = _accelerated(translation, splits[0])
     stages += newton
     for split in splits:

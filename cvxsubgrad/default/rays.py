@@ -5,7 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsubgrad.arrays import Array, column_norms, scale_columns, scale_rows, stack_rows, top
+from cvxsubgrad.arrays import (
+    Array,
+    Matrix,
+    column_norms,
+    scale_columns,
+    scale_rows,
+    stack_rows,
+    top,
+)
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.certify.rays import NOT_RISING_AT, Ray, confirmed_ray
 from cvxsubgrad.default.evaluator import cuts_per_pass
@@ -37,7 +45,7 @@ def _candidates(model: Model, x: Array, direction: Array) -> Iterator[Array]:
 
 def _flattened(model: Model, x: Array, ray: Array) -> Array:
     """Change the entries by the least shares that make the nearly flat rows flat."""
-    found = [model.rows.general.matrix]
+    found: list[Matrix] = [model.rows.general.matrix]
     for oracle in (model.constraints, model.curved.oracle):
         if oracle.size:
             far = oracle(x + NOT_RISING_AT[1] * max(1.0, np.abs(x).max()) * ray)

@@ -1,7 +1,7 @@
 """A function known only by the values and subgradients that it returns."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 import cvxpy as cp
 import numpy as np
@@ -16,6 +16,7 @@ from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Affine, Memory, Node
 from cvxsubgrad.oracles.compiler import Batch, Building, Compiler, arguments, builder
 from cvxsubgrad.oracles.nodes import with_finite_slopes
 from cvxsubgrad.oracles.tape import spread
+from cvxsubgrad.sparse import is_sparse
 
 #: For the metric, no entry of the argument counts as flatter than this share of the steepest.
 FLATTEST_SHARE = 1e-8
@@ -68,7 +69,7 @@ class _Function(Source):
         except Exception as error:
             raise SolverError(f"{self.name} raised {type(error).__name__}: {error}") from error
         try:
-            value, slope = (np.asarray(p.toarray() if sp.issparse(p) else p) for p in answer)
+            value, slope = (np.asarray(p.toarray() if is_sparse(p) else p) for p in answer)
         except (TypeError, ValueError) as error:
             raise self._fault(f"a {type(answer).__name__} that is no pair of arrays") from error
         if value.size != 1 or value.dtype.kind not in "biuf":
@@ -154,11 +155,11 @@ class _Called(Node):
         return answer
 
     def backward(self, seed: Matrix, memory: Memory) -> Sequence[Matrix | None]:
-        return (dense(seed) * memory[1],)
+        return (dense(seed) * cast("tuple[Array, Array]", memory)[1],)
 
     def samples(self, count: int, scale: float, memory: Memory) -> Matrix:
         """Weigh each entry of the argument by how steep the function has been in it."""
-        point, slopes = memory[0], self._record.slopes
+        point, slopes = cast("tuple[Array, Array]", memory)[0], self._record.slopes
         steepness = np.sqrt(np.vecdot(slopes.T, slopes.T) / max(len(slopes), 1))
         typical = np.abs(steepness * point).mean() or scale / len(point)
         if not (0 < typical < STEEPEST_SLOPE and steepness.any()):
@@ -172,6 +173,6 @@ class _Called(Node):
 
 @builder(BlackBox)
 def _black_box(compiler: Compiler, batch: Batch) -> Building:
-    node = _Called(batch[0], (yield arguments(batch)))
+    node = _Called(cast(BlackBox, batch[0]), (yield arguments(batch)))
     compiler.parametric.append(node)
     return Affine.of(node)

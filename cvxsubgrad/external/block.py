@@ -10,7 +10,6 @@ from typing import NamedTuple, TypeVar
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 from cvxpy.atoms.atom import Atom
 from cvxpy.error import DCPError
 
@@ -25,6 +24,7 @@ from cvxsubgrad.oracles.rounding import accurately
 from cvxsubgrad.oracles.rules import RULES, Rule
 from cvxsubgrad.oracles.sketches import FEW_VARIABLES, curvature_samples, forget_sketches
 from cvxsubgrad.oracles.summaries import summary_of
+from cvxsubgrad.sparse import csr, is_sparse
 
 Result = TypeVar("Result")
 
@@ -101,7 +101,7 @@ class Block:
             copies = [
                 value
                 for value in (constant.value for constant in self._expression.constants())
-                if sp.issparse(value) or not any(np.may_share_memory(value, a) for a in lent)
+                if is_sparse(value) or not any(np.may_share_memory(value, a) for a in lent)
             ]
             return sum(map(_bytes, copies)) + (self._tape.footprint if self._tape else 0)
 
@@ -198,8 +198,8 @@ def _has_domain(rule: Rule | None, atom: Atom) -> bool:
 
 def _lent(array: Matrix, rows: slice) -> Matrix:
     """The rows as a read-only view that CVXPY will not copy."""
-    if sp.issparse(array):
-        return sp.csr_array(array)[rows]
+    if is_sparse(array):
+        return csr(array)[rows]
     view = np.asarray(array)[rows].view(cvxpy_internals.Uncopied)
     view.flags.writeable = False
     return view
@@ -207,7 +207,7 @@ def _lent(array: Matrix, rows: slice) -> Matrix:
 
 def _bytes(array: Matrix) -> int:
     """A sparse entry takes an index as well."""
-    return stored_entries(array) * int(array.dtype.itemsize + (8 if sp.issparse(array) else 0))
+    return stored_entries(array) * int(array.dtype.itemsize + (8 if is_sparse(array) else 0))
 
 
 def row_ranges(owner: str, counts: Sequence[int]) -> list[tuple[str, slice]]:

@@ -1,20 +1,21 @@
 """The compiled expression of one block, with the domain that its atoms imply."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import cvxpy as cp
 import numpy as np
 
-from cvxsubgrad.arrays import Array, Matrix, dense, selection
+from cvxsubgrad.arrays import Array, dense, selection
 from cvxsubgrad.model.parts import implied_parts
 from cvxsubgrad.oracles.affine import Affine, Diagonal, stack
-from cvxsubgrad.oracles.compiler import Batch, Compiler
+from cvxsubgrad.oracles.compiler import Compiler
 from cvxsubgrad.oracles.forms import Forms
 from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.rules import RULES
 from cvxsubgrad.oracles.tape import Evaluation, Oracle
+from cvxsubgrad.sparse import Sparse
 
 #: A matrix and its transpose may differ by this share of the largest entry, from rounding.
 ASYMMETRY = 1e-8
@@ -101,7 +102,7 @@ def _holds(parameter: cp.Parameter, value: Array) -> bool:
     return parameter.value is not None and np.array_equal(dense(parameter.value), value)
 
 
-def _place(starts: dict[int, int], size: int, variables: Batch) -> Matrix:
+def _place(starts: dict[int, int], size: int, variables: Sequence[cp.Variable]) -> Sparse:
     columns = [starts[variable.id] + np.arange(variable.size) for variable in variables]
     return selection(np.concatenate(columns), size)
 

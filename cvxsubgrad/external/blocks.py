@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Sequence
 from numbers import Integral
+from typing import NamedTuple, cast
 from uuid import uuid4
 
 import cvxpy as cp
@@ -18,6 +19,7 @@ from cvxsubgrad.external.streaming import Stream
 from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Affine, Memory, Node, Summary, stack
 from cvxsubgrad.oracles.compiler import Batch, Building, Compiler, builder
 from cvxsubgrad.oracles.nodes import with_finite_slopes
+from cvxsubgrad.sparse import is_sparse
 
 #: Up to this many variables each block hands in its Hessian: 2 MB.
 MOST_SUMMARISED = 500
@@ -92,7 +94,7 @@ def _as_array(array: Matrix, caller: str) -> Matrix:
             "Variables and Parameters directly, and convert a Dask frame with to_dask_array."
         )
     else:
-        array = sp.csr_array(array) if sp.issparse(array) else np.asarray(array)
+        array = sp.csr_array(array) if is_sparse(array) else np.asarray(array)
     if not array.ndim:
         raise ValueError(f"{caller} cannot split a scalar by rows. Let build refer to it directly.")
     return array
@@ -133,6 +135,11 @@ class MaxBlocks(_OverBlocks):
     """The atom that `max_blocks` returns."""
 
 
+class _Pass(NamedTuple):
+    inputs: Sequence[Array]
+    cuts: Cuts
+
+
 class _Passes(Node):
     """Makes one pass for each new point. Input 0 holds all variables; the rest are Parameters."""
 
@@ -159,30 +166,29 @@ class _Passes(Node):
         if self._last is None or not np.array_equal(self._last[0], inputs[0]):
             cuts = self._source.cuts(inputs, self._solve, self.wanted_kinks * self.summarises)
             self._last = (inputs[0].copy(), cuts._replace(slopes=with_finite_slopes(cuts.slopes)))
-        return self._last[1].values[:1], (inputs, self._last[1])
+        return self._last[1].values[:1], _Pass(inputs, self._last[1])
 
     def hidden_error(self, memory: Memory) -> float:
-        return float(memory[1].error)
+        return cast(_Pass, memory).cuts.error
 
     def backward(self, seed: Matrix, memory: Memory) -> Sequence[Matrix | None]:
-        return [dense(seed) * memory[1].slopes[0]] + [None] * (len(self.inputs) - 1)
+        return [dense(seed) * cast(_Pass, memory).cuts.slopes[0]] + [None] * (len(self.inputs) - 1)
 
     def other_pieces(self, group: int, count: int, memory: Memory) -> tuple[Array, Matrix]:
-        values, slopes, *_ = memory[1]
+        values, slopes, *_ = cast(_Pass, memory).cuts
         kept = np.flatnonzero(np.isfinite(values))[:count]
         return values[0] - values[kept], slopes[kept]
 
     def summary(self, memory: Memory) -> Summary | None:
-        cuts: Cuts = memory[1]
-        return cuts.summary
+        return cast(_Pass, memory).cuts.summary
 
     def samples(self, count: int, scale: float, memory: Memory) -> Matrix:
-        return self._source.samples(memory[0], self._solve, count, scale)
+        return self._source.samples(cast(_Pass, memory).inputs, self._solve, count, scale)
 
 
 @builder(SumBlocks, MaxBlocks)
 def _blocks(compiler: Compiler, batch: Batch) -> Building:
-    atom, inputs = batch[0], []
+    atom, inputs = cast(_OverBlocks, batch[0]), []
     for argument in atom.args:
         inputs.append((yield [argument]))
     count = len(atom.source.variables)

@@ -116,12 +116,12 @@ def _current_client(name: str) -> Any:
         ) from error
 
 
-def with_known_rows(array: Matrix) -> Matrix:
+def with_known_rows(array: da.Array) -> da.Array:
     """A Dask array that was filtered does not know its shape until it has been computed."""
     return array.copy().compute_chunk_sizes() if np.isnan(array.shape).any() else array
 
 
-def _aligned(arrays: Sequence[Matrix], block_rows: int | None) -> list[Matrix]:
+def _aligned(arrays: Sequence[Matrix], block_rows: int | None) -> list[da.Array]:
     """Chunk all by the rows of the largest Dask array, so that the least data moves."""
     largest = max((a for a in arrays if isinstance(a, da.Array)), key=lambda array: array.nbytes)
     rows = block_rows or tuple(count for count in largest.chunks[0] if count)

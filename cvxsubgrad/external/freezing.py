@@ -8,9 +8,9 @@ import contextlib
 import functools
 from collections.abc import Callable, Mapping
 from types import CellType, CodeType, FunctionType, ModuleType
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
-from cvxsubgrad.cvxpy_internals import Tree
+import cvxpy as cp
 
 Build: TypeAlias = Callable[..., object]
 
@@ -21,8 +21,8 @@ class Frozen:
     def __init__(self, function: Build, names: Mapping[str, object] | None = None) -> None:
         self._original, self.copy = function, _frozen(function, names or {})
 
-    def __call__(self, *arrays: object) -> Tree:
-        return self.copy(*arrays)
+    def __call__(self, *arrays: object) -> cp.Expression:
+        return cast(cp.Expression, self.copy(*arrays))
 
     def __reduce__(self) -> tuple[object, ...]:
         """The function goes by name, and the objects that it names go with the problem."""

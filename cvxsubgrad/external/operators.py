@@ -1,5 +1,7 @@
 """A matrix that is never formed, known by its action and that of its adjoint."""
 
+from typing import cast
+
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
@@ -97,8 +99,8 @@ class _Map(Source):
 class OperatorProduct(External):
     """The atom that `linear_operator` returns."""
 
-    def numeric(self, values: list[Array]) -> Matrix:
-        return self.source.apply(dense(values[0])).reshape(self.shape)
+    def numeric(self, values: list[Array]) -> Array:
+        return np.reshape(self.source.apply(dense(values[0])), self.shape)
 
     def _grad(self, values: list[Array]) -> list[Matrix]:
         operator = self.source.operator
@@ -109,7 +111,7 @@ class OperatorProduct(External):
 @builder(OperatorProduct)
 def _operator_product(compiler: Compiler, batch: Batch) -> Building:
     atom, value = batch[0], (yield arguments(batch))
-    source = atom.source
+    source = cast(External, atom).source
     # At least 2, so that a row is never taken for a bound on one coordinate.
     width = max(source.operator.shape[1], 2)
     node = Operator(source.apply, source.adjoint, value, atom.size, width, conic=False)

@@ -17,9 +17,11 @@ from cvxsubgrad.arrays import (
     Matrix,
     column_norms,
     dense,
+    magnitudes,
     scale_columns,
     scale_rows,
 )
+from cvxsubgrad.sparse import is_sparse
 
 #: The most variables for which a user's dense B is accepted: it and its factor take 1.6 GB.
 LARGEST_DENSE_B = 10_000
@@ -51,7 +53,7 @@ class Metric:
     def of(matrix: Matrix) -> "Metric":
         """From B itself: a vector for a diagonal one, or a dense or sparse matrix."""
         if matrix.ndim == 1:
-            return Metric(matrix**-0.5)
+            return Metric(dense(matrix) ** -0.5)
         units = matrix.diagonal() ** -0.5
         return Metric(units, scale_rows(scale_columns(matrix, units), units))
 
@@ -59,7 +61,7 @@ class Metric:
     def of_rows(blocks: Sequence[Matrix], units: Array) -> "Metric":
         """B = the sum of J'J over the blocks, with its diagonal raised to `units ** -2`."""
         scaled = [scale_columns(block, units).astype(float, copy=False) for block in blocks]
-        thin = (sp.issparse(b) and b.nnz < THIN * math.prod(b.shape) for b in scaled)
+        thin = (is_sparse(b) and b.nnz < THIN * math.prod(b.shape) for b in scaled)
         rows = [block if keep else dense(block) for block, keep in zip(scaled, thin, strict=True)]
         lacking = 1 - sum((column_norms(block) ** 2 for block in rows), np.zeros(len(units)))
         if (lacking > RIDGE).any():
@@ -117,7 +119,7 @@ class Metric:
         basis = np.zeros((len(self.units), len(free)))
         if self.is_diagonal or not len(free):
             basis[free, np.arange(len(free))] = 1.0
-        elif not self.rows:
+        elif self.given is not None and not self.rows:
             basis[free] = _inverse_root(dense(self.given)[np.ix_(free, free)])
         else:
             whole = len(free) == len(self.units)
@@ -204,12 +206,12 @@ def _balanced_basis(rows: Sequence[Matrix], rank: int) -> tuple[Array, Array] | 
 def checked_b(prox: Matrix, expansion: Matrix) -> Matrix:
     """Check the user's B, and restate it for x: a vector if it is diagonal, else a matrix."""
     size = expansion.shape[0]
-    if not sp.issparse(prox) and np.ndim(prox) == 2 and len(prox) > LARGEST_DENSE_B:
+    if not is_sparse(prox) and np.ndim(prox) == 2 and len(prox) > LARGEST_DENSE_B:
         raise SolverError(
             f"A dense prox matrix is limited to {LARGEST_DENSE_B:,} variables, and this one has "
             f"{len(prox):,}. Pass a vector (its diagonal) or a sparse matrix."
         )
-    matrix = sp.csr_array(prox, dtype=float) if sp.issparse(prox) else dense(prox)
+    matrix = sp.csr_array(prox, dtype=float) if is_sparse(prox) else dense(prox)
     if matrix.shape not in ((size,), (size, size)):
         raise ValueError(
             f"prox must have shape ({size},) or ({size}, {size}), one entry for each entry of "
@@ -221,15 +223,15 @@ def checked_b(prox: Matrix, expansion: Matrix) -> Matrix:
             "prox must be symmetric and positive definite, and this B is not. "
             "Add a multiple of the identity, or use prox='euclidean'."
         )
-    matrix = expansion.T @ matrix @ expansion
-    return matrix.diagonal() if (matrix != 0).sum() == matrix.shape[0] else matrix
+    restated: Matrix = expansion.T @ matrix @ expansion
+    return restated.diagonal() if (restated != 0).sum() == restated.shape[0] else restated
 
 
 def _is_positive_definite(matrix: Matrix) -> bool:
-    if not abs(matrix - matrix.T).max() <= ASYMMETRY * abs(matrix).max() < np.inf:
+    if not magnitudes(matrix - matrix.T).max() <= ASYMMETRY * magnitudes(matrix).max() < np.inf:
         return False
     try:
-        if not sp.issparse(matrix):
+        if not is_sparse(matrix):
             return np.linalg.cholesky(matrix) is not None
         # With no pivoting off the diagonal, the pivots of LU are those of LDL'.
         options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}

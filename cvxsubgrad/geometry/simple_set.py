@@ -9,7 +9,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsubgrad.arrays import EPS, Array, Matrix
+from cvxsubgrad.arrays import EPS, Array
+from cvxsubgrad.sparse import Sparse
 
 #: Dense QPs are used up to this many variables, and this many coefficients in Q's rows: 40 MB.
 LARGEST_DIRECT, MOST_DIRECT_ENTRIES = 1_500, 5_000_000
@@ -29,9 +30,9 @@ class SimpleSet:
 
     lower: Array
     upper: Array
-    inequalities: Matrix
+    inequalities: Sparse
     limits: Array
-    equalities: Matrix
+    equalities: Sparse
     targets: Array
     curved: bool = False
     #: Whether the rows of `equalities` are known to be linearly independent.
@@ -89,7 +90,7 @@ class SimpleSet:
         return np.asarray(np.minimum(np.maximum(x, self.lower), self.upper))
 
 
-def _residuals(matrix: Matrix, sides: Array, x: Array) -> Array:
+def _residuals(matrix: Sparse, sides: Array, x: Array) -> Array:
     if not len(sides):
         return sides
     return np.asarray(matrix @ x.astype(np.longdouble) - sides, dtype=float)

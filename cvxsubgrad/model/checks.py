@@ -1,5 +1,7 @@
 """Refuses problems that cannot be solved, before any work and with the cause named."""
 
+from typing import cast
+
 import cvxpy as cp
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.constraints.finite_set import FiniteSet
@@ -53,7 +55,7 @@ def check_parameters(parameters: list[cp.Parameter]) -> None:
             values_of([parameter])
 
 
-def first_nonconvex(problem: cp.Problem, forms: Forms) -> Tree:
+def first_nonconvex(problem: cp.Problem, forms: Forms) -> Tree | cp.Minimize | cp.Maximize | None:
     """Return the first part that breaks the DCP rules, or None. One check serves a whole form."""
     objective, seen = problem.objective, set()
     minimising = isinstance(objective, cp.Minimize)
@@ -81,7 +83,7 @@ def check_convex(problem: cp.Problem, forms: Forms) -> None:
     if culprit is None:
         return
     # NaN has no sign, so it can be what broke the rules.
-    for constant in culprit.constants():
+    for constant in cast(cp.Expression, culprit).constants():
         if constant.is_real() and constant.size <= _LARGEST_SIGNED:
             values_of([constant])
     remedy = "Rewrite it so that CVXPY can prove it convex."

@@ -6,12 +6,13 @@ cone, so multipliers times slopes add up to the constraint's dual.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import cast
 
 import cvxpy as cp
 import numpy as np
 
 from cvxsubgrad.arrays import Array
-from cvxsubgrad.cvxpy_internals import POWER_CONES, Tree
+from cvxsubgrad.cvxpy_internals import POWER_CONES
 from cvxsubgrad.oracles.affine import stack
 from cvxsubgrad.oracles.compiler import Compiler, repeated, take
 from cvxsubgrad.oracles.nodes import Nonlinear
@@ -63,8 +64,8 @@ def _exponential(constraint: cp.Constraint, v: Array) -> tuple[Array, ...]:
     return _by_bisection(v, np.array([-1.0, 1.0, 1.0]), normal, [1, 2])
 
 
-def _power(constraint: Tree, v: Array) -> tuple[Array, ...]:
-    alpha = np.asarray(constraint.alpha.value)
+def _power(constraint: cp.Constraint, v: Array) -> tuple[Array, ...]:
+    alpha = np.asarray(cast(cp.PowCone3D, constraint).alpha.value)
     if isinstance(constraint, cp.PowConeND):
         alpha = (alpha if constraint.axis else alpha.T).reshape(len(v), -1)
     else:
@@ -78,9 +79,9 @@ def _power(constraint: Tree, v: Array) -> tuple[Array, ...]:
     return _by_bisection(v, np.append(np.ones(count), 0.0), normal, list(range(count)))
 
 
-def _by_cone(constraint: Tree) -> list[Array]:
+def _by_cone(constraint: cp.Constraint) -> list[Array]:
     """One row of entries per cone, for each argument: scalars, or vectors along `axis`."""
-    count = constraint.num_cones()
+    count = cast(cp.ExpCone, constraint).num_cones()
     parts = [positions(argument.shape) for argument in constraint.args]
     if getattr(constraint, "axis", 0) == 1:
         return [part.reshape(count, -1) for part in parts]

@@ -1,11 +1,12 @@
 """Compares what was restated for a subproblem with the user's own expression."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import cvxpy as cp
 import numpy as np
 
-from cvxsubgrad.arrays import Matrix, selection
+from cvxsubgrad.arrays import selection
 from cvxsubgrad.cvxpy_internals import Tree
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.model.parts import Part, constraint_parts, term_parts
@@ -13,6 +14,7 @@ from cvxsubgrad.model.rewriting import CopiedVariables
 from cvxsubgrad.oracles.compiler import Compiler
 from cvxsubgrad.oracles.forms import Forms
 from cvxsubgrad.oracles.rounding import Rounded
+from cvxsubgrad.sparse import Sparse
 
 #: Two tapes of one function agree to this many times their rounding errors.
 AGREEMENT = 100.0
@@ -27,7 +29,7 @@ def check_copies(parts: list[Part], copies: CopiedVariables, sign: float, size: 
         copy = copies(part.members[0])
         starts = {variable.id: start for start, variable in copies.variables.items()}
 
-        def place(variables: Sequence[cp.Variable], starts: dict[int, int] = starts) -> Matrix:
+        def place(variables: Sequence[cp.Variable], starts: dict[int, int] = starts) -> Sparse:
             own = [np.arange(v.size).reshape(v.shape, order="F") + starts[v.id] for v in variables]
             return selection(np.concatenate([columns.ravel() for columns in own]), size)
 
@@ -50,5 +52,5 @@ def check_copies(parts: list[Part], copies: CopiedVariables, sign: float, size: 
 
 def _compiled(part: Part, member: Tree, compiler: Compiler, sign: float) -> Part:
     if part.kind == "term":
-        return term_parts([member], sign, compiler)[0]
-    return constraint_parts([member], part.origin, compiler)[0]
+        return term_parts([cast(cp.Expression, member)], sign, compiler)[0]
+    return constraint_parts([cast(cp.Constraint, member)], part.origin, compiler)[0]

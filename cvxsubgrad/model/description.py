@@ -64,7 +64,7 @@ def _name(part: Part, numbers: dict[int, int]) -> str:
     if part.origin != "model" or not part.members:
         return f"{part.origin if part.members else 'attribute'} ({what}, {rows})"
     others = f" and {count - 1:,} like it" if count > 1 else ""
-    first = part.members[0]
+    first = part.constraints[0]
     if first.id not in numbers:
         return f"implied by the model ({what}, {rows})"
     name = repr(first.label) if first.label else numbers[first.id]

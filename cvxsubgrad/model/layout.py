@@ -11,9 +11,10 @@ from typing import Literal
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from cvxsubgrad.arrays import Array, Matrix, dense, selection
+from cvxsubgrad.cvxpy_internals import value_of
+from cvxsubgrad.sparse import Sparse, diagonal_matrix, is_sparse
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ class Layout:
                 )
         return other
 
-    def place(self, variables: Sequence[cp.Variable], order: Literal["C", "F"] = "C") -> Matrix:
+    def place(self, variables: Sequence[cp.Variable], order: Literal["C", "F"] = "C") -> Sparse:
         """Return the sparse matrix that reads these variables' entries from x."""
         slots = [self.slots[variable.id] for variable in variables]
         columns = np.concatenate([np.zeros(0, int)] + [s.coordinates.ravel(order) for s in slots])
@@ -86,7 +87,7 @@ class Layout:
         return matrix
 
     @cached_property
-    def expansion(self) -> Matrix:
+    def expansion(self) -> Sparse:
         """Maps x to all entries of all variables, column-major. Its columns are orthonormal."""
         return self.place(self.variables, "F")
 
@@ -130,7 +131,7 @@ class Layout:
 
 
 def _limit(limit: cp.Expression | Matrix, variable: cp.Variable) -> Array:
-    value = dense(limit.value if isinstance(limit, cp.Expression) else limit)
+    value = dense(value_of(limit) if isinstance(limit, cp.Expression) else limit)
     if np.isnan(value).any():
         raise ValueError(f"The bounds of {variable.name()} contain NaN. Use inf for no limit.")
     return value.reshape(()) if value.size == 1 else value
@@ -139,5 +140,5 @@ def _limit(limit: cp.Expression | Matrix, variable: cp.Variable) -> Array:
 def as_stored(variable: cp.Variable, value: Matrix) -> Matrix:
     """Give a value the type that CVXPY's own solvers leave on this variable."""
     if variable.attributes["diag"] and variable.ndim == 2:
-        return sp.diags_array(np.diagonal(dense(value) if sp.issparse(value) else value)).tocsc()
+        return diagonal_matrix(np.diagonal(dense(value) if is_sparse(value) else value)).tocsc()
     return np.asarray(value)

@@ -8,12 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy import linalg
 
-from cvxsubgrad.arrays import Array, Matrix, dense, largest_entries, scale_columns, scale_rows
+from cvxsubgrad.arrays import Array, Matrix, dense, largest_entries, scale_rows
 from cvxsubgrad.geometry.simple_set import SimpleSet
 from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.model.parts import Part
 from cvxsubgrad.oracles.affine import SMALL_BLOCK
 from cvxsubgrad.oracles.rules import positions
+from cvxsubgrad.sparse import Sparse
 
 #: A difference this small beside the entries that it came from is rounding.
 CANCELLED = 1e-13
@@ -31,7 +32,7 @@ NO_OWNER = -1
 class Rows:
     """`matrix @ x <= sides`, or `==` where `equal`; `owners` are the model's own rows."""
 
-    matrix: Matrix
+    matrix: Sparse
     sides: Array
     equal: Array
     owners: Array
@@ -39,7 +40,7 @@ class Rows:
     peers: Array
 
     @cached_property
-    def magnitudes(self) -> Matrix:
+    def magnitudes(self) -> Sparse:
         """The absolute values of the coefficients."""
         return abs(self.matrix)
 
@@ -182,8 +183,8 @@ def _needed_equalities(rows: Rows, lower: Array, upper: Array) -> tuple[Array, b
     constant = np.where(fixed, lower, 0)
     sides = rows.sides - rows.matrix @ constant
     sizes = np.abs(rows.sides) + abs(rows.matrix) @ np.abs(constant)
-    matrix = rows.matrix[:, used]
-    matrix = dense(scale_columns(matrix, 1 / largest_entries(matrix, axis=0)))
+    matrix = dense(rows.matrix[:, used])
+    matrix /= largest_entries(matrix, axis=0)
     lengths = np.linalg.norm(matrix, axis=1)
     lengths[lengths == 0] = 1
     sides, sizes = sides / lengths, sizes / lengths

@@ -128,7 +128,7 @@ class Model:
 
     def are_nonnegative(self, parts: list[Part]) -> bool:
         """Return whether CVXPY knows that none of these terms falls below 0."""
-        terms = [term for part in parts for term in part.members]
+        terms = [term for part in parts for term in part.expressions]
         signed = [t.is_nonneg if self.translation.sign > 0 else t.is_nonpos for t in terms]
         try:
             return len(terms) <= MOST_SIGNED_TERMS and all(known() for known in signed)
@@ -163,7 +163,7 @@ class Model:
         duals = multipliers.curved() if self.curved_parts else {}
         for part in self.curved_parts:
             count = part.output.size // len(part.members)
-            for place, member in enumerate(part.members):
+            for place, member in enumerate(part.constraints):
                 sizes = np.abs(np.ravel(duals.get(member.id, 0.0)))
                 start = part.start + place * count
                 prices[start : start + count] = (
@@ -192,7 +192,9 @@ class Model:
         return {
             member.id: CONES[type(member)].dual(member, rows)
             for part, total in totals.items()
-            for member, rows in zip(part.members, np.split(total, len(part.members)), strict=True)
+            for member, rows in zip(
+                part.constraints, np.split(total, len(part.members)), strict=True
+            )
         }
 
 

@@ -1,10 +1,10 @@
 """The compiled parts of a problem: batches of objective terms, and batches of constraints."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal
+from typing import Literal, cast
 
 import cvxpy as cp
 import numpy as np
@@ -16,7 +16,7 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.error import SolverError
 
 from cvxsubgrad import cvxpy_internals
-from cvxsubgrad.cvxpy_internals import Tree
+from cvxsubgrad.cvxpy_internals import Tree, arguments_of
 from cvxsubgrad.model.checks import sides
 from cvxsubgrad.model.cones import CONES, compile_cones
 from cvxsubgrad.oracles.affine import Affine
@@ -44,7 +44,7 @@ class Part:
 
     kind: Kind
     #: Expressions for a term, or for matrices that must be symmetric; otherwise constraints.
-    members: list[Tree]
+    members: Sequence[Tree]
     output: Affine
     compiler: Compiler = field(repr=False)
     origin: Origin = "model"
@@ -52,6 +52,16 @@ class Part:
     start: int = 0
     #: Whether presolve or softening has changed it, so that its members no longer describe it.
     presolved: bool = False
+
+    @property
+    def expressions(self) -> Sequence[cp.Expression]:
+        """The members of a term."""
+        return cast("Sequence[cp.Expression]", self.members)
+
+    @property
+    def constraints(self) -> Sequence[cp.Constraint]:
+        """The members of an inequality, an equality or a cone."""
+        return cast("Sequence[cp.Constraint]", self.members)
 
     @property
     def rows(self) -> slice:
@@ -99,20 +109,21 @@ def _is_affine(value: Affine) -> bool:
     return False
 
 
-def terms_of(expression: Tree, forms: Forms) -> Iterator[cp.Expression]:
+def terms_of(expression: cp.Expression, forms: Forms) -> Iterator[cp.Expression]:
     """Split an objective into a sum of terms, looking through signs, factors and sums."""
-    pending: list[tuple[Tree, tuple[tuple[Tree, int], ...]]] = [(expression, ())]
+    pending: list[tuple[cp.Expression, tuple[tuple[cp.Expression, int], ...]]] = [(expression, ())]
     while pending:
         node, wrappers = pending.pop()
         inner, passed = node, wrappers
         while forms[inner].nonlinear and (place := _linear_in(inner, forms)) is not None:
-            inner, passed = inner.args[place], (*passed, (inner, place))
+            inner, passed = arguments_of(inner)[place], (*passed, (inner, place))
         splits = isinstance(inner, AddExpression) and forms[inner].nonlinear
-        if splits and all(argument.shape == inner.shape for argument in inner.args):
-            pending.extend((argument, passed) for argument in reversed(inner.args))
+        if splits and all(argument.shape == inner.shape for argument in arguments_of(inner)):
+            pending.extend((argument, passed) for argument in reversed(arguments_of(inner)))
             continue
         for wrapper, place in reversed(wrappers):
-            node = wrapper.copy([*wrapper.args[:place], node, *wrapper.args[place + 1 :]])
+            others = arguments_of(wrapper)
+            node = wrapper.copy([*others[:place], node, *others[place + 1 :]])
         yield node
 
 

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from cvxsubgrad.arrays import Array
-from cvxsubgrad.cvxpy_internals import Tree
 from cvxsubgrad.oracles.tape import spread
+from cvxsubgrad.sparse import is_sparse
 
 #: A parabola goes through three answers, and a fourth shows whether it would have been right.
 KEPT_ANSWERS = 4
@@ -33,7 +33,7 @@ class Guess:
 class Path:
     """The last answers, each with the values of the Parameters that it was for."""
 
-    def __init__(self, parameters: list[Tree]) -> None:
+    def __init__(self, parameters: list[cp.Parameter]) -> None:
         self._parameters = parameters
         self._answers: list[tuple[Array, Array]] = []
 
@@ -66,7 +66,7 @@ class Path:
         entries = []
         for parameter in self._parameters:
             value = parameter.value if parameter.sparse_idx is None else parameter.value_sparse
-            flat = np.asarray(value.data if sp.issparse(value) else value).ravel(order="K")
+            flat = np.asarray(value.data if is_sparse(value) else value).ravel(order="K")
             entries.append(np.real(flat[spread(len(flat), SAMPLED_ENTRIES)]))
         return np.concatenate(entries).astype(float)
 

@@ -1,5 +1,7 @@
 """Brings a problem to real convex form, and carries values and duals back."""
 
+from typing import cast
+
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.binary_operators import DivExpression
@@ -82,8 +84,8 @@ class Reduced:
 
     def starting_values(self) -> dict[int, Array]:
         """The values that the user's variables hold, for the variables that replaced them."""
-        values = {v.id: cvxpy_internals.stored_value(v) for v in self.variables}
-        values = {key: value for key, value in values.items() if value is not None}
+        stored = {v.id: cvxpy_internals.stored_value(v) for v in self.variables}
+        values = {key: cast(Array, value) for key, value in stored.items() if value is not None}
         for reduction, inverse in self._steps:
             for old, new in new_variables(reduction, inverse).items():
                 value = values.pop(old, None)
@@ -121,7 +123,9 @@ def _with_real_divisors(problem: cp.Problem) -> cp.Problem:
         if not (isinstance(node, DivExpression) and node.args[1].is_complex()):
             return node
         above, below = node.args
-        return cp.multiply(above, cp.conj(below)) / (cp.real(below) ** 2 + cp.imag(below) ** 2)
+        return cast(
+            Tree, cp.multiply(above, cp.conj(below)) / (cp.real(below) ** 2 + cp.imag(below) ** 2)
+        )
 
     done: dict[int, tuple[Tree, Tree]] = {}
     objective = type(problem.objective)(rewritten(problem.objective.expr, restated, done))

@@ -1,34 +1,38 @@
 """Copies of expression trees with some parts replaced. The user's objects are never changed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import TypeVar, cast
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine import wraps
 from cvxpy.atoms.affine.broadcast_to import broadcast_to
 from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.quad_form import QuadForm
 
 from cvxsubgrad import cvxpy_internals
-from cvxsubgrad.cvxpy_internals import Tree
+from cvxsubgrad.cvxpy_internals import Tree, arguments_of
 from cvxsubgrad.model.layout import Layout
 
 #: A subproblem may repeat a sum in many rows while that makes no more coefficients than this.
 LARGEST_REPEATED = 1_000_000
 
+Kind = TypeVar("Kind", bound=Tree)
 
-def with_arguments(node: Tree, arguments: list[Tree]) -> Tree:
+
+def with_arguments(node: Kind, arguments: Sequence[cp.Expression]) -> Kind:
     """Return a copy of an atom or a constraint that has these arguments."""
     if isinstance(node, cp.norm1 | cp.norm_inf):  # CVXPY's own copy loses `keepdims`
-        return type(node)(arguments[0], axis=node.axis, keepdims=node.keepdims)
-    return node.copy(arguments)
+        return cast(Kind, type(node)(arguments[0], axis=node.axis, keepdims=node.keepdims))
+    return cast(Kind, cast(Atom, node).copy(list(arguments)))
 
 
 def with_true_conic_form(node: Tree) -> Tree:
     """Restate an atom for which CVXPY's conic form is not the function that it evaluates."""
     if isinstance(node, cp.sum_largest) and node.k * node.size > node.args[0].size:
-        return cp.sum(node.args[0], *cvxpy_internals.axis_of(node))
+        return cast(Tree, cp.sum(node.args[0], *cvxpy_internals.axis_of(node)))
     if (
         isinstance(node, cp.lambda_sum_largest)
         and node.ndim == 0
@@ -39,37 +43,38 @@ def with_true_conic_form(node: Tree) -> Tree:
         matrix = node.args[1].value
         if np.ndim(matrix) == 2 and (matrix != matrix.T).sum():
             sign = 1 if node.is_atom_convex() else -1
-            return sign * QuadForm(
-                node.args[0], cp.psd_wrap(cp.Constant(sign * (matrix + matrix.T) / 2))
-            )
+            symmetric = cp.psd_wrap(cp.Constant(sign * (matrix + matrix.T) / 2))
+            return cast(Tree, sign * QuadForm(node.args[0], symmetric))
     return node
 
 
 def rewritten(
-    root: Tree, replace: Callable[[Tree], Tree], done: dict[int, tuple[Tree, Tree]]
-) -> Tree:
+    root: Kind, replace: Callable[[Tree], Tree], done: dict[int, tuple[Tree, Tree]]
+) -> Kind:
     """Rebuild a tree from the leaves up, passing each rebuilt node through `replace`.
 
     `done` remembers nodes between calls, so that shared parts stay shared.
     """
-    pending = [root]
+    pending: list[Tree] = [root]
     while pending:
         node = pending[-1]
         if id(node) in done:
             pending.pop()
             continue
-        children = () if isinstance(node, cvxpy_internals.DEFINED_BY_A_PROBLEM) else node.args
+        children = (
+            () if isinstance(node, cvxpy_internals.DEFINED_BY_A_PROBLEM) else arguments_of(node)
+        )
         waiting = [child for child in children if id(child) not in done]
         if waiting:
             pending.extend(waiting)
             continue
-        arguments = [done[id(child)][1] for child in children]
+        arguments = [cast(cp.Expression, done[id(child)][1]) for child in children]
         changed = any(new is not old for new, old in zip(arguments, children, strict=True))
         done[id(node)] = (node, replace(with_arguments(node, arguments) if changed else node))
-    return done[id(root)][1]
+    return cast(Kind, done[id(root)][1])
 
 
-def with_named_broadcasts(roots: list[Tree]) -> list[Tree]:
+def with_named_broadcasts(roots: Sequence[Kind]) -> list[Kind | cp.Constraint]:
     """Give each long sum that is spread over many rows a variable, and append its definition.
 
     CVXPY would repeat the sum's coefficients in every row, as in `x - mean(x)`.
@@ -88,7 +93,8 @@ def with_named_broadcasts(roots: list[Tree]) -> list[Tree]:
         return with_arguments(node, [_with_sign_of(value, name)])
 
     done: dict[int, tuple[Tree, Tree]] = {}
-    return [rewritten(root, named, done) for root in roots] + definitions
+    named_roots = [rewritten(root, named, done) for root in roots]
+    return [*named_roots, *definitions]
 
 
 def _with_sign_of(original: cp.Expression, copy: cp.Expression) -> cp.Expression:
@@ -107,7 +113,7 @@ class CopiedVariables:
         #: By the coordinate of x at which each starts. Their entries are column-major.
         self.variables: dict[int, cp.Variable] = {}
 
-    def __call__(self, root: Tree) -> Tree:
+    def __call__(self, root: Kind) -> Kind:
         """Restate an expression or a constraint in the copies. A constraint keeps its id."""
         return rewritten(root, self._replace, self._done)
 

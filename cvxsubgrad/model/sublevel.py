@@ -3,6 +3,7 @@
 import math
 import weakref
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import cvxpy as cp
 import numpy as np
@@ -12,7 +13,7 @@ from cvxpy.error import DQCPError, SolverError
 from cvxpy.settings import ATOM_EVAL_TOL
 
 from cvxsubgrad.arrays import Array, dense
-from cvxsubgrad.cvxpy_internals import Tree
+from cvxsubgrad.cvxpy_internals import axis_of, value_of
 from cvxsubgrad.model.checks import check_parameters, first_nonconvex, survey
 from cvxsubgrad.model.layout import Layout
 from cvxsubgrad.model.translation import Translation, translate
@@ -112,7 +113,9 @@ def _convex_constraints(constraint: cp.Constraint) -> list[cp.Constraint]:
         return [cp.Constant(1.0) <= 0]
 
 
-def inequalities(expression: Tree, limit: Array | float, side: float) -> list[cp.Expression]:
+def inequalities(
+    expression: cp.Expression, limit: Array | float, side: float
+) -> list[cp.Expression]:
     """Return convex rows that are all <= 0 just where `side * (expression - limit) <= 0`."""
     rows, pending = [], [(expression, limit, side)]
     while pending:
@@ -123,24 +126,25 @@ def inequalities(expression: Tree, limit: Array | float, side: float) -> list[cp
             raise _Empty
         if (side * limit == np.inf).all():
             continue
-        varying = [place for place, arg in enumerate(expression.args) if not arg.is_constant()]
+        atom = cast(Atom, expression)
+        varying = [place for place, arg in enumerate(atom.args) if not arg.is_constant()]
         kind = type(expression)
         if expression.is_constant():
-            if (side * (dense(expression.value) - limit) > 0).any():
+            if (side * (dense(value_of(expression)) - limit) > 0).any():
                 raise _Empty
         elif expression.is_convex() if side > 0 else expression.is_concave():
             rows.append(expression - limit if side > 0 else limit - expression)
         elif kind in ((cp.maximum, cp.max) if side > 0 else (cp.minimum, cp.min)):
-            axis = getattr(expression, "axis", None)
-            if axis is not None and not expression.keepdims:
+            axis, keepdims = axis_of(atom)
+            if axis is not None and not keepdims:
                 limit = np.expand_dims(limit, axis)
-            pending += [(argument, limit, side) for argument in expression.args]
+            pending += [(argument, limit, side) for argument in atom.args]
         elif kind in _STEPS:
-            pending.append((expression.args[0], _STEPS[kind](limit, side), side))
+            pending.append((atom.args[0], _STEPS[kind](limit, side), side))
         elif kind in _SETS and (len(varying) > 1 or kind not in _PRODUCTS):
-            rows += _SETS[kind](expression, limit, side)
+            rows += _SETS[kind](atom, limit, side)
         elif len(varying) == 1:
-            pending.append(_inverted(expression, varying[0], limit, side))
+            pending.append(_inverted(atom, varying[0], limit, side))
         else:
             raise SolverError(f"primal_subgradient knows no level set of {kind.__name__}.")
     return rows
@@ -246,8 +250,8 @@ def _distance_ratio(atom: Atom, limit: Array, side: float) -> list[cp.Expression
     return [(1 - square) * cp.sum_squares(x) - linear + np.sum(a * a) - square * np.sum(b * b)]
 
 
-def _symmetric(matrix: Tree) -> Tree:
-    return (matrix + matrix.T) / 2
+def _symmetric(matrix: cp.Expression) -> cp.Expression:
+    return cast(cp.Expression, (matrix + matrix.T) / 2)
 
 
 def _generalised_eigenvalue(atom: Atom, limit: Array, side: float) -> list[cp.Expression]:

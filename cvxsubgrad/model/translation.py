@@ -4,12 +4,14 @@ import copy
 import weakref
 from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
+from typing import cast
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 
 from cvxsubgrad.arrays import Array, Matrix, selection
+from cvxsubgrad.cvxpy_internals import Tree
 from cvxsubgrad.geometry.simple_set import Statement
 from cvxsubgrad.model.checks import survey
 from cvxsubgrad.model.copies import check_copies
@@ -21,6 +23,7 @@ from cvxsubgrad.model.reductions import Reduced
 from cvxsubgrad.model.rewriting import CopiedVariables, with_named_broadcasts
 from cvxsubgrad.oracles.affine import Affine
 from cvxsubgrad.oracles.compiler import Compiler
+from cvxsubgrad.sparse import is_sparse
 
 _KEPT: weakref.WeakKeyDictionary[cp.Problem, tuple[object, "Translation"]] = (
     weakref.WeakKeyDictionary()
@@ -154,18 +157,21 @@ class Translation:
         if key not in self._statements:
             copies = CopiedVariables(self.layout)
             check_copies(psi + curved, copies, self.sign, self.layout.size)
-            terms = [copies(term) for part in psi for term in part.members]
+            terms = [copies(term) for part in psi for term in part.expressions]
             total: cp.Expression | None = (
                 AddExpression([cp.sum(term) if term.shape else term for term in terms])
                 if terms
                 else None
             )
             total = -total if total is not None and self.sign < 0 else total
-            constraints = [copies(member) for part in curved for member in part.members]
+            constraints = [copies(member) for part in curved for member in part.constraints]
             if total is None:
                 constraints = with_named_broadcasts(constraints)
             else:
-                total, *constraints = with_named_broadcasts([total, *constraints])
+                roots: list[Tree] = [total, *constraints]
+                named = with_named_broadcasts(roots)
+                total = cast(cp.Expression, named[0])
+                constraints = cast("list[cp.Constraint]", named[1:])
             self._statements[key] = Statement(copies, constraints, total)
         return self._statements[key]
 
@@ -176,7 +182,7 @@ class Translation:
             if part.origin == "model" and part.kind != "cone" and not part.presolved:
                 own = rows[part.rows]
                 shaped = own.reshape(len(part.members), *part.members[0].shape)
-                duals.update(zip([member.id for member in part.members], shaped, strict=True))
+                duals.update(zip([member.id for member in part.constraints], shaped, strict=True))
         return duals
 
     def dual_sizes(self, rows: Array, ids: Iterable[int]) -> list[float]:
@@ -187,17 +193,18 @@ class Translation:
 
     @cached_property
     def _places(self) -> dict[int, slice]:
-        places, origins = {}, self.reduced.origins
+        places: dict[int, slice] = {}
+        origins = self.reduced.origins
         for part in (p for p in self.constraints if p.origin == "model" and not p.presolved):
             count = part.output.size // len(part.members)
-            for place, member in enumerate(part.members):
+            for place, member in enumerate(part.constraints):
                 start = part.start + place * count
                 places[origins.get(member.id, member.id)] = slice(start, start + count)
         return places
 
     def restore(
         self, x: Array, duals: dict[int, Array]
-    ) -> tuple[dict[cp.Variable, Matrix], dict[int, Array]]:
+    ) -> tuple[dict[cp.Variable, Matrix | None], dict[int, Array]]:
         """Return the value of each of the user's variables, and the user's duals by id."""
         values, duals = self.reduced.restore(self.layout.values(x), duals)
         return {
@@ -211,7 +218,7 @@ class Translation:
             return np.asarray(self.layout.expansion @ x)
         values = self.restore(x, {})[0].values()
         return np.concatenate(
-            [np.ravel(v.toarray() if hasattr(v, "toarray") else v, "F") for v in values]
+            [np.ravel(v.toarray() if is_sparse(v) else np.asarray(v), "F") for v in values]
         )
 
     def user_value(self, value: float) -> float:

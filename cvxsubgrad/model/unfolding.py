@@ -9,7 +9,7 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 
 from cvxsubgrad import cvxpy_internals
 from cvxsubgrad.arrays import dense
-from cvxsubgrad.cvxpy_internals import Tree
+from cvxsubgrad.cvxpy_internals import Tree, value_of
 from cvxsubgrad.model.rewriting import rewritten, with_true_conic_form
 
 
@@ -50,11 +50,11 @@ def _perspective(
     plain = unfolded(cp.Problem(sense(rewritten(function, with_true_conic_form, {})), limits))
     conic = Dcp2Cone(quad_obj=False).apply(plain)[0]
 
-    def at_zero(node: cp.Expression) -> cp.Expression:
+    def at_zero(node: Tree) -> Tree:
         return cp.Constant(np.zeros(node.shape)) if isinstance(node, cp.Variable) else node
 
     def homogeneous(affine: cp.Expression) -> cp.Expression:
-        constant = dense(rewritten(affine, at_zero, {}).value)
+        constant = dense(value_of(rewritten(affine, at_zero, {})))
         constant = np.where(np.isfinite(constant), constant, 0)  # no limit, whatever s is
         return affine - constant + cp.multiply(constant, scale) if constant.any() else affine
 

@@ -5,15 +5,15 @@ from __future__ import annotations
 import copy
 import itertools
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast, overload
 
 import numpy as np
-import scipy.sparse as sp
 
-from cvxsubgrad.arrays import Array, Matrix, scale_columns, scale_rows, selection
+from cvxsubgrad.arrays import Array, Matrix, dense, magnitudes, scale_columns, scale_rows, selection
+from cvxsubgrad.sparse import Sparse, csr
 
 #: Below this many entries a dense product beats the overhead of a sparse one.
 SMALL_BLOCK = 10_000
@@ -24,7 +24,7 @@ DENSE_SHARE = 0.3
 STEEPEST_SLOPE = 1e100
 
 #: Whatever a node keeps from its forward pass; each kind of node has its own.
-Memory: TypeAlias = Any
+Memory: TypeAlias = object
 
 _serials = itertools.count()
 
@@ -113,7 +113,11 @@ class Node:
         This version serves a scalar node.
         """
         slopes = self.backward(np.ones(1), memory)
-        moves = [finite(np.abs(g)) @ s for g, s in zip(slopes, sizes, strict=True) if g is not None]
+        moves = [
+            finite(np.abs(dense(g))) @ s
+            for g, s in zip(slopes, sizes, strict=True)
+            if g is not None
+        ]
         return np.full(1, sum(moves), dtype=float)
 
     def terms(self, inputs: Sequence[Array], output: Array, memory: Memory) -> Array:
@@ -151,14 +155,19 @@ class Node:
 class Diagonal:
     """A square block that scales entries: long elementwise chains then need no index arrays."""
 
-    scale: Matrix
+    scale: Array | float
+
+
+Block: TypeAlias = Diagonal | Sparse
+#: A block as it is multiplied. None is the identity.
+_Kernel: TypeAlias = Block | Array | None
 
 
 class Affine:
     """The vector `offset + sum(block @ node)`. A block is `Diagonal` or a CSR matrix."""
 
     def __init__(
-        self, blocks: dict[Node, Matrix], offset: Array, perturbation: Matrix | None = None
+        self, blocks: Mapping[Node, Block], offset: Array, perturbation: Sparse | None = None
     ) -> None:
         self.blocks = blocks
         #: After presolve: how it would move if the constraints as written were perturbed.
@@ -181,22 +190,27 @@ class Affine:
             )
         )
 
-    def scaled(self, factors: Matrix) -> Affine:
+    def scaled(self, factors: Array | float) -> Affine:
         """Multiply by a number, or entry by entry."""
-        if np.ndim(factors) and self.size and (factors == factors[0]).all():
+        if (
+            isinstance(factors, np.ndarray)
+            and factors.ndim
+            and self.size
+            and (factors == factors[0]).all()
+        ):
             factors = float(factors[0])
-        blocks = {}
-        for node, block in self.blocks.items():
-            if isinstance(block, Diagonal):
-                blocks[node] = Diagonal(block.scale * factors)
-            else:
-                blocks[node] = scale_rows(block, factors) if np.ndim(factors) else block * factors
-        moved = self.perturbation
-        if moved is not None:
-            moved = scale_rows(moved, factors) if np.ndim(factors) else moved * factors
+
+        def times(block: Sparse) -> Sparse:
+            return scale_rows(block, np.asarray(factors)) if np.ndim(factors) else block * factors
+
+        blocks: dict[Node, Block] = {
+            node: Diagonal(block.scale * factors) if isinstance(block, Diagonal) else times(block)
+            for node, block in self.blocks.items()
+        }
+        moved = None if self.perturbation is None else times(self.perturbation)
         return Affine(blocks, self.offset * factors, moved)
 
-    def mapped(self, matrix: Matrix) -> Affine:
+    def mapped(self, matrix: Sparse) -> Affine:
         """Multiply by a CSR matrix from the left."""
         blocks = {
             node: scale_columns(matrix, np.broadcast_to(block.scale, node.size))
@@ -215,9 +229,9 @@ class Affine:
         return lengths
 
     @cached_property
-    def _kernels(self) -> list[tuple[Node, Matrix, Matrix]]:
+    def _kernels(self) -> list[tuple[Node, _Kernel, Sparse | None]]:
         """Each block in its fastest storage, with its transpose if that is sparse."""
-        kernels: list[tuple[Node, Matrix, Matrix]] = []
+        kernels: list[tuple[Node, _Kernel, Sparse | None]] = []
         for node, block in self.blocks.items():
             if isinstance(block, Diagonal):
                 unit = np.ndim(block.scale) == 0 and block.scale == 1
@@ -243,20 +257,20 @@ class Affine:
         for node, block, _ in self._kernels:
             term = values[node]
             if block is not None:
-                term = block.scale * term if type(block) is Diagonal else block.dot(term)
+                term = block.scale * term if isinstance(block, Diagonal) else block.dot(term)
             total = term if total is None else total + term
         assert total is not None
         return total
 
     @cached_property
-    def _absolute(self) -> tuple[Array | None, list[tuple[Node, Matrix]]]:
-        blocks: list[tuple[Node, Matrix]] = []
+    def _absolute(self) -> tuple[Array | None, list[tuple[Node, _Kernel]]]:
+        blocks: list[tuple[Node, _Kernel]] = []
         for node, block, _ in self._kernels:
-            if type(block) is Diagonal:
+            if isinstance(block, Diagonal):
                 unit = np.ndim(block.scale) == 0 and abs(block.scale) == 1
                 blocks.append((node, None if unit else Diagonal(np.abs(block.scale))))
             else:
-                blocks.append((node, None if block is None else abs(block)))
+                blocks.append((node, None if block is None else magnitudes(block)))
         return finite(np.abs(self.offset)) if self.offset.any() else None, blocks
 
     def spread(self, sizes: dict[Node, Array], constants: float = 0.0) -> Array:
@@ -269,39 +283,45 @@ class Affine:
         for node, block in blocks:
             term = sizes[node]
             if block is not None:
-                term = block.scale * term if type(block) is Diagonal else block.dot(term)
+                term = block.scale * term if isinstance(block, Diagonal) else block.dot(term)
             total = term if total is None else total + term
         return np.zeros(self.size) if total is None else total
 
-    def pull(self, seed: Matrix, seeds: dict[Node, Matrix]) -> None:
-        """Add the weights that `seed` puts on each node to `seeds`."""
-        is_dense = type(seed) is np.ndarray
+    @overload
+    def pull(self, seed: Array, seeds: dict[Node, Array]) -> None: ...
+    @overload
+    def pull(self, seed: Matrix, seeds: dict[Node, Matrix]) -> None: ...
+    def pull(self, seed: Matrix, seeds: dict[Node, Array] | dict[Node, Matrix]) -> None:
+        """Add the weights that `seed` puts on each node to `seeds`. A vector gives vectors."""
+        found = cast("dict[Node, Matrix]", seeds)
         for node, block, transpose in self._kernels:
             if not node.reach:
                 continue
             if block is None:
                 part = seed
-            elif type(block) is Diagonal:
-                scalar = is_dense or np.ndim(block.scale) == 0
-                part = seed * block.scale if scalar else scale_columns(seed, block.scale)
-            elif seed.ndim == 2 and is_dense and _would_swell(seed, self.blocks[node]):
-                part = sp.csr_array(seed) @ self.blocks[node]
-            elif transpose is None:
-                part = seed.dot(block) if is_dense else seed @ self.blocks[node]
-            elif not is_dense:
-                part = seed @ block
+            elif isinstance(block, Diagonal):
+                scalar = isinstance(seed, np.ndarray) or np.ndim(block.scale) == 0
+                part = (
+                    seed * block.scale if scalar else scale_columns(seed, np.asarray(block.scale))
+                )
+            elif not isinstance(seed, np.ndarray):
+                part = seed @ as_sparse(self.blocks[node], self.size)
+            elif seed.ndim == 2 and _would_swell(
+                seed, own := as_sparse(self.blocks[node], self.size)
+            ):
+                part = csr(seed) @ own
             else:
-                part = (transpose @ seed.T).T
-            seeds[node] = seeds[node] + part if node in seeds else part
+                part = seed @ block if transpose is None else (transpose @ seed.T).T
+            found[node] = found[node] + part if node in found else part
 
 
-def _would_swell(seed: Array, block: Matrix) -> bool:
+def _would_swell(seed: Array, block: Sparse) -> bool:
     """Whether a dense product would be large, and mostly zeros."""
     width = block.shape[1]
     return bool(len(seed) * width > 100 * SMALL_BLOCK and block.nnz < DENSE_SHARE * width)
 
 
-def as_sparse(block: Matrix, size: int) -> Matrix:
+def as_sparse(block: Block, size: int) -> Sparse:
     """Return a block of `size` rows as a CSR matrix."""
     if isinstance(block, Diagonal):
         return selection(np.arange(size), size, np.broadcast_to(block.scale, size).astype(float))
@@ -321,17 +341,17 @@ def _assemble(parts: Sequence[Affine], starts: Sequence[int], offset: Array) -> 
         if part.perturbation is not None
     ]
     shape = (len(offset), moved[0][0].shape[1] if moved else 0)
-    return Affine(blocks, offset, _placed(moved, shape) if moved else None)
+    return Affine(blocks, offset, as_sparse(_placed(moved, shape), len(offset)) if moved else None)
 
 
-def _placed(pieces: list[tuple[Matrix, int, int]], shape: tuple[int, int]) -> Matrix:
+def _placed(pieces: Sequence[tuple[Block, int, int]], shape: tuple[int, int]) -> Block:
     if len(pieces) == 1 and pieces[0][2] == shape[0]:
         return pieces[0][0]
     matrices = [(as_sparse(block, size), start, size) for block, start, size in pieces]
     rows = [np.repeat(np.arange(at, at + size), np.diff(m.indptr)) for m, at, size in matrices]
     columns = np.concatenate([matrix.indices for matrix, _, _ in matrices])
     data = np.concatenate([matrix.data for matrix, _, _ in matrices])
-    total = sp.csr_array((data, (np.concatenate(rows), columns)), shape)
+    total = csr((data, (np.concatenate(rows), columns)), shape)
     total.eliminate_zeros()
     return total
 

@@ -6,19 +6,22 @@ The result for a batch holds each expression's entries in row-major order, one a
 from __future__ import annotations
 
 from collections.abc import Callable, Generator, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias, cast
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.atom import Atom
 
-from cvxsubgrad.arrays import Array, Matrix, selection
+from cvxsubgrad.arrays import Array, selection
 from cvxsubgrad.oracles.affine import SMALL_BLOCK, Affine, Diagonal, Node
 from cvxsubgrad.oracles.constants import values_of
 from cvxsubgrad.oracles.forms import Forms
 from cvxsubgrad.oracles.nodes import Data, Nonlinear, Stored
 from cvxsubgrad.oracles.rules import RULES, Rule
+from cvxsubgrad.sparse import Sparse
 
-Batch: TypeAlias = Sequence[Any]
+#: Expressions of one form. A builder only ever gets atoms.
+Batch: TypeAlias = Sequence[Atom]
 #: A builder yields each batch that it needs and is sent its result, so nothing recurses.
 Building: TypeAlias = Generator[Batch, Affine, Affine]
 Builder: TypeAlias = Callable[["Compiler", Batch], Building]
@@ -45,7 +48,9 @@ class Compiler:
     `place` gives, for a batch of variables, the sparse matrix that reads their entries from x.
     """
 
-    def __init__(self, forms: Forms, size: int, place: Callable[[Batch], Matrix]) -> None:
+    def __init__(
+        self, forms: Forms, size: int, place: Callable[[Sequence[cp.Variable]], Sparse]
+    ) -> None:
         self.forms = forms
         self.variable = Node(size)
         #: The nodes that hold values of Parameters, or anything else that a solve makes stale.
@@ -59,9 +64,9 @@ class Compiler:
             node.refresh()
             node.version += 1
 
-    def compile(self, batch: Batch) -> Affine:
+    def compile(self, batch: Sequence[cp.Expression]) -> Affine:
         """Compile expressions of one form."""
-        pending = [self._build(batch)]
+        pending = [self._build(cast(Batch, batch))]
         result: Affine | None = None
         while pending:
             try:
@@ -112,7 +117,7 @@ class Compiler:
         return Affine.of(self.parametric[-1])
 
     def _variables(self, batch: Batch) -> Affine:
-        matrix = self._place(batch)
+        matrix = self._place(cast("Sequence[cp.Variable]", batch))
         size = self.variable.size
         whole = matrix.shape[0] == matrix.nnz == size and _is_identity(matrix.indices, size)
         block = Diagonal(1.0) if whole and (matrix.data == 1).all() else matrix
@@ -132,7 +137,7 @@ def repeated(entries: Array, size: int, count: int) -> Array:
     return (starts + entries).reshape(-1, *entries.shape[1:])
 
 
-def transform(matrix: Matrix, value: Affine) -> Affine:
+def transform(matrix: Sparse, value: Affine) -> Affine:
     """Multiply by a CSR matrix, keeping the factors apart if their product would fill in."""
     lengths = value.row_lengths()
     fill = lengths[matrix.indices].sum()

@@ -1,30 +1,33 @@
 """Second derivatives of the atoms, as weighted sums of squares of changes in their arguments."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias, cast
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.geo_mean import GeoMean
 
 from cvxsubgrad.arrays import Array, Matrix, selection
-from cvxsubgrad.cvxpy_internals import Tree
+from cvxsubgrad.oracles.atoms.elementwise import exponent_of
 from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.perspectives import EXPONENTIAL, POWER, RELATIVE_ENTROPY, SOFT_MAXIMUM
 from cvxsubgrad.oracles.rules import RULES, Rule, Scaled
+from cvxsubgrad.sparse import Sparse
 
 #: The curvature of `log_det` is a dense matrix of the side to the fourth power.
 LARGEST_SIDE = 40
 
 
+#: A number, a vector that scales entries, a CSR matrix, or None for 0.
+Factor: TypeAlias = Matrix | float | None
+
+
 class Square(NamedTuple):
-    """`weights @ (sum of factors[i] times the change in argument i) ** 2`.
+    """`weights @ (sum of factors[i] times the change in argument i) ** 2`."""
 
-    A factor is a number, a vector that scales entries, a CSR matrix, or None.
-    """
-
-    factors: Sequence[Matrix]
+    factors: Sequence[Factor]
     weights: Array
 
 
@@ -36,20 +39,20 @@ class Curvature(NamedTuple):
     positive: tuple[int, ...] = ()
 
 
-def by_group(entries: Array) -> Matrix:
+def by_group(entries: Array) -> Sparse:
     """Return the matrix whose row g weighs the entries of group g."""
     return selection(np.arange(entries.size).reshape(len(entries), -1), entries.size, entries)
 
 
-def _entrywise(second: Callable[[Tree, Array, Array, Array], Array], *positive: int) -> Curvature:
-    def squares(atom: Tree, w: Array, value: Array, slopes: list[Array], x: Array) -> list[Square]:
+def _entrywise(second: Callable[[Atom, Array, Array, Array], Array], *positive: int) -> Curvature:
+    def squares(atom: Atom, w: Array, value: Array, slopes: list[Array], x: Array) -> list[Square]:
         return [Square([1.0], w * np.abs(second(atom, x, value, slopes[0])))]
 
     return Curvature(squares, positive)
 
 
-def _power(atom: Tree, x: Array, value: Array, slope: Array) -> Array:
-    p = float(atom.p.value)
+def _power(atom: Atom, x: Array, value: Array, slope: Array) -> Array:
+    p = exponent_of(atom)
     return np.full(len(x), 2.0) if p == 2 else np.where(x != 0, (p - 1) * slope / x, 0.0)
 
 
@@ -58,7 +61,7 @@ def _perspective(weights: Array, a: Array, b: Array) -> list[Square]:
     return [Square([1.0, -a / b, None], weights)]
 
 
-def _divergence(atom: Tree, w: Array, v: Array, g: list[Array], x: Array, y: Array) -> list[Square]:
+def _divergence(atom: Atom, w: Array, v: Array, g: list[Array], x: Array, y: Array) -> list[Square]:
     return _perspective(np.where(x > 0, w / x, 0), x, y)
 
 
@@ -73,7 +76,7 @@ def _power_cone(atom: None, w: Array, v: Array, g: list[Array], *arguments: Arra
     return _perspective(np.where(z != 0, w * (p - 1) * g[0] / z, 0), z, y)
 
 
-def _quotient(atom: Tree, w: Array, v: Array, g: list[Array], x: Array, y: Array) -> list[Square]:
+def _quotient(atom: Atom, w: Array, v: Array, g: list[Array], x: Array, y: Array) -> list[Square]:
     by_y = None if atom.args[1].is_constant() else sp.csr_array(by_group(-x / y[:, None]).T)
     return [Square([1.0, by_y], np.repeat(2 * w / y, x.shape[1]))]
 
@@ -83,7 +86,7 @@ def _less_mean(w: Array, diagonal: Array, mean: Array) -> list[Square]:
     return [Square([1.0], (w[:, None] * diagonal).ravel()), Square([by_group(mean)], -w)]
 
 
-def _log_sum_exp(atom: Tree, w: Array, v: Array, g: list[Array], x: Array) -> list[Square]:
+def _log_sum_exp(atom: Atom, w: Array, v: Array, g: list[Array], x: Array) -> list[Square]:
     return _less_mean(w, g[0], g[0])
 
 
@@ -94,7 +97,7 @@ def _soft_maximum(atom: None, w: Array, v: Array, g: list[Array], *given: Array)
     return [own, Square([by_group(shares), None, None], -w / heat)]
 
 
-def _norm(atom: Tree, w: Array, v: Array, g: list[Array | Scaled], x: Array) -> list[Square]:
+def _norm(atom: Atom, w: Array, v: Array, g: list[Array | Scaled], x: Array) -> list[Square]:
     p, slopes = float(atom.p) if isinstance(atom, cp.Pnorm) else 2.0, g[0]
     inverse = np.where(v > 0, 1 / v, 0)
     if isinstance(slopes, Scaled):
@@ -103,12 +106,12 @@ def _norm(atom: Tree, w: Array, v: Array, g: list[Array | Scaled], x: Array) -> 
     return _less_mean(w * abs(p - 1) * inverse, diagonal, slopes)
 
 
-def _geo_mean(atom: Tree, w: Array, v: Array, g: list[Array], x: Array) -> list[Square]:
+def _geo_mean(atom: Atom, w: Array, v: Array, g: list[Array], x: Array) -> list[Square]:
     shares = g[0] / v[:, None]
     return _less_mean(w * v, shares / x, shares)
 
 
-def _log_det(atom: Tree, w: Array, v: Array, g: list[Array], x: Array) -> list[Square]:
+def _log_det(atom: Atom, w: Array, v: Array, g: list[Array], x: Array) -> list[Square]:
     roots = np.linalg.cholesky(g[0]).mT
     whitened = sp.block_diag([np.kron(root, root) for root in roots], format="csr")
     return [Square([sp.csr_array(whitened)], np.repeat(w, x[0].size))]
@@ -117,7 +120,9 @@ def _log_det(atom: Tree, w: Array, v: Array, g: list[Array], x: Array) -> list[S
 _BY_ATOM: dict[type, Curvature] = {
     cp.exp: _entrywise(lambda atom, x, value, slope: value),
     cp.logistic: _entrywise(lambda atom, x, value, slope: slope * np.exp(-value)),
-    cp.huber: _entrywise(lambda atom, x, value, slope: 2.0 * (np.abs(x) <= atom.M.value)),
+    cp.huber: _entrywise(
+        lambda atom, x, value, slope: 2.0 * (np.abs(x) <= cast(cp.huber, atom).M.value)
+    ),
     cp.log: _entrywise(lambda atom, x, value, slope: slope * slope, 0),
     cp.log1p: _entrywise(lambda atom, x, value, slope: slope * slope),
     cp.entr: _entrywise(lambda atom, x, value, slope: 1 / x, 0),

@@ -1,6 +1,7 @@
 """Atoms that the user wrote, evaluated through their own `numeric` and `_grad`."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,11 +10,11 @@ from cvxpy.error import SolverError
 
 from cvxsubgrad import cvxpy_internals
 from cvxsubgrad.arrays import Array, Matrix, dense
-from cvxsubgrad.cvxpy_internals import Tree
 from cvxsubgrad.oracles.affine import Affine, Memory, Node, finite
 from cvxsubgrad.oracles.compiler import Batch, Building, Compiler, arguments, builder, take
 from cvxsubgrad.oracles.nodes import with_finite_slopes
 from cvxsubgrad.oracles.rules import positions
+from cvxsubgrad.sparse import Sparse, is_sparse
 
 #: CVXPY's atoms that have no rule, and why.
 REFUSED = {
@@ -35,14 +36,14 @@ class Custom(Node):
 
     conic = smooth = False
 
-    def __init__(self, atom: Tree, inputs: Sequence[Affine]) -> None:
+    def __init__(self, atom: Atom, inputs: Sequence[Affine]) -> None:
         super().__init__(atom.size, inputs)
         self.atom = atom
         self.linear = atom.is_atom_convex() and atom.is_atom_concave()
         self.reach = sum(part.reach * part.size for part in inputs)
 
     def forward(self, *inputs: Array) -> tuple[Array, Memory]:
-        value = dense(self.atom.numeric(self._shaped(inputs)))
+        value = dense(cvxpy_internals.evaluated(self.atom, self._shaped(inputs)))
         if value.size != self.size:
             raise self._fault(f"numeric gave shape {value.shape}, not {self.atom.shape}")
         return value.flatten(order="F"), (inputs, [])
@@ -55,9 +56,9 @@ class Custom(Node):
         moves = (size @ abs(each) for size, each in pairs if each is not None)
         return finite(sum(moves, np.zeros(self.size)))
 
-    def _remembered(self, memory: Memory) -> list[Matrix | None]:
+    def _remembered(self, memory: Memory) -> list[Sparse | None]:
         """The Jacobians are asked for once, however many rows are pulled."""
-        inputs, jacobians = memory
+        inputs, jacobians = cast("tuple[Sequence[Array], list[Sparse | None]]", memory)
         if not jacobians:
             jacobians += self._jacobians(inputs)
         return list(jacobians)
@@ -69,7 +70,7 @@ class Custom(Node):
             for part, argument in zip(inputs, self.atom.args, strict=True)
         ]
 
-    def _jacobians(self, inputs: Sequence[Array]) -> list[Matrix | None]:
+    def _jacobians(self, inputs: Sequence[Array]) -> list[Sparse | None]:
         try:
             given = list(cvxpy_internals.jacobians(self.atom, self._shaped(inputs)) or [])
         except NotImplementedError as error:
@@ -80,13 +81,13 @@ class Custom(Node):
             for part, jacobian in zip(self.inputs, given, strict=False)
         ]
 
-    def _checked(self, jacobian: Matrix, shape: tuple[int, int]) -> Matrix:
+    def _checked(self, jacobian: Matrix | None, shape: tuple[int, int]) -> Sparse:
         if jacobian is None:  # CVXPY's way to say that there is no subgradient here
             jacobian = np.full(shape, np.inf)
-        jacobian = jacobian if sp.issparse(jacobian) else dense(jacobian)
+        jacobian = jacobian if is_sparse(jacobian) else dense(jacobian)
         if [n for n in jacobian.shape if n != 1] != [n for n in shape if n != 1]:
             raise self._fault(f"_grad gave shape {jacobian.shape}, not {shape}")
-        matrix = sp.csc_array(jacobian.reshape(shape), dtype=float)
+        matrix: Sparse = sp.csc_array(jacobian.reshape(shape), dtype=float)
         matrix.data = with_finite_slopes(matrix.data)
         return matrix
 

@@ -7,20 +7,20 @@ they hold.
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import BinaryOperator
 from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.atom import Atom
+from cvxpy.expressions.leaf import Leaf
 from cvxpy.utilities.canonical import Canonical
 
 from cvxsubgrad import cvxpy_internals
-from cvxsubgrad.cvxpy_internals import Tree
 from cvxsubgrad.oracles.rules import RULES
+from cvxsubgrad.sparse import is_sparse
 
 #: A batch stacks its constants, which copies them. Larger ones stay where they are, unbatched.
 LARGEST_STACKED = 20_000
@@ -56,7 +56,7 @@ class Forms:
         if id(root) not in known:
             # Forms are found by `id`, which stays unique only while the expression lives.
             self._roots.append(root)
-            self._walk(root)
+            self._walk(cast(Atom, root))
         return known[id(root)]
 
     def fork(self) -> "Forms":
@@ -73,7 +73,7 @@ class Forms:
             groups[self[expression]].append(position)
         return list(groups.values())
 
-    def _walk(self, root: Tree) -> None:
+    def _walk(self, root: Atom) -> None:
         """Visit depth first and left to right, the order of `problem.variables()`."""
         known, path = self._of, [(root, iter(_children(root)))]
         while path:
@@ -89,17 +89,21 @@ class Forms:
                 path.pop()
                 known[id(expression)] = (self._atom if expression.args else self._leaf)(expression)
 
-    def _leaf(self, leaf: Tree) -> Form:
+    def _leaf(self, expression: cp.Expression) -> Form:
+        leaf = cast(Leaf, expression)
         detail: Hashable
         kind: type
         if type(leaf) is cp.Constant or isinstance(leaf, cp.Constant):
             value = leaf.value
             self.has_complex |= value.dtype.kind == "c"
-            is_sparse = type(value) is not np.ndarray and sp.issparse(value)
-            kind, detail = cp.Constant, id(leaf) if value.size > LARGEST_STACKED else is_sparse
+            compressed = is_sparse(value)
+            kind, detail = cp.Constant, id(leaf) if value.size > LARGEST_STACKED else compressed
         else:
             kind = cp.Variable if isinstance(leaf, cp.Variable) else cp.Parameter
-            (self.variables if kind is cp.Variable else self.parameters).append(leaf)
+            if isinstance(leaf, cp.Variable):
+                self.variables.append(leaf)
+            else:
+                self.parameters.append(cast(cp.Parameter, leaf))
             self.has_complex |= leaf.is_complex()
             flags = tuple(flag is True for flag in leaf.attributes.values())
             large = kind is cp.Parameter and leaf.size > LARGEST_STACKED
@@ -141,7 +145,7 @@ class Forms:
             self.atoms.append(atom)
         return form
 
-    def _classify(self, kind: Any) -> tuple[bool, bool, bool, bool]:
+    def _classify(self, kind: type[Atom]) -> tuple[bool, bool, bool, bool]:
         built_in = kind.__module__.startswith("cvxpy.") and issubclass(kind, Atom)
         has_data = kind.get_data is not Canonical.get_data and kind not in (index, special_index)
         batched = RULES[kind].batched if kind in RULES else built_in
@@ -158,7 +162,7 @@ _HOLDS_AN_EXPRESSION: dict[type, str] = {
 }
 
 
-def _children(expression: Tree) -> Sequence[Tree]:
+def _children(expression: Atom) -> Sequence[Atom]:
     """The arguments, and any expression held beside them, which may be a Parameter."""
     kind = type(expression)
     if kind in _HOLDS_AN_EXPRESSION:

@@ -3,9 +3,12 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import NamedTuple, cast
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.atom import Atom
 
 from cvxsubgrad.arrays import (
     Array,
@@ -13,14 +16,15 @@ from cvxsubgrad.arrays import (
     column_norms,
     dense,
     dense_as_is,
+    magnitudes,
     root_mean_square,
     row_chunks,
     scale_columns,
     stored_entries,
 )
-from cvxsubgrad.cvxpy_internals import Tree
 from cvxsubgrad.oracles.affine import SMALL_BLOCK, Affine, Memory, Node, finite
-from cvxsubgrad.oracles.rules import Rule, Scaled
+from cvxsubgrad.oracles.rules import Rule, Scaled, Slope
+from cvxsubgrad.sparse import Sparse, csr, is_sparse
 
 #: Stands for an infinite slope, so that a zero weight or a zero coefficient still cancels it.
 INFINITE_SLOPE = 1e150
@@ -85,13 +89,16 @@ class Product(Node):
         """Take the Parameters' current values."""
         self.matrix = self._read()
         self._transpose = self.matrix.T
-        self._gathers = not sp.issparse(self.matrix) and self.matrix.size > SMALL_BLOCK
+        #: The matrix again, if it is dense and large enough to be worth reading by rows.
+        self._rows = (
+            self.matrix if not is_sparse(self.matrix) and self.matrix.size > SMALL_BLOCK else None
+        )
         self.__dict__.pop("_absolute", None)
 
     def forward(self, *inputs: Array) -> tuple[Array, Memory]:
         argument = inputs[0] if self.columns == 1 else inputs[0].reshape(-1, self.columns)
-        if self._gathers and argument.dtype != float:  # NumPy would widen the whole matrix at once
-            products = [rows.dot(argument) for rows in row_chunks(self.matrix)]
+        if self._rows is not None and argument.dtype != float:  # NumPy would widen it all at once
+            products = [rows.dot(argument) for rows in row_chunks(self._rows)]
             return np.concatenate(products).ravel(), None
         return (self.matrix @ argument).ravel(), None
 
@@ -99,9 +106,9 @@ class Product(Node):
         absolute, units = self._absolute
         moves = sizes[0].reshape(-1, self.columns)
         if units is not None and self.columns == 1:
-            return np.asarray(absolute * np.linalg.norm(sizes[0] * units))
+            return np.asarray(dense(absolute) * np.linalg.norm(sizes[0] * units))
         if units is not None:
-            return np.outer(absolute, np.linalg.norm(moves * units[:, None], axis=0)).ravel()
+            return np.outer(dense(absolute), np.linalg.norm(moves * units[:, None], axis=0)).ravel()
         return np.asarray(absolute @ moves).ravel()
 
     @cached_property
@@ -110,44 +117,43 @@ class Product(Node):
 
         By Cauchy's inequality |A| v <= r |c * v|, which needs no copy of A and no pass over it.
         """
-        if sp.issparse(self.matrix) and self.matrix.nnz > THIN * math.prod(self.matrix.shape):
+        if is_sparse(self.matrix) and self.matrix.nnz > THIN * math.prod(self.matrix.shape):
             squares = self.matrix.power(2)
             units = np.sqrt(np.ones(squares.shape[0]) @ squares)
             return np.sqrt(squares @ np.where(units > 0, units**-2.0, 0)), units
-        if not self._gathers:
-            return abs(self.matrix), None
-        for seen in (self.matrix[:: len(self.matrix) // UNIT_ROWS + 1], self.matrix):
+        if (matrix := self._rows) is None:
+            return magnitudes(self.matrix), None
+        for seen in (matrix[:: len(matrix) // UNIT_ROWS + 1], matrix):
             units = column_norms(seen)
-            if units.all() or seen is self.matrix:
+            if units.all() or seen is matrix:
                 inverse = np.where(units > 0, units**-2.0, 0)
-                squares = np.concatenate([np.square(r) @ inverse for r in row_chunks(self.matrix)])
-                if squares.max() <= len(units):  # or else the sample has missed a column's peak
+                lengths = np.concatenate([np.square(r) @ inverse for r in row_chunks(matrix)])
+                if lengths.max() <= len(units):  # or else the sample has missed a column's peak
                     break
-        return np.sqrt(squares), units
+        return np.sqrt(lengths), units
 
     def backward(self, seed: Matrix, memory: Memory) -> Sequence[Matrix | None]:
-        if type(seed) is not np.ndarray:
+        if is_sparse(seed):
             return (self._pull_sparse(seed),)
         if self.columns > 1:
             stacked = seed.reshape(-1, self.matrix.shape[0], self.columns)
             pulled = np.array([self._transpose @ one for one in stacked])
             return (pulled.reshape(*seed.shape[:-1], -1),)
-        if seed.ndim == 2:
+        if seed.ndim == 2 or self._rows is None:
             return ((self._transpose @ seed.T).T,)
-        used = _few_nonzeros(seed) if self._gathers else None
-        if used is None and self._gathers and seed.dtype != float:
-            chunks = zip(row_chunks(self.matrix), row_chunks(self.matrix, seed), strict=True)
-            return (sum(weights.dot(rows) for rows, weights in chunks),)
-        if used is None:
+        if (used := _few_nonzeros(seed)) is not None:
+            return (seed[used].dot(self._rows[used]),)
+        if seed.dtype == float:
             return (self._transpose @ seed,)
-        return (seed[used].dot(self.matrix[used]),)
+        chunks = zip(row_chunks(self._rows), row_chunks(self._rows, seed), strict=True)
+        return (np.asarray(sum(weights.dot(rows) for rows, weights in chunks)),)
 
-    def _pull_sparse(self, seed: Matrix) -> Matrix:
+    def _pull_sparse(self, seed: Sparse) -> Matrix:
         """Read only the rows of the data that the seed weighs."""
         if self.columns == 1 and seed.nnz > self.size:
             return seed.tocsc() @ self.matrix  # by columns, it reads the data in order
         seed = seed.tocsr()
-        if self.columns == 1 and self._gathers and (np.diff(seed.indptr) == 1).all():
+        if self.columns == 1 and self._rows is not None and (np.diff(seed.indptr) == 1).all():
             return self.matrix[seed.indices] * seed.data[:, None]
         row, column = np.divmod(seed.indices, self.columns)
         if seed.nnz > self.size:  # a sketch: take each column's weights as a row of their own
@@ -163,10 +169,10 @@ class Product(Node):
             )
         used, place = np.unique(row, return_inverse=True)
         shape = (seed.shape[0], len(used) * self.columns)
-        narrow = sp.csr_array((seed.data, place * self.columns + column, seed.indptr), shape)
+        narrow = csr((seed.data, place * self.columns + column, seed.indptr), shape)
         if self.columns == 1:
             return narrow @ self.matrix[used]
-        return narrow @ sp.kron(self.matrix[used], sp.eye_array(self.columns), format="csr")
+        return narrow @ csr(sp.kron(self.matrix[used], sp.eye_array(self.columns), format="csr"))
 
 
 class Operator(Node):
@@ -200,17 +206,24 @@ class Operator(Node):
 
     def backward(self, seed: Matrix, memory: Memory) -> Sequence[Matrix | None]:
         if seed.ndim == 1:
-            return (self._adjoint(seed),)
+            return (self._adjoint(dense(seed)),)
         count, width = seed.shape[0], self.inputs[0].size
         pulled = np.empty((count, width))
         if count > width:  # fewer calls by columns than by rows
             for column in range(width):
                 pulled[:, column] = seed @ self._apply(np.eye(1, width, column)[0])
         else:
-            seed = seed if type(seed) is np.ndarray else seed.tocsr()
+            seed = seed.tocsr() if is_sparse(seed) else seed
             for row in range(count):
                 pulled[row] = self._adjoint(dense(seed[row : row + 1])[0])
         return (pulled,)
+
+
+class Applied(NamedTuple):
+    """The memory of a `Nonlinear` node: the flat arguments of its rule, and the slopes it gave."""
+
+    arguments: Sequence[Array]
+    slopes: Sequence[Slope]
 
 
 class Nonlinear(Node):
@@ -219,34 +232,39 @@ class Nonlinear(Node):
     linear = False
 
     def __init__(
-        self, rule: Rule, atom: Tree, inputs: Sequence[Affine], shapes: Sequence[tuple[int, ...]]
+        self,
+        rule: Rule,
+        atom: Atom | cp.Constraint | None,
+        inputs: Sequence[Affine],
+        shapes: Sequence[tuple[int, ...]],
     ) -> None:
         super().__init__(shapes[0][0], inputs)
-        self.rule, self.atom, self.shapes = rule, atom, shapes
+        # A rule of a cone gets the constraint, and one that reads nothing from it may get None.
+        self.rule, self.atom, self.shapes = rule, cast(Atom, atom), shapes
         self.reach = sum(part.reach * part.size for part in inputs) / max(self.size, 1)
         self.fan = inputs[0].size // max(self.size, 1)
         self.has_pieces = rule.pieces is not None
-        self.smooth, self.conic = rule.smooth(atom), rule.conic(atom)
-        self.steep = bool(rule.steep and rule.steep(atom))
+        self.smooth, self.conic = rule.smooth(self.atom), rule.conic(self.atom)
+        self.steep = bool(rule.steep and rule.steep(self.atom))
 
-    def forward(self, *inputs: Array) -> tuple[Array, Memory]:
+    def forward(self, *inputs: Array) -> tuple[Array, Applied]:
         value, *slopes = self.rule.function(
             self.atom,
             *[part.reshape(shape) for part, shape in zip(inputs, self.shapes)],  # noqa: B905
         )
         if self.steep:
             slopes = [None if slope is None else with_finite_slopes(slope) for slope in slopes]
-        return value, (inputs, slopes)
+        return value, Applied(inputs, slopes)
 
     def backward(self, seed: Matrix, memory: Memory) -> Sequence[Matrix | None]:
         return [
             chained(seed, slope) if slope is not None and part.reach else None
-            for slope, part in zip(memory[1], self.inputs)  # noqa: B905
+            for slope, part in zip(cast(Applied, memory).slopes, self.inputs)  # noqa: B905
         ]
 
     def spread(self, sizes: Sequence[Array], memory: Memory) -> Array:
         total = np.zeros(self.size)
-        for slope, size in zip(memory[1], sizes, strict=True):
+        for slope, size in zip(cast(Applied, memory).slopes, sizes, strict=True):
             if slope is not None:
                 factors, slope = slope if isinstance(slope, Scaled) else (1.0, slope)
                 slope = finite(np.abs(slope)) if self.steep else np.abs(slope)
@@ -265,16 +283,17 @@ class Nonlinear(Node):
 
     def other_pieces(self, group: int, count: int, memory: Memory) -> tuple[Array, Matrix]:
         assert self.rule.pieces is not None
-        argument = memory[0][0].reshape(self.shapes[0])[group]
+        arguments, given = cast(Applied, memory)
+        argument = arguments[0].reshape(self.shapes[0])[group]
         deficits, slopes = self.rule.pieces(self.atom, argument, count)
-        own = memory[1][0][group].ravel()
+        own = cast(Array, given[0])[group].ravel()
         deficits = np.append(0.0, deficits[1:])
-        if self.size == 1 and not sp.issparse(slopes):
+        if self.size == 1 and not is_sparse(slopes):
             return deficits, np.vstack([own, slopes[1:]])
+        slopes = slopes if is_sparse(slopes) else csr(slopes)
         if self.size == 1 and slopes.indptr[1] == 1 and own[slopes.indices[0]] == slopes.data[0]:
             return deficits, slopes  # no tie, so the first piece is the rule's own already
-        used, slopes = np.flatnonzero(own), slopes if sp.issparse(slopes) else sp.csr_array(slopes)
-        second = slopes.indptr[1]
+        used, second = np.flatnonzero(own), slopes.indptr[1]
         data = np.append(own[used], slopes.data[second:])
         columns = np.append(used, slopes.indices[second:]) + group * own.size
         starts = np.append(0, slopes.indptr[1:] - second + len(used))
@@ -298,15 +317,13 @@ def _few_nonzeros(seed: Array) -> Array | None:
 
 def chained(seed: Matrix, slope: Array | Scaled) -> Matrix:
     """Multiply each group's weight into the slopes of that group."""
-    is_dense = type(seed) is np.ndarray
-    seed = seed if is_dense else seed.tocsr()
+    seed = seed.tocsr() if is_sparse(seed) else seed
     if isinstance(slope, Scaled):
-        seed = seed * slope.factors if is_dense else scale_columns(seed, slope.factors)
-        slope = slope.directions
-    if is_dense and (slope.ndim == 1 or len(slope) == 1):
+        seed, slope = scale_columns(seed, slope.factors), slope.directions
+    if isinstance(seed, np.ndarray) and (slope.ndim == 1 or len(slope) == 1):
         return seed * slope.ravel()
     slope = slope.reshape(len(slope), -1)
-    if is_dense:
+    if isinstance(seed, np.ndarray):
         used = _few_nonzeros(seed) if seed.ndim == 1 and slope.size > SMALL_BLOCK else None
         if used is None:
             return (seed[..., None] * slope).reshape(*seed.shape[:-1], -1)
@@ -317,6 +334,6 @@ def chained(seed: Matrix, slope: Array | Scaled) -> Matrix:
     data = seed.data[:, None] * slope[seed.indices]
     columns = seed.indices[:, None].astype(np.int64) * width + np.arange(width)
     starts = seed.indptr.astype(np.int64) * width
-    product = sp.csr_array((data.ravel(), columns.ravel(), starts), (seed.shape[0], slope.size))
+    product = csr((data.ravel(), columns.ravel(), starts), (seed.shape[0], slope.size))
     product.eliminate_zeros()
     return product

@@ -26,6 +26,7 @@ from cvxsubgrad.oracles.compiler import (
 from cvxsubgrad.oracles.constants import matrix_of
 from cvxsubgrad.oracles.nodes import Nonlinear, Product
 from cvxsubgrad.oracles.rules import Rule, always, elementwise, positions
+from cvxsubgrad.sparse import csr
 
 #: A matrix with more entries than this gets a node of its own, and is never copied.
 LARGEST_FOLDED = 2_000
@@ -154,7 +155,7 @@ def _times_data(
             return stacked
         stacked = sp.coo_array(stacked)
         placed = (stacked.row, stacked.col + stacked.row // rows * inner)
-        return sp.csr_array((stacked.data, placed), (count * rows, count * inner))
+        return csr((stacked.data, placed), (count * rows, count * inner))
 
     node = Product(read, value, columns)
     if compiler.forms[data[0]].has_parameters:

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsubgrad.arrays import Array, Matrix, dense, selection, stack_rows
+from cvxsubgrad.arrays import Array, Matrix, dense, magnitudes, selection, stack_rows
 from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.tape import Oracle
 
@@ -27,7 +28,8 @@ class Hessian:
     @staticmethod
     def of(terms: Sequence[Oracle], size: int) -> "Hessian":
         """The Hessian of the sum of those terms that are quadratic."""
-        lefts, rights = [np.zeros((0, size))], [np.zeros((0, size))]
+        lefts: list[Matrix] = [np.zeros((0, size))]
+        rights = lefts.copy()
         for term in terms:
             if (node := squaring_node(term)) is None:
                 continue
@@ -39,7 +41,7 @@ class Hessian:
             partner = node.rule.partner
             arguments = list(at.arguments_of(node))
             arguments[partner] = np.ones(count)
-            factors = node.backward(weights, node.forward(*arguments)[1])[0]
+            factors = cast(Array, node.backward(weights, node.forward(*arguments)[1])[0])
             lefts.append(at.pull(node.inputs[0], selection(np.arange(count), count)))
             rights.append(
                 at.pull(node.inputs[partner], selection(np.arange(count), count, factors))
@@ -49,7 +51,7 @@ class Hessian:
     @property
     def vanishes(self) -> bool:
         """Whether it is zero."""
-        return not abs(self.right).sum()
+        return not magnitudes(self.right).sum()
 
     def times(self, moves: Array) -> Array:
         """Multiply a vector, or each row of a matrix."""

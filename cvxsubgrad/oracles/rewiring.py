@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from graphlib import TopologicalSorter
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsubgrad.arrays import Matrix
-from cvxsubgrad.oracles.affine import Affine, Diagonal, Node, add, as_sparse
+from cvxsubgrad.arrays import Array
+from cvxsubgrad.oracles.affine import Affine, Block, Diagonal, Node, add, as_sparse
 from cvxsubgrad.oracles.compiler import transform
 from cvxsubgrad.oracles.nodes import Data, Nonlinear, Product
 from cvxsubgrad.oracles.tape import upstream
+from cvxsubgrad.sparse import Sparse
 
 
 def rewired(
@@ -43,7 +45,9 @@ def written_out(node: Node, inputs: list[Affine], products: bool) -> Affine:
         return transform(matrix, inputs[0])
     if isinstance(node, Nonlinear) and node.linear:  # one factor is a constant
         value, (_, slopes) = node.forward(*[part.offset for part in inputs])
-        varying = [p.scaled(g) for p, g in zip(inputs, slopes, strict=True) if p.blocks]
+        varying = [
+            p.scaled(cast(Array, g)) for p, g in zip(inputs, slopes, strict=True) if p.blocks
+        ]
         return varying[0] if varying else Affine({}, value)
     return same_node(node, inputs)
 
@@ -51,9 +55,10 @@ def written_out(node: Node, inputs: list[Affine], products: bool) -> Affine:
 def _composed(part: Affine, values: dict[Node, Affine]) -> Affine:
     terms = [Affine({}, part.offset, part.perturbation)]
     for node, block in part.blocks.items():
-        diagonal = isinstance(block, Diagonal)
         terms.append(
-            values[node].scaled(block.scale) if diagonal else transform(block, values[node])
+            values[node].scaled(block.scale)
+            if isinstance(block, Diagonal)
+            else transform(block, values[node])
         )
     return tidied(add(terms))
 
@@ -65,7 +70,7 @@ def tidied(part: Affine) -> Affine:
     return Affine(used, part.offset, part.perturbation)
 
 
-def _compact(block: Matrix) -> Matrix:
+def _compact(block: Block) -> Block:
     if isinstance(block, Diagonal) or not block.nnz or block.shape != (block.nnz, block.nnz):
         return block
     places = np.arange(block.nnz)
@@ -74,7 +79,7 @@ def _compact(block: Matrix) -> Matrix:
     return Diagonal(float(block.data[0]) if (block.data == block.data[0]).all() else block.data)
 
 
-def block_on(part: Affine, node: Node) -> Matrix:
+def block_on(part: Affine, node: Node) -> Sparse:
     """Return the coefficients of one node's entries as a CSR matrix, empty if it has none."""
     block = part.blocks.get(node)
     return sp.csr_array((part.size, node.size)) if block is None else as_sparse(block, part.size)

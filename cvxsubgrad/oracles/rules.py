@@ -28,6 +28,10 @@ class Scaled(NamedTuple):
     directions: Array
 
 
+#: What a rule gives for one argument; None if that has no slope.
+Slope: TypeAlias = Array | Scaled | None
+
+
 class Kinks(NamedTuple):
     """An atom as a linear function plus or minus a sum of hinges, one for each entry."""
 

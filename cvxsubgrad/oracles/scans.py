@@ -1,12 +1,14 @@
 """Running sums and running maxima, each at the cost of one pass over its entries."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array, Matrix, selection
+from cvxsubgrad.arrays import Array, Matrix, dense, selection
 from cvxsubgrad.oracles.affine import Affine, Memory, Node
 from cvxsubgrad.oracles.nodes import Operator
+from cvxsubgrad.sparse import Sparse
 
 
 class RunningSum(Operator):
@@ -44,16 +46,18 @@ class RunningMaximum(Node):
         return peaks.ravel(), np.maximum.accumulate(places, self.axis).ravel()
 
     def backward(self, seed: Matrix, memory: Memory) -> Sequence[Matrix | None]:
+        peaks = cast(Array, memory)
         if seed.ndim == 1:
-            return (np.bincount(memory, seed, self.size),)
-        return (seed @ selection(memory, self.size),)
+            return (np.bincount(peaks, dense(seed), self.size),)
+        return (seed @ selection(peaks, self.size),)
 
     def spread(self, sizes: Sequence[Array], memory: Memory) -> Array:
-        return np.asarray(sizes[0][memory])
+        return np.asarray(sizes[0][cast(Array, memory)])
 
-    def falls(self, memory: Memory) -> Matrix:
+    def falls(self, memory: Memory) -> Sparse:
         """Return the map to how far each entry is below the peak before it: it bends at 0."""
-        before = np.roll(memory.reshape(self.shape), 1, self.axis)
-        np.moveaxis(before, self.axis, 0)[0] = np.take(memory.reshape(self.shape), 0, self.axis)
+        peaks = cast(Array, memory).reshape(self.shape)
+        before = np.roll(peaks, 1, self.axis)
+        np.moveaxis(before, self.axis, 0)[0] = np.take(peaks, 0, self.axis)
         pairs = np.column_stack([before.ravel(), np.arange(self.size)])
         return selection(pairs, self.size, np.tile([1.0, -1.0], (self.size, 1)))

@@ -43,12 +43,13 @@ def perturbation_slopes(at: Evaluation, seeds: Iterable[tuple[Affine, Array]]) -
     for node in reversed(at.oracle.nodes):
         if node in weights and node in at.memories:
             own = weights.pop(node)
+            pulled: Sequence[Matrix | None]
             if isinstance(node, Nonlinear):  # a constant input may be perturbed too
                 pulled = [None if g is None else chained(own, g) for g in at.slopes_of(node)]
             else:
-                pulled = list(node.backward(own, at.memories[node]))
-            for part, seed in zip(node.inputs, pulled, strict=True):
-                total = total + (0.0 if seed is None else pull(part, dense(seed)))
+                pulled = node.backward(own, at.memories[node])
+            for part, given in zip(node.inputs, pulled, strict=True):
+                total = total + (0.0 if given is None else pull(part, dense(given)))
     return total
 
 

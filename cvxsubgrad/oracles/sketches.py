@@ -25,6 +25,7 @@ from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Affine, Node
 from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.scans import RunningMaximum
 from cvxsubgrad.oracles.tape import Evaluation, Oracle, upstream
+from cvxsubgrad.sparse import diagonal_matrix
 
 #: With this many rows for each variable, and some spare, lengths are right to a factor of 2.
 ROWS_PER_VARIABLE, SPARE_ROWS = 4, 50
@@ -132,12 +133,12 @@ def quadratic_root(at: Evaluation, node: Node, adjoint: Array, full: bool) -> Ma
     right = at.pull(image, selection(np.arange(image.size), image.size))
     units = np.sqrt(np.abs(dense((sp.csr_array(left) * right).sum(axis=0))))
     if not full:
-        return sp.diags_array(units, format="csr")
+        return diagonal_matrix(units)
     inverse = np.where(units > 0, 1 / units, 0)
     values, vectors = np.linalg.eigh(dense(left.T @ right) * inverse * inverse[:, None])
     values = np.abs(values)
     kept = values > len(values) * EPS * values.max()
-    return (vectors[:, kept] * np.sqrt(values[kept])).T * units
+    return np.asarray((vectors[:, kept] * np.sqrt(values[kept])).T * units)
 
 
 def curvature_samples(
@@ -192,4 +193,4 @@ def _sampled(
 
 def all_rows(sketch: Sketch, full: bool) -> Matrix:
     """Return the sketch, or unless `full` a diagonal matrix with the same column lengths."""
-    return sketch.rows if full else sp.diags_array(sketch.columns, format="csr")
+    return sketch.rows if full else diagonal_matrix(sketch.columns)

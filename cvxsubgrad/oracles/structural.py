@@ -1,7 +1,5 @@
 """Builders for the atoms that only move and add entries."""
 
-from typing import Any
-
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine import wraps
@@ -17,6 +15,8 @@ from cvxpy.atoms.affine.trace import Trace
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 
+from cvxsubgrad.arrays import Array
+from cvxsubgrad.cvxpy_internals import axis_of, evaluated
 from cvxsubgrad.oracles.affine import Affine, add, stack
 from cvxsubgrad.oracles.compiler import (
     Batch,
@@ -67,7 +67,7 @@ def _indexing(compiler: Compiler, batch: Batch) -> Building:
     sources = {id(atom.args[0]): atom.args[0] for atom in batch}
     size, entries = batch[0].args[0].size, positions(batch[0].args[0].shape)
     starts = {key: size * place for place, key in enumerate(sources)}
-    picked = np.array([atom.numeric([entries]) for atom in batch]).reshape(len(batch), -1)
+    picked = np.array([evaluated(atom, [entries]) for atom in batch]).reshape(len(batch), -1)
     picked += np.array([starts[id(atom.args[0])] for atom in batch])[:, None]
     return take((yield list(sources.values())), picked.ravel())
 
@@ -79,7 +79,7 @@ def _indexing(compiler: Compiler, batch: Batch) -> Building:
 def _rearrangement(compiler: Compiler, batch: Batch) -> Building:
     """Run the atom on entry numbers to see where each goes; number 0 is a constant zero."""
     first, count, parts = batch[0], len(batch), [Affine({}, np.zeros(1))]
-    numbers: list[Any] = [None] * len(first.args)
+    numbers: list[Array | None] = [None] * len(first.args)
     strides, start = [np.zeros(1, dtype=int)], 1
     sources = [np.zeros(1, dtype=int)]
     used = 1
@@ -91,7 +91,7 @@ def _rearrangement(compiler: Compiler, batch: Batch) -> Building:
             sources.append(start + entries.ravel())
             strides.append(np.full(entries.size, entries.size))
             used, start = used + entries.size, start + count * entries.size
-    moved = np.asarray(first.numeric(numbers)).astype(int).ravel()
+    moved = np.asarray(evaluated(first, numbers)).astype(int).ravel()
     step = np.concatenate(strides)[moved] * np.arange(count)[:, None]
     entries = (np.concatenate(sources)[moved] + step).ravel()
     return take(stack(parts[1:]), entries - 1) if moved.all() else take(stack(parts), entries)
@@ -109,7 +109,7 @@ def _summation(compiler: Compiler, batch: Batch) -> Building:
 
 def _scanned(batch: Batch) -> tuple[tuple[int, ...], int]:
     """The shape of the batch's entries, and the axis along which a cumulative atom runs."""
-    shape, axis = batch[0].args[0].shape, batch[0].axis
+    shape, axis = batch[0].args[0].shape, axis_of(batch[0])[0]
     if axis is None or not shape:
         return (len(batch), batch[0].size), 1
     return (len(batch), *shape), 1 + axis % len(shape)

@@ -4,7 +4,6 @@ A block of rows hands this in with its tangent, so that bent cuts need no furthe
 """
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxsubgrad.arrays import Array, dense, scale_rows, selection
 from cvxsubgrad.oracles.affine import Summary
@@ -12,6 +11,7 @@ from cvxsubgrad.oracles.curvature import curvature_of
 from cvxsubgrad.oracles.kinks import Site, kinked_nodes
 from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.tape import Evaluation
+from cvxsubgrad.sparse import is_sparse
 
 
 def summary_of(at: Evaluation, count: int) -> Summary:
@@ -50,7 +50,7 @@ def _hessian(at: Evaluation, node: Nonlinear, weights: Array) -> Array | float:
             if factor is not None and part.reach:
                 seed = (
                     scale_rows(factor, roots)
-                    if sp.issparse(factor)
+                    if is_sparse(factor)
                     else selection(places, part.size, roots * factor)
                 )
                 pulled.append(at.pull(part, seed).astype(float, copy=False))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import weakref
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,8 +21,9 @@ from cvxsubgrad.arrays import (
     stack_rows,
 )
 from cvxsubgrad.oracles.affine import Affine, Memory, Node
-from cvxsubgrad.oracles.nodes import Nonlinear
+from cvxsubgrad.oracles.nodes import Applied, Nonlinear
 from cvxsubgrad.oracles.scans import RunningSum
+from cvxsubgrad.sparse import is_sparse
 
 #: Dense seeds beat sparse ones while rows times the widest vector stays below this.
 DENSE_SEED_LIMIT = 150_000
@@ -148,18 +150,15 @@ class Evaluation:
 
     def arguments_of(self, node: Nonlinear) -> Sequence[Array]:
         """Return the flat arguments that one node's rule was given."""
-        arguments: Sequence[Array] = self.memories[node][0]
-        return arguments
+        return cast(Applied, self.memories[node]).arguments
 
     def slopes_of(self, node: Nonlinear) -> Sequence[Array]:
         """Return the slopes that one node's rule gave."""
-        slopes: Sequence[Array] = self.memories[node][1]
-        return slopes
+        return cast("Sequence[Array]", cast(Applied, self.memories[node]).slopes)
 
     def gradient(self, weights: Array) -> Array:
         """Return a subgradient of `weights @ values`."""
-        gradient: Array = self.pull(self.oracle.output, weights)
-        return gradient
+        return cast(Array, self.pull(self.oracle.output, weights))
 
     def row(self, index: int) -> Array:
         """Return a subgradient of one entry."""
@@ -172,7 +171,7 @@ class Evaluation:
         if index not in self._sweeps:
             weights, adjoints = np.zeros(self.oracle.size), dict[Node, Array]()
             weights[index] = 1.0
-            tangent = self.pull(self.oracle.output, weights, adjoints)
+            tangent = cast(Array, self.pull(self.oracle.output, weights, adjoints))
             self._sweeps[index] = tangent, {n: w for n, w in adjoints.items() if not n.linear}
         return self._sweeps[index]
 
@@ -218,7 +217,7 @@ class Evaluation:
         for node in reversed(self.oracle.curved_nodes):
             if node in seeds:
                 own = seeds.pop(node)
-                pulled = node.backward(own, self.memories[node])
+                pulled = cast("Sequence[Array | None]", node.backward(own, self.memories[node]))
                 if not node.linear:
                     found.append((node, own, self._at_kink(node, own, pulled)))
                 for part, seed in zip(node.inputs, pulled, strict=True):
@@ -268,7 +267,7 @@ class Evaluation:
             if own is None or node not in memories:
                 continue
             if adjoints is not None:
-                adjoints[node] = own.astype(float, copy=False)
+                adjoints[node] = dense(own)
             if own.ndim == 2 and (rows := self._running_rows(node)) is not None:
                 variable = oracle.variable
                 seeds[variable] = own @ rows + seeds.get(variable, np.zeros(len(self.x)))
@@ -281,7 +280,7 @@ class Evaluation:
         if seeds:
             return seeds[oracle.variable]
         shape = (*seed.shape[:-1], oracle.variable.size)
-        return sp.csr_array(shape) if sp.issparse(seed) else np.zeros(shape)
+        return sp.csr_array(shape) if is_sparse(seed) else np.zeros(shape)
 
     def _running_rows(self, node: Node) -> Array | None:
         """The slopes of a running sum of tall data, formed once: each would take a whole pass."""

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array
+from cvxsubgrad.arrays import Array, dense
 from cvxsubgrad.paper.subproblems.prox_functions import Quadratic
 
 #: D falls by at most this factor from one stage to the next, which halves the steps.
@@ -67,7 +67,7 @@ def dilated(prox: Quadratic, slopes: Array) -> Array:
     Steps zigzag across a narrow valley, so the slopes crowd into a few directions. As in Shor's
     dilation of space, those become stiffer and the others softer. The mean stiffness stays.
     """
-    matrix, norms = prox.matrix, prox.dual_norm(slopes)
+    matrix, norms = dense(prox.matrix), prox.dual_norm(slopes)
     directions = slopes / np.where(norms > 0, norms, 1)[:, None]
     spread = len(matrix) * (directions.T @ directions) / len(directions)
     return np.asarray(KEPT * matrix + (1 - KEPT) * spread + RIDGE * np.diag(np.diagonal(spread)))

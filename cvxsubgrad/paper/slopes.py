@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array, Matrix, dense
+from cvxsubgrad.arrays import Array, Matrix, dense, magnitudes
 from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Diagonal
 from cvxsubgrad.oracles.tape import DENSE_SEED_LIMIT, Evaluation, Oracle, upstream
 from cvxsubgrad.paper.step import no_subgradient
@@ -17,7 +17,7 @@ class Slopes:
     def __init__(self, oracle: Oracle) -> None:
         self._small = oracle.size * oracle.variable.size <= LARGEST_KEPT
         self._linear, self._varies = oracle.linear, _curved_rows(oracle)
-        self._kept: Matrix = None
+        self._kept: Matrix | None = None
 
     def of_all(self, evaluation: Evaluation) -> Matrix:
         """Return the slopes of every row, dense or sparse."""
@@ -37,7 +37,7 @@ class Slopes:
         if self._kept is None:
             self._kept = np.zeros((len(self._varies), len(evaluation.x)))
             self._kept[~self._varies] = dense(_computed(evaluation, np.flatnonzero(~self._varies)))
-        slopes, varies = self._kept[rows], self._varies[rows]
+        slopes, varies = dense(self._kept[rows]), self._varies[rows]
         if varies.any():
             slopes[varies] = dense(_computed(evaluation, rows[varies]))
         return np.asarray(slopes)
@@ -47,10 +47,12 @@ def _computed(evaluation: Evaluation, rows: Array) -> Matrix:
     oracle = evaluation.oracle
     if 1 < len(rows) <= DENSE_SEED_LIMIT / oracle.width:
         # Building a sparse seed would cost more than a small sweep does.
-        slopes = evaluation.gradient(np.equal.outer(rows, np.arange(oracle.size)).astype(float))
+        slopes: Matrix = evaluation.gradient(
+            np.equal.outer(rows, np.arange(oracle.size)).astype(float)
+        )
     else:
         slopes = evaluation.rows(rows)
-    if not abs(slopes).max() < STEEPEST_SLOPE:
+    if not magnitudes(slopes).max() < STEEPEST_SLOPE:
         raise no_subgradient()
     return slopes
 

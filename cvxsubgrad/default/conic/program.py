@@ -20,7 +20,6 @@ from cvxsubgrad.arrays import (
     EPS,
     EXTENDED_EPS,
     Array,
-    Matrix,
     dense,
     largest_entries,
     scale_rows,
@@ -38,6 +37,7 @@ from cvxsubgrad.certify.certificate import Certificate
 from cvxsubgrad.default.bundle import OBJECTIVE, Bundle
 from cvxsubgrad.geometry.metric import Metric
 from cvxsubgrad.geometry.simple_set import SimpleSet, Statement
+from cvxsubgrad.sparse import Sparse
 
 #: The judge knows nothing of CVXPY's auxiliary variables, so the slope in them must have cancelled:
 #: to this share of its terms, or to the second share of the largest multiplier that it could have.
@@ -119,7 +119,7 @@ class Compiled:
         self.limits = np.concatenate([simple_set.limits, upper[above], -lower[below]])
 
 
-def _resized(matrix: Matrix, height: int, width: int) -> Matrix:
+def _resized(matrix: Sparse, height: int, width: int) -> Sparse:
     matrix = sp.csr_array(matrix, copy=True)
     matrix.resize((height, width))
     return matrix

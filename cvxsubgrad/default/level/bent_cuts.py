@@ -23,7 +23,7 @@ def highest_of_bundle(tangent: BentCut, bundle: Bundle, hessian: Hessian) -> Ben
     The hinges are tied, so that their shares are the weights of a convex combination.
     """
     # The cut that only says f0 >= 0 is no tangent of the squares.
-    own = np.flatnonzero((bundle.rows == OBJECTIVE) & bundle.slopes.any(axis=1))
+    own = np.flatnonzero((bundle.rows == OBJECTIVE) & dense(bundle.slopes).any(axis=1))
     moves = tangent.x - bundle.points(own)
     lifts = hessian.times(moves)
     heights = bundle.values(tangent.x)[own] + np.vecdot(lifts, moves) / 2

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxsubgrad.arrays import EPS, EXTENDED_EPS, Array, dense
+from cvxsubgrad.arrays import EPS, EXTENDED_EPS, Array, Matrix, dense, dense_as_is
 from cvxsubgrad.certify.certificate import Certificate
 from cvxsubgrad.default.bundle import Bundle
 from cvxsubgrad.geometry.metric import Metric
@@ -64,9 +64,9 @@ class Coordinates:
         """Return x for u = `step`, with any rounding past a bound removed."""
         return self.simple_set.clip(dense(center + self._fine @ step))
 
-    def reduce(self, rows: Array) -> Array:
+    def reduce(self, slopes: Matrix) -> Array:
         """Restate slopes in x as slopes in u."""
-        rows = rows.astype(self._fine.dtype, copy=False)
+        rows = dense_as_is(slopes).astype(self._fine.dtype, copy=False)
         reduced, rows = dense(rows @ self._fine), dense(rows)
         if self._unseen.size:
             # Rounding leaves a slope along the data's null space, and x would drift down it.

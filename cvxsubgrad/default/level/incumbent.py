@@ -60,7 +60,7 @@ class Incumbent:
 
     def reprice(self, multipliers: Multipliers) -> None:
         """Follow the multipliers of a new bound; the price may halve at most."""
-        if len(multipliers.rows):
+        if multipliers.slopes is not None and len(multipliers.rows):
             gain = float(multipliers.weights @ self._steepness(multipliers.slopes))
             self._price = max(MARKUP * gain, self._price / 2)
 

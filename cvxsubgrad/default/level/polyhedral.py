@@ -9,7 +9,7 @@ import time
 
 import numpy as np
 
-from cvxsubgrad.arrays import EPS, Array, dense
+from cvxsubgrad.arrays import EPS, Array, dense, magnitudes
 from cvxsubgrad.backends.daqp import cone_multipliers, cone_multipliers_by_least_squares
 from cvxsubgrad.default.bundle import OBJECTIVE, Bundle
 from cvxsubgrad.default.level.coordinates import Coordinates
@@ -110,7 +110,7 @@ class PolyhedralProjector:
         """The size of the terms of each of Q's rows, and then of each cut."""
         own = self._coordinates.magnitudes @ np.abs(center) + np.abs(self._coordinates.limits)
         return np.append(
-            own, dense(np.abs(bundle.slopes) @ np.abs(center) + np.abs(bundle.constants))
+            own, dense(magnitudes(bundle.slopes) @ np.abs(center) + np.abs(bundle.constants))
         )
 
     def _explore(self, center: Array, step: Array, slacks: Array, distance: float) -> Array:

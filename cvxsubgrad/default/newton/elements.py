@@ -10,14 +10,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
-from cvxsubgrad.arrays import Array, Matrix
+from cvxsubgrad.arrays import Array
 from cvxsubgrad.default.newton.lowering import Hinge
 from cvxsubgrad.default.newton.maps import Map
-from cvxsubgrad.oracles.curvature import Square, by_group, curvature_of
+from cvxsubgrad.oracles.curvature import Factor, Square, by_group, curvature_of
 from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.rules import Scaled
+from cvxsubgrad.sparse import is_sparse
 
 
 @dataclass
@@ -66,7 +66,7 @@ class Element:
 
     def linearise(
         self, weights: Array, compliances: Sequence[Array | float]
-    ) -> tuple[Sequence[Matrix], list[Square]]:
+    ) -> tuple[Sequence[Factor], list[Square]]:
         """Return the factors of J in each argument, and the curvature."""
         raise NotImplementedError
 
@@ -82,23 +82,23 @@ class Element:
         """Return the change of its pull for d = 0, or set the steps for the d that `moved`."""
         raise NotImplementedError
 
-    def minorant(self, arguments: Sequence[Array]) -> tuple[Array, Sequence[Matrix]]:
+    def minorant(self, arguments: Sequence[Array]) -> tuple[Array, Sequence[Factor]]:
         """Return the value and the slopes of a true cut."""
         raise NotImplementedError
 
 
-def times(factor: Matrix, change: Array | float) -> Array | float:
+def times(factor: Factor, change: Array | float) -> Array | float:
     """Apply a factor of a `Square` or of a Jacobian."""
     if factor is None or (np.ndim(change) == 0 and not change):
         return 0.0
-    return np.asarray(factor @ change if sp.issparse(factor) else factor * change)
+    return np.asarray(factor @ np.asarray(change) if is_sparse(factor) else factor * change)
 
 
-def transposed(factor: Matrix, weights: Array | float) -> Array | None:
+def transposed(factor: Factor, weights: Array | float) -> Array | None:
     """Apply its transpose."""
     if factor is None or np.ndim(weights) == 0:
         return None
-    return np.asarray(weights @ factor if sp.issparse(factor) else factor * weights)
+    return np.asarray(np.asarray(weights) @ factor if is_sparse(factor) else factor * weights)
 
 
 class Smooth(Element):
@@ -120,8 +120,8 @@ class Smooth(Element):
             self.maps[k] for k in places if self.maps[k].slopes and not self.maps[k].curved.blocks
         )
 
-    def _read_slopes(self) -> list[Matrix]:
-        factors: list[Matrix] = []
+    def _read_slopes(self) -> list[Factor]:
+        factors: list[Factor] = []
         for slope in self._slopes:
             if isinstance(slope, Scaled):
                 slope = slope.directions * slope.factors[:, None]
@@ -137,7 +137,7 @@ class Smooth(Element):
 
     def linearise(
         self, weights: Array, compliances: Sequence[Array | float]
-    ) -> tuple[Sequence[Matrix], list[Square]]:
+    ) -> tuple[Sequence[Factor], list[Square]]:
         self._squares: list[Square] = []
         if self._curvature is not None:
             shaped = map(np.reshape, self._arguments, self._node.shapes)
@@ -156,7 +156,7 @@ class Smooth(Element):
         # No element with a state comes before it, so after the solve nothing needs its answer.
         return [None if moved else transposed(factor, more_weight) for factor in self._factors]
 
-    def minorant(self, arguments: Sequence[Array]) -> tuple[Array, Sequence[Matrix]]:
+    def minorant(self, arguments: Sequence[Array]) -> tuple[Array, Sequence[Factor]]:
         return self.output(arguments), self._read_slopes()
 
 
@@ -200,7 +200,7 @@ class Hinges(Element):
 
     def linearise(
         self, weights: Array, compliances: Sequence[Array | float]
-    ) -> tuple[Sequence[Matrix], list[Square]]:
+    ) -> tuple[Sequence[Factor], list[Square]]:
         above, zero = self.pairs
         stiff, other = 1 / (above.slack / above.dual + compliances[0]), zero.dual / zero.slack
         self.compliance = 1 / (stiff + other)
@@ -227,7 +227,7 @@ class Hinges(Element):
             self.pairs[1].follow(more - step, self._excesses[1])
         return [step]
 
-    def minorant(self, arguments: Sequence[Array]) -> tuple[Array, Sequence[Matrix]]:
+    def minorant(self, arguments: Sequence[Array]) -> tuple[Array, Sequence[Factor]]:
         """Any share in [0, 1] gives a cut. A threshold drops out if they have the right sum."""
         above, zero = self.pairs
         shares, total = above.dual / (above.dual + zero.dual), self._node.total
@@ -276,7 +276,7 @@ class Lengths(Element):
 
     def linearise(
         self, weights: Array, compliances: Sequence[Array | float]
-    ) -> tuple[Sequence[Matrix], list[Square]]:
+    ) -> tuple[Sequence[Factor], list[Square]]:
         self.compliance = self._growth * self.pairs[0].slack / self.pairs[0].dual
         self._unit = self._vectors / np.where(self._lengths > 0, self._lengths, 1)[:, None]
         self._gradient = self._vectors / self._root[:, None]
@@ -315,7 +315,7 @@ class Lengths(Element):
         self.slopes = moved / np.maximum(np.sqrt(np.vecdot(moved, moved)), 1)[:, None]
         self.error = float(self._weights @ np.vecdot(moved - self.slopes, self._vectors))
 
-    def minorant(self, arguments: Sequence[Array]) -> tuple[Array, Sequence[Matrix]]:
+    def minorant(self, arguments: Sequence[Array]) -> tuple[Array, Sequence[Factor]]:
         return np.vecdot(self.slopes, arguments[0].reshape(self._shape)), [by_group(self.slopes)]
 
 
@@ -341,7 +341,7 @@ class Inequalities(Element):
 
     def linearise(
         self, weights: Array, compliances: Sequence[Array | float]
-    ) -> tuple[Sequence[Matrix], list[Square]]:
+    ) -> tuple[Sequence[Factor], list[Square]]:
         self._bend = 1 / (self.pairs[0].slack / self.pairs[0].dual + compliances[0])
         return [None], [Square([1.0], self._bend)]
 

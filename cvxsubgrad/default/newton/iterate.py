@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsubgrad.arrays import Array, Matrix, selection, stack_rows
+from cvxsubgrad.arrays import Array, selection, stack_rows
 from cvxsubgrad.default.newton.elements import (
     Element,
     Equalities,
@@ -24,6 +24,7 @@ from cvxsubgrad.default.newton.system import Block, System
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.parts import Part
 from cvxsubgrad.oracles.affine import Affine, Node
+from cvxsubgrad.oracles.curvature import Factor
 from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.sketches import quadratic_root
 from cvxsubgrad.oracles.tape import Oracle, upstream
@@ -226,7 +227,9 @@ class Iterate:
     def _root(self, node: Nonlinear) -> Block:
         if node not in self._roots:
             at = Oracle(Affine.of(node), self._variable).affine_part()
-            self._roots[node] = Block(quadratic_root(at, node, np.ones(1), full=True))
+            root = quadratic_root(at, node, np.ones(1), full=True)
+            assert root is not None
+            self._roots[node] = Block(root)
         return self._roots[node]
 
     def aim(self, slope: Array, target: float, rough: bool = False) -> tuple[Array, float]:
@@ -278,6 +281,6 @@ class Iterate:
             each.multipliers = each.multipliers + dual * each.step
 
 
-def _chained(factors: Sequence[Matrix], inputs: Sequence[Jacobian | None]) -> Jacobian | None:
+def _chained(factors: Sequence[Factor], inputs: Sequence[Jacobian | None]) -> Jacobian | None:
     pairs = zip(factors, inputs, strict=False)
     return summed([own.times(factor) for factor, own in pairs if own and factor is not None])

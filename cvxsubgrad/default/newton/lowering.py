@@ -11,7 +11,7 @@ import numpy as np
 
 from cvxsubgrad.arrays import Array, selection
 from cvxsubgrad.model.parts import Part
-from cvxsubgrad.oracles.affine import Affine, Node, add, stack
+from cvxsubgrad.oracles.affine import Affine, Node, add, as_sparse, stack
 from cvxsubgrad.oracles.compiler import take
 from cvxsubgrad.oracles.curvature import curvature_of
 from cvxsubgrad.oracles.kinks import MOST_THRESHOLDS
@@ -162,7 +162,9 @@ def _ranked(node: Nonlinear, entries: Affine, thresholds: Affine) -> Affine:
     total = float(min(getattr(node.atom, "k", 1), width))
     levels = take(thresholds, np.repeat(np.arange(node.size), width))
     (block,) = thresholds.blocks.values()
-    hinge = Hinge(add([entries.scaled(sign), levels.scaled(-1.0)]), block.indices, total)
+    hinge = Hinge(
+        add([entries.scaled(sign), levels.scaled(-1.0)]), as_sparse(block, node.size).indices, total
+    )
     excesses = take(Affine.of(hinge), _grouped(node.size, hinge.size))
     return add([thresholds.scaled(total), excesses]).scaled(sign)
 

@@ -1,18 +1,18 @@
 """An affine map of the lowered tape, with its coefficients written out, and its Jacobian."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxsubgrad.arrays import Array, Matrix, dense, scale_columns, scale_rows, selection
 from cvxsubgrad.default.newton.system import Block
 from cvxsubgrad.oracles.affine import DENSE_SHARE, SMALL_BLOCK, Affine, Diagonal, Node, as_sparse
 from cvxsubgrad.oracles.nodes import Product
 from cvxsubgrad.oracles.tape import Evaluation, Oracle
+from cvxsubgrad.sparse import Sparse, csr, is_sparse
 
 
 class Jacobian(NamedTuple):
@@ -21,9 +21,9 @@ class Jacobian(NamedTuple):
     scale: Array | float
     block: Block
 
-    def times(self, factor: Matrix) -> "Jacobian":
+    def times(self, factor: Matrix | float) -> "Jacobian":
         """Multiply from the left by a number, a vector that scales rows, or a CSR matrix."""
-        if not sp.issparse(factor):
+        if not is_sparse(factor):
             return Jacobian(self.scale * factor, self.block)
         scaled = scale_columns(factor, np.broadcast_to(self.scale, factor.shape[1]))
         if factor.shape[0] == 1:
@@ -47,9 +47,9 @@ def summed(terms: Sequence[Jacobian | None]) -> Jacobian | None:
 
 def _stored(matrix: Matrix) -> Matrix:
     """Dense where BLAS is the faster, unless that would hide a diagonal."""
-    if not sp.issparse(matrix):
+    if not is_sparse(matrix):
         return dense(matrix)
-    matrix, entries = sp.csr_array(matrix), math.prod(matrix.shape)
+    matrix, entries = csr(matrix), math.prod(matrix.shape)
     thick = matrix.nnz >= DENSE_SHARE * entries or entries <= SMALL_BLOCK
     return dense(matrix) if thick and np.diff(matrix.indptr).max(initial=0) > 1 else matrix
 
@@ -76,7 +76,9 @@ class Map:
         """The linear part, on the tape."""
         return Oracle(self.affine, self._variable).affine_part()
 
-    def _written_out(self, own: dict[Node, Matrix], shared: dict[Node, Block]) -> Jacobian:
+    def _written_out(
+        self, own: Mapping[Node, Diagonal | Sparse], shared: dict[Node, Block]
+    ) -> Jacobian:
         (node, block), *others = own.items()
         if others or not isinstance(block, Diagonal):
             return Jacobian(1.0, self._rows_of(self.affine))
@@ -99,9 +101,9 @@ class Map:
 
     def _rows_of(self, part: Affine) -> Block:
         if list(part.blocks) == [self._variable]:
-            rows = as_sparse(part.blocks[self._variable], part.size)
+            rows: Matrix = as_sparse(part.blocks[self._variable], part.size)
         elif part.size == 1:
-            rows = self.at_origin.pull(part, np.ones(1))[None]
+            rows = dense(self.at_origin.pull(part, np.ones(1)))[None]
         else:
             rows = self.at_origin.pull(part, selection(np.arange(part.size), part.size))
         return Block(_stored(rows), lasting=True)
@@ -143,7 +145,7 @@ class Map:
         """Return how far each entry gives way to a unit of further weight on it."""
         return sum(
             (
-                square @ of_nodes[n] if sp.issparse(square) else square * of_nodes[n]
+                square @ of_nodes[n] if is_sparse(square) else square * of_nodes[n]
                 for n, square in self._squares
                 if n in of_nodes
             ),
@@ -151,7 +153,7 @@ class Map:
         )
 
     @cached_property
-    def _squares(self) -> list[tuple[Node, Matrix]]:
+    def _squares(self) -> list[tuple[Node, Matrix | float]]:
         blocks = self.curved.blocks.items()
         return [(n, b.scale**2 if isinstance(b, Diagonal) else b.power(2)) for n, b in blocks]
 

@@ -8,13 +8,24 @@ import contextlib
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
 from scipy import linalg
 
-from cvxsubgrad.arrays import Array, Matrix, column_norms, dense, row_chunks, scale_rows, stack_rows
+from cvxsubgrad.arrays import (
+    Array,
+    Matrix,
+    column_norms,
+    dense,
+    magnitudes,
+    row_chunks,
+    scale_rows,
+    stack_rows,
+)
 from cvxsubgrad.errors import SubproblemError
+from cvxsubgrad.sparse import Sparse, csr, is_sparse
 
 #: A dense factor has at most this side: 72 MB.
 LARGEST_FACTOR = 3_000
@@ -39,7 +50,6 @@ class Block:
 
     def __init__(self, matrix: Matrix, lasting: bool = False) -> None:
         self.matrix, self._lasting = matrix, lasting
-        self._is_dense = not sp.issparse(matrix)
 
     @cached_property
     def transpose(self) -> Matrix:
@@ -49,27 +59,27 @@ class Block:
     @cached_property
     def columns(self) -> "Block":
         """The block whose rows are these columns."""
-        return Block(self.transpose if self._is_dense else sp.csr_array(self.transpose), True)
+        return Block(csr(self.transpose) if is_sparse(self.matrix) else self.transpose, True)
 
     @cached_property
     def is_diagonal(self) -> bool:
         """Whether no row has two coefficients, so that J' D J is diagonal."""
-        return not self._is_dense and bool(np.diff(self.matrix.indptr).max(initial=0) <= 1)
+        return is_sparse(self.matrix) and bool(np.diff(self.matrix.indptr).max(initial=0) <= 1)
 
     @cached_property
-    def _squares(self) -> Matrix:
-        return self.matrix.power(2).T
+    def _squares(self) -> Sparse:
+        return cast(Sparse, self.matrix).power(2).T
 
     def diagonal(self, weights: Array) -> Array:
         """Return the diagonal of J' D J."""
-        if not self._is_dense:
+        if is_sparse(self.matrix):
             return np.asarray(self._squares @ weights)
         chunks = zip(row_chunks(self.matrix), row_chunks(self.matrix, weights), strict=True)
         return np.asarray(sum(own @ np.square(rows) for rows, own in chunks))
 
     def across(self, weights: Array) -> Array:
         """Return the diagonal of J D J'."""
-        if not self._is_dense:
+        if is_sparse(self.matrix):
             return np.asarray(weights @ self._squares)
         return np.asarray(np.einsum("ij,ij,j->i", self.matrix, self.matrix, weights))
 
@@ -80,14 +90,14 @@ class Block:
 
     def terms(self, weights: Array) -> Array:
         """Bound the size of the terms in each entry of J' weights."""
-        if self._is_dense:
+        if not is_sparse(self.matrix):
             return np.asarray(self.column_lengths * np.linalg.norm(weights))
-        return np.asarray(abs(self.transpose) @ np.abs(weights))
+        return np.asarray(magnitudes(self.transpose) @ np.abs(weights))
 
     def gram(self, weights: Array, precision: type) -> Array:
         """Return J' D J. The weights have one sign."""
         count, size = self.matrix.shape
-        if not self._is_dense:
+        if is_sparse(self.matrix):
             if self._lasting and self._pairs is not None:
                 order, pairs = self._pairs
                 half = (pairs @ weights[order]).reshape(size, size)
@@ -99,15 +109,14 @@ class Block:
         peak = roots.max() or 1.0
         for start in range(0, count, CHUNK_ROWS):
             own = slice(start, start + CHUNK_ROWS)
-            rows = self.matrix[own] if self._is_dense else self.matrix[own].toarray()
-            rows = np.multiply(rows, roots[own, None] / peak, dtype=precision)
+            rows = np.multiply(dense(self.matrix[own]), roots[own, None] / peak, dtype=precision)
             total += rows.T @ rows
         return np.asarray(total * math.copysign(peak**2, weights.sum()))
 
     @cached_property
-    def _pairs(self) -> tuple[Array, Matrix] | None:
+    def _pairs(self) -> tuple[Array, Sparse] | None:
         """An order of the rows, and the matrix that takes their weights to half of J' D J."""
-        matrix, size = self.matrix, self.matrix.shape[1]
+        matrix, size = cast(Sparse, self.matrix), self.matrix.shape[1]
         lengths = np.diff(matrix.indptr)
         order = np.argsort(lengths, kind="stable")
         starts = np.append(0, np.cumsum(lengths[order] * (lengths[order] + 1.0) // 2))

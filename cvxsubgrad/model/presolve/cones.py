@@ -5,11 +5,13 @@ If the z of exponential cones feed nothing but sum(z) <= b, all of it is b log_s
 which is finite everywhere.
 """
 
+from typing import cast
+
 import cvxpy as cp
 import numpy as np
 
-from cvxsubgrad.arrays import Array, selection
-from cvxsubgrad.cvxpy_internals import POWER_CONES
+from cvxsubgrad.arrays import Array, dense, selection
+from cvxsubgrad.cvxpy_internals import POWER_CONES, value_of
 from cvxsubgrad.model.parts import Part
 from cvxsubgrad.model.presolve.monotonicity import Monotonicity
 from cvxsubgrad.model.presolve.program import DOMAIN, Program
@@ -68,7 +70,11 @@ def _remove(program: Program, part: Part, entries: list[Affine], place: int) -> 
         a, b = entries[:2]
         value = Affine.of(program.apply(EXPONENTIAL, [a, b], (1, 0)))
     else:
-        a, b, alpha = entries[2], entries[1 - place], np.ravel(node.atom.alpha.value, "F")
+        a, b, alpha = (
+            entries[2],
+            entries[1 - place],
+            dense(value_of(cast(cp.PowCone3D, node.atom).alpha)).ravel("F"),
+        )
         powers = Affine({}, 1 / np.broadcast_to(1 - alpha if place else alpha, node.size))
         value = Affine.of(program.apply(POWER, [a, b, powers], (0, 0, 0)))
     shared = _is_one_number(b)

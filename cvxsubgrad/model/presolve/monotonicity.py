@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from cvxsubgrad.arrays import Array, Matrix
+from cvxsubgrad.arrays import Array
 from cvxsubgrad.model.presolve.program import Program
 from cvxsubgrad.model.rewriting import with_arguments
 from cvxsubgrad.oracles.affine import Affine, Node, as_sparse
@@ -104,7 +104,7 @@ class Monotonicity:
         total = part.offset
         for node, block in part.blocks.items():
             lower, upper = self._range(node)
-            matrix: Matrix = as_sparse(block, part.size).tocoo()
+            matrix = as_sparse(block, part.size).tocoo()
             ends = np.where(matrix.data > 0, lower[matrix.col], upper[matrix.col]) * matrix.data
             total = total + np.bincount(matrix.row, np.where(matrix.data != 0, ends, 0), part.size)
         return total

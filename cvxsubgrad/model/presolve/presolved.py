@@ -115,7 +115,7 @@ class Presolved(Translation):
                 start = self._cone_starts[part]
                 entries = -slopes[start : start + node.inputs[0].size].reshape(node.size, -1)
                 rows[part.rows] = np.abs(entries).sum(axis=1)
-                each = zip(part.members, np.split(entries, len(part.members)), strict=True)
+                each = zip(part.constraints, np.split(entries, len(part.members)), strict=True)
                 duals |= {
                     cone.id: CONES[type(cone)].dual(cone, own_rows) for cone, own_rows in each
                 }

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsubgrad.arrays import Array, Matrix, scale_columns, selection, stored_entries
+from cvxsubgrad.arrays import Array, scale_columns, selection, stored_entries
 from cvxsubgrad.model.parts import Part
 from cvxsubgrad.model.translation import Translation
 from cvxsubgrad.oracles.affine import Affine, Node, add, stack
@@ -19,6 +19,7 @@ from cvxsubgrad.oracles.nodes import Nonlinear, Product
 from cvxsubgrad.oracles.rewiring import block_on, rewired, tidied, written_out
 from cvxsubgrad.oracles.rules import Rule
 from cvxsubgrad.oracles.tape import upstream
+from cvxsubgrad.sparse import Sparse
 
 #: A matrix is data, and is never looked into, if it has more coefficients than this in a row and
 #: either this many rows for each column, or many rows that are mostly full.
@@ -133,7 +134,7 @@ class Program:
         """The nodes under them."""
         return upstream(self.outputs())
 
-    def block(self, part: Affine) -> Matrix:
+    def block(self, part: Affine) -> Sparse:
         """Return the coefficients with which x enters a map directly."""
         return block_on(part, self.variable)
 
@@ -143,7 +144,7 @@ class Program:
         factors[columns] = 0
         block = scale_columns(self.block(part), factors)
         block.eliminate_zeros()
-        return tidied(Affine(part.blocks | {self.variable: block}, part.offset, part.perturbation))
+        return tidied(Affine({**part.blocks, self.variable: block}, part.offset, part.perturbation))
 
     def apply(
         self, rule: Rule, inputs: list[Affine], rises: tuple[int, ...], whole: bool = False

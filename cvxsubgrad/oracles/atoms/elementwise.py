@@ -7,7 +7,7 @@ belongs to a convex extension. The domain itself enters the model as constraints
 import math
 from collections.abc import Sequence
 from functools import partial, reduce
-from typing import Any
+from typing import Any, cast
 
 import cvxpy as cp
 import numpy as np
@@ -15,8 +15,8 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.power import Power, PowerApprox
 from scipy import special
 
-from cvxsubgrad.arrays import Array
-from cvxsubgrad.cvxpy_internals import Tree
+from cvxsubgrad.arrays import Array, dense
+from cvxsubgrad.cvxpy_internals import value_of
 from cvxsubgrad.oracles.rules import Kinks, always, elementwise, nonnegative, rule
 
 #: A rational exponent this close to the one that was written is the same number.
@@ -77,7 +77,7 @@ def _logistic(atom: Atom, x: Array) -> tuple[Array, ...]:
 
 
 @rule(cp.huber, layout=elementwise, smooth=always)
-def _huber(atom: Tree, x: Array) -> tuple[Array, ...]:
+def _huber(atom: cp.huber, x: Array) -> tuple[Array, ...]:
     limit = float(atom.M.value)
     clipped = np.clip(x, -limit, limit)
     return clipped * (2 * x - clipped), 2 * clipped
@@ -129,18 +129,23 @@ def _kl_div(atom: Atom, x: Array, y: Array) -> tuple[Array, ...]:
     return value - np.maximum(x, 0) + y, by_x - 1, by_y + 1
 
 
-def exact_exponent(atom: Tree) -> bool:
+def exponent_of(power: Atom) -> float:
+    """The p of a power, which may be a Parameter."""
+    return float(dense(value_of(cast(cp.Power, power).p)))
+
+
+def exact_exponent(atom: Atom) -> bool:
     """Whether CVXPY's rational approximation of the atom's exponents is exact."""
-    return bool(atom.approx_error <= SAME_EXPONENT)
+    return bool(cast(cp.PowerApprox, atom).approx_error <= SAME_EXPONENT)
 
 
-def is_total_power(atom: Tree) -> bool:
+def is_total_power(atom: Atom) -> bool:
     """CVXPY defines x**p for negative x only when p is 0, 1, 2, 4, 8, ...
 
     With `approx=False` its conic form allows that for any even p. It still calls the power
     increasing, so under a convex argument the negative part counts as 0.
     """
-    p = float(atom.p.value)
+    p = exponent_of(atom)
     if p > 0 and p % 2 == 0 and type(atom) is Power and atom.args[0].is_affine():
         return True
     return p == 0 or (p >= 1 and math.log2(p).is_integer())
@@ -157,7 +162,7 @@ def is_total_power(atom: Tree) -> bool:
     conic=exact_exponent,
 )
 def _power(atom: cp.Power, x: Array) -> tuple[Array, ...]:
-    p = float(atom.p.value)
+    p = exponent_of(atom)
     if p == 2:
         return x * x, 2 * x
     if p == 0:

@@ -1,5 +1,7 @@
 """Norms, means and other reductions of a vector that do not depend on an ordering."""
 
+from typing import cast
+
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.atom import Atom
@@ -8,7 +10,6 @@ from cvxpy.atoms.pnorm import Pnorm, PnormApprox
 
 from cvxsubgrad import cvxpy_internals
 from cvxsubgrad.arrays import Array
-from cvxsubgrad.cvxpy_internals import Tree
 from cvxsubgrad.oracles.atoms.elementwise import absolute_kinks
 from cvxsubgrad.oracles.rules import Scaled, along_axis, always, nonnegative, rule
 
@@ -62,7 +63,7 @@ def _log_sum_exp(atom: Atom, x: Array) -> tuple[Array, ...]:
     return (peak + np.log(total))[:, 0], weights / total
 
 
-def _weighted_entries(atom: Tree) -> list[Array]:
+def _weighted_entries(atom: Atom) -> list[Array]:
     return [along_axis(atom)[0][:, cvxpy_internals.weighted_entries(atom)]]
 
 
@@ -74,7 +75,7 @@ def _weighted_entries(atom: Tree) -> list[Array]:
     steep=always,
     domain=cvxpy_internals.own_domain,
 )
-def _geo_mean(atom: Tree, x: Array) -> tuple[Array, ...]:
-    weights, x = np.array(atom.w, dtype=float), np.maximum(x, 0)
+def _geo_mean(atom: Atom, x: Array) -> tuple[Array, ...]:
+    weights, x = np.array(cast(GeoMean, atom).w, dtype=np.float64), np.maximum(x, 0)
     value = np.prod(x**weights, axis=1)
     return value, value[:, None] * weights / x

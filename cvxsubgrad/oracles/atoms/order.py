@@ -6,8 +6,9 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.atom import Atom
 
-from cvxsubgrad.arrays import Array, Matrix, selection, top
+from cvxsubgrad.arrays import Array, selection, top
 from cvxsubgrad.oracles.rules import Kinks, along_axis, rule, whole
+from cvxsubgrad.sparse import Sparse
 
 
 def _pick(x: Array, chosen: Array, signed: bool = False) -> tuple[Array, ...]:
@@ -17,7 +18,7 @@ def _pick(x: Array, chosen: Array, signed: bool = False) -> tuple[Array, ...]:
     return np.abs(value) if signed else value, slopes
 
 
-def _top_entries(scores: Array, count: int, signed: Array | None = None) -> tuple[Array, Matrix]:
+def _top_entries(scores: Array, count: int, signed: Array | None = None) -> tuple[Array, Sparse]:
     chosen = top(scores, count)
     signs = None if signed is None else np.sign(signed[chosen])
     return scores[chosen[0]] - scores[chosen], selection(chosen, len(scores), signs)
@@ -28,7 +29,7 @@ def _max(atom: Atom, x: Array) -> tuple[Array, ...]:
     return _pick(x, x.argmax(axis=1))
 
 
-def _bottom_entries(atom: Atom, x: Array, count: int) -> tuple[Array, Matrix]:
+def _bottom_entries(atom: Atom, x: Array, count: int) -> tuple[Array, Sparse]:
     excesses, slopes = _top_entries(-x, count)
     return -excesses, slopes
 

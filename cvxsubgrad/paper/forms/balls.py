@@ -33,7 +33,7 @@ def as_ball(part: Part, simple_set: SimpleSet) -> Ball | None:
         return None
     factor = float(slopes[0]) * (0.5 if degree == 2 else len(center) ** 0.5)
     radius = (room / factor) ** (1 / degree)
-    steepness, member = degree * room / radius, part.members[0]
+    steepness, member = degree * room / radius, part.constraints[0]
     return Ball(center, radius, lambda size: {member.id: np.full(member.shape, size / steepness)})
 
 

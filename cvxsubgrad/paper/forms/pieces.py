@@ -5,15 +5,16 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from cvxsubgrad.arrays import Array, Matrix, selection
+from cvxsubgrad.arrays import Array, selection
 from cvxsubgrad.geometry.separable import WeightedL1
 from cvxsubgrad.model.checks import sides
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.parts import Part, term_parts, terms_of
-from cvxsubgrad.oracles.affine import Affine, Node, add, as_sparse, stack
+from cvxsubgrad.oracles.affine import Affine, Diagonal, Node, add, as_sparse, stack
 from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.tape import Oracle
 from cvxsubgrad.paper.subproblems.engine import Psi
+from cvxsubgrad.sparse import Sparse
 
 #: An atom of a simple term takes entries of x, or differences of two, and few per variable.
 SIMPLE_REACH, SIMPLE_ROWS_PER_VARIABLE = 2, 4
@@ -64,7 +65,7 @@ def _choices(node: Nonlinear) -> list[Affine]:
     return node.inputs if isinstance(node.atom, cp.max | cp.maximum | cp.min | cp.minimum) else []
 
 
-def _matrix(block: Matrix, node: Node) -> Matrix:
+def _matrix(block: Diagonal | Sparse, node: Node) -> Sparse:
     matrix = as_sparse(block, node.size).copy()
     matrix.eliminate_zeros()
     return matrix
@@ -73,7 +74,8 @@ def _matrix(block: Matrix, node: Node) -> Matrix:
 def _rows(output: Affine, rows: Array) -> Affine:
     """These rows, without the nodes that they do not use."""
     taken = output.mapped(selection(rows, output.size))
-    return Affine({node: block for node, block in taken.blocks.items() if block.nnz}, taken.offset)
+    used = {node: b for node, b in taken.blocks.items() if as_sparse(b, taken.size).nnz}
+    return Affine(used, taken.offset)
 
 
 def psi_terms(terms: list[Part]) -> list[Part]:
@@ -103,7 +105,7 @@ def as_psi(parts: list[Part], sign: float) -> Psi | None:
     oracle = _sum(parts)
     return Psi(
         lambda x: float(oracle(x).values[0]),
-        lambda restate: sign * sum(cp.sum(restate(term)) for p in parts for term in p.members),
+        lambda restate: sign * sum(cp.sum(restate(term)) for p in parts for term in p.expressions),
         WeightedL1.recognise([part.oracle for part in parts], oracle.variable.size),
     )
 

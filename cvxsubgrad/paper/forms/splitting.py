@@ -47,4 +47,6 @@ def _required(translation: Translation) -> set[Part]:
 def _is_users(part: Part, translation: Translation) -> bool:
     reduced = translation.reduced
     written, origins = {constraint.id for constraint in reduced.user_constraints}, reduced.origins
-    return part.origin == "model" and any(origins.get(m.id, m.id) in written for m in part.members)
+    return part.origin == "model" and any(
+        origins.get(m.id, m.id) in written for m in part.constraints
+    )

@@ -6,7 +6,7 @@ answers only ever become iterates. Bounds come from `Region.lowest`, which check
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import cvxpy as cp
 import numpy as np
@@ -16,7 +16,6 @@ from cvxpy.reductions.solution import Solution
 from cvxsubgrad.arrays import Array
 from cvxsubgrad.backends.conic import fits, uninterruptible_seconds
 from cvxsubgrad.backends.interruptible import call_within
-from cvxsubgrad.cvxpy_internals import Tree
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.paper.subproblems.engine import EmptySet, Engine, Projected, Psi
 from cvxsubgrad.paper.subproblems.prox_functions import Entropy, ProxFunction
@@ -144,11 +143,11 @@ class CachedProblems(Engine):
         return cp.Problem(cp.Minimize(objective), [*constraints, cut]), cut, (sides, rows, shares)
 
     @property
-    def _distance(self) -> Tree:
+    def _distance(self) -> cp.Expression:
         """The part of beta that is not linear."""
         if isinstance(self._prox, Entropy):
-            return -cp.sum(cp.entr(self._u))
-        return cp.sum_squares(self._prox.root @ self._u) / 2
+            return cast(cp.Expression, -cp.sum(cp.entr(self._u)))
+        return cast(cp.Expression, cp.sum_squares(self._prox.root @ self._u) / 2)
 
     @cached_property
     def _stated(self) -> tuple[list[cp.Constraint], cp.Expression | None]:

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import optimize
 
-from cvxsubgrad.arrays import Array, Matrix
+from cvxsubgrad.arrays import Array
 from cvxsubgrad.geometry.separable import WeightedL1
 from cvxsubgrad.paper.subproblems.dual_newton import project_by_newton
 from cvxsubgrad.paper.subproblems.engine import EmptySet, Engine, Projected
@@ -83,7 +83,7 @@ class ClosedForms(Engine):
         """Minimise `shift @ T + weight * psi(T) + beta(x, T)`. By Lemma 5, T-hat is such a T."""
         return self._formula(x, shift)
 
-    def _psi(self, points: Array) -> Matrix:
+    def _psi(self, points: Array) -> Array | float:
         return 0.0
 
 
@@ -101,8 +101,8 @@ class ClosedFormsWithL1(ClosedForms):
         shrunk = self._l1.prox(x - shift / self._diagonal, weight / self._diagonal)
         return self._formula(shrunk, np.zeros(len(x)))
 
-    def _psi(self, points: Array) -> Matrix:
-        return self._l1.offset + np.abs(points - self._l1.centers) @ self._l1.weights
+    def _psi(self, points: Array) -> Array | float:
+        return np.asarray(self._l1.offset + np.abs(points - self._l1.centers) @ self._l1.weights)
 
 
 def _root(excess: Callable[[float], float], at_zero: float, guess: float) -> float:

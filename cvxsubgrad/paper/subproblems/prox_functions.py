@@ -10,8 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy import linalg
 
-from cvxsubgrad.arrays import Array, Matrix, scale_rows
+from cvxsubgrad.arrays import Array, Matrix, dense, scale_rows
 from cvxsubgrad.paper.subproblems.shapes import Simplices
+from cvxsubgrad.sparse import Sparse, diagonal_matrix, is_sparse
 
 #: No entry of an entropy iterate falls below this. One that underflowed could never grow again.
 SMALLEST_ENTRY = 1e-300
@@ -26,10 +27,10 @@ class Quadratic:
     def __init__(self, matrix: Matrix) -> None:
         self.matrix = matrix
         self.is_diagonal = matrix.ndim == 1
-        self.diagonal: Array = matrix if self.is_diagonal else matrix.diagonal()
+        self.diagonal: Array = dense(matrix) if self.is_diagonal else matrix.diagonal()
         #: Whether B is a multiple of the identity.
-        self.is_round = self.is_diagonal and bool((matrix == matrix[0]).all())
-        self._plain = self.is_round and matrix[0] == 1
+        self.is_round = self.is_diagonal and bool((self.diagonal == self.diagonal[0]).all())
+        self._plain = self.is_round and self.diagonal[0] == 1
 
     def times(self, x: Array) -> Array:
         """Return B x."""
@@ -41,7 +42,7 @@ class Quadratic:
         """Return the inverse of B times g."""
         if self.is_diagonal:
             return g if self._plain else g / self.diagonal
-        if sp.issparse(self.matrix):
+        if is_sparse(self.matrix):
             return np.asarray(self._factors.solve(g.T)).T
         return np.asarray(linalg.cho_solve((self._factors, False), g.T, check_finite=False)).T
 
@@ -62,15 +63,15 @@ class Quadratic:
     def root(self) -> Matrix:
         """R with B = R'R."""
         if self.is_diagonal:
-            return sp.diags_array(np.sqrt(self.diagonal), format="csr")
-        if not sp.issparse(self.matrix):
-            return self._factors
-        upper = self._factors.U
+            return diagonal_matrix(np.sqrt(self.diagonal))
+        if not is_sparse(self.matrix):
+            return dense(self._factors)
+        upper: Sparse = self._factors.U
         return scale_rows(upper, upper.diagonal() ** -0.5)[:, self._factors.perm_c]
 
     @cached_property
     def _factors(self) -> Any:
-        if not sp.issparse(self.matrix):
+        if not is_sparse(self.matrix):
             return linalg.cholesky(self.matrix)
         # With no pivoting off the diagonal, LU is LDL'.
         options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}

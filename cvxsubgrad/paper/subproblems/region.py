@@ -7,7 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from cvxsubgrad.arrays import EPS, Array
+from cvxsubgrad.arrays import EPS, Array, magnitudes
 from cvxsubgrad.backends.conic import Backend
 from cvxsubgrad.certify.certificate import Certificate
 from cvxsubgrad.default.bundle import OBJECTIVE, Bundle
@@ -130,7 +130,9 @@ class Region:
         """Return D with beta(x, y) <= D on Q, or infinity. `solve` allows linear minimisations."""
         q, simplices = self.simple_set, self.simplices
         # By Gershgorin's theorem, B is at most the diagonal matrix of its absolute row sums.
-        weights = prox.diagonal if prox.is_diagonal else abs(prox.matrix) @ np.ones(len(q.lower))
+        weights = (
+            prox.diagonal if prox.is_diagonal else magnitudes(prox.matrix) @ np.ones(len(q.lower))
+        )
         if self.ball is not None:
             return float(2 * self.ball.radius**2 * weights.max())
         outside = np.ones(len(weights), dtype=bool)
