@@ -156,3 +156,31 @@ def test_the_system_is_solved_on_either_side(shape, density, equalities):
     expected = np.linalg.solve(whole, np.append(side, changes))
     found = np.concatenate(newton.solve(side, changes, rough=False))
     np.testing.assert_allclose(found, expected, atol=1e-6 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("spread", [0.3, 4.0], ids=["even", "uneven"])
+def test_a_factor_of_the_stiffest_rows_solves_the_whole_system(spread):
+    """Rows of very uneven length defeat that factor, and the exact one must take over."""
+    own, size = np.random.default_rng(3), 300
+    rows = own.normal(size=(3_000, size)) * 10 ** own.uniform(-spread, spread, (3_000, 1))
+    weights, side = 10 ** own.uniform(-3, 3, len(rows)), own.normal(size=size)
+    newton = system.System(size, None)
+    newton.add(system.Block(rows, lasting=True), weights)
+    newton.factor(np.zeros(size))
+    expected = np.linalg.solve(rows.T * weights @ rows, side)
+    found = newton.solve(side, np.zeros(0), rough=False)[0]
+    np.testing.assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
+
+
+def test_a_direction_that_the_data_hardly_sees():
+    """The optimum is a million natural lengths away, along the difference of two columns."""
+    own = np.random.default_rng(4)
+    plain, targets = own.normal(size=(200, 6)), own.normal(size=200)
+    raw = plain.copy()
+    raw[:, 1] = plain[:, 0] + 1e-6 * plain[:, 1]
+    x, targets = cp.Variable(6), targets + plain[:, 1]
+    problem = cp.Problem(cp.Minimize(cp.norm1(raw @ x - targets)))
+    problem.solve(method=METHOD)
+    assert_optimal(
+        problem, cp.Problem(cp.Minimize(cp.norm1(plain @ x - targets))).solve("CLARABEL")
+    )

@@ -29,7 +29,8 @@ from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.sketches import quadratic_root
 from cvxsubgrad.oracles.tape import Oracle, upstream
 
-#: A direction that nothing resists is held by this share of the cost over its natural length.
+#: A direction that nothing resists is held by this share of the cost over its natural length. That
+#: falls with the gap, or the steps would creep along directions that the data hardly sees.
 RIDGE = 1e-12
 #: Without a factor, a row may grow this many times as stiff as is usual at the start, or conjugate
 #: gradients stall. That limit rises by the second factor at each step.
@@ -185,7 +186,7 @@ class Iterate:
         return sweep
 
     def factor(self, weights: dict[Node, Array], softest: Array) -> None:
-        """Form and factor the Newton system. `softest` is the cost over each length squared."""
+        """Form and factor the Newton system. `softest` is a cost over each length squared."""
         system, compliances = self._system, dict[Node, Array]()
         jacobians: dict[Node, Jacobian | None] = {}
         system.clear()
@@ -232,8 +233,13 @@ class Iterate:
             self._roots[node] = Block(root)
         return self._roots[node]
 
-    def aim(self, slope: Array, target: float, rough: bool = False) -> tuple[Array, float]:
-        """Set every step, towards products of `target`. Return that of x, and its energy d'Hd."""
+    def aim(
+        self, slope: Array, target: float, gap: float, rough: bool = False
+    ) -> tuple[Array, float]:
+        """Set every step, towards products of `target`. Return that of x, and its energy d'Hd.
+
+        The relative `gap` of the last step says how accurate this one must be.
+        """
         shifts: dict[Node, Array] = {}
         for node, element in self._in_order():
             shift = element.shift([m.of_nodes(shifts) for m in element.maps], target)
@@ -241,7 +247,7 @@ class Iterate:
         side = -slope - self._responses(moved=False).slope()
         sizes, changes = np.cumsum([len(each.values) for each in self._held]), dict[Node, Array]()
         residuals = np.concatenate([np.zeros(0), *(each.values for each in self._held)])
-        direction, steps = self._system.solve(side, -residuals, rough)
+        direction, steps = self._system.solve(side, -residuals, rough, gap)
         for each, step in zip(self._held, np.split(steps, sizes[:-1]), strict=False):
             each.step = step
         products: dict[Block, Array] = {}

@@ -49,7 +49,7 @@ class NewtonMethod(Engine):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        self._error, self._polished = 0.0, 0
+        self._error, self._polished, self._relative_gap = 0.0, 0, 1.0
         self._iterate, self._judged = Iterate(task.model), True
         own = [part.oracle for part in task.model.f0_parts if not part.presolved]
         self._bend = diagonal_curvature(own, task.model.size)
@@ -64,7 +64,7 @@ class NewtonMethod(Engine):
         outputs, spent = iterate.evaluate(), 0
         while gaps.steps <= task.stage.patience:
             sweep = iterate.weights()
-            iterate.factor(sweep.on_nodes, softest)
+            iterate.factor(sweep.on_nodes, softest * max(self._relative_gap, EPS) ** 2)
             direction, energy = self._aim(sweep.slope())
             primal, dual, outputs = self._lengths(outputs, sweep, energy)
             if not (primal > 0 and np.isfinite(direction).all()):
@@ -73,6 +73,7 @@ class NewtonMethod(Engine):
             gap = self._gap(energy, primal, dual)
             value = float(iterate.objective.value(outputs)[0])
             gaps.note(gap)
+            self._relative_gap = min(gap / (abs(value) or 1.0), 1.0)
             task.model.objective.calls += 1
             self._judged = False
             # Nothing is left to gain, and what keeps the judge from agreeing is rounding.
@@ -124,7 +125,7 @@ class NewtonMethod(Engine):
         iterate, pairs = self._iterate, self._iterate.pairs
         for pair in pairs:
             pair.correction = 0.0
-        found = iterate.aim(slope, 0.0, rough=bool(pairs))
+        found = iterate.aim(slope, 0.0, self._relative_gap, rough=bool(pairs))
         if not pairs:
             return found
         primal, dual = (min(room, 1.0) for room in self._room())
@@ -134,7 +135,9 @@ class NewtonMethod(Engine):
         for pair in pairs:
             # A prediction that is soon blocked says little about the terms of second order.
             pair.correction = -math.sqrt(primal * dual) * pair.slack_step * pair.dual_step
-        return iterate.aim(slope, target / sum(len(pair.slack) for pair in pairs))
+        return iterate.aim(
+            slope, target / sum(len(pair.slack) for pair in pairs), self._relative_gap
+        )
 
     def _room(self) -> tuple[float, float]:
         """How far the slacks, and the multipliers, can go along their steps."""

@@ -29,8 +29,11 @@ from cvxsubgrad.sparse import Sparse, csr, is_sparse
 
 #: A dense factor has at most this side: 72 MB.
 LARGEST_FACTOR = 3_000
-#: From this side on, single precision halves the cost. Conjugate gradients restore the digits.
-SINGLE_FROM = 300
+#: From this side on, the matrix is formed cheaply: in single precision, and from the stiffest rows.
+#: Conjugate gradients restore the digits. If they cannot, it is formed exactly from then on.
+COSTLY_FROM = 300
+#: The stiffest are this share of the rows, and no fewer than this many for each variable.
+STIFF_SHARE, STIFF_PER_VARIABLE = 1 / 8, 1.25
 #: A sparse block keeps the products of the pairs in each row, if they are at most this many.
 MOST_PAIRS = 12_000_000
 #: A product of BLAS is this many times as fast, for each operation, as a sparse one.
@@ -39,6 +42,9 @@ BLAS_ADVANTAGE = 60
 RIDGES = (1e-15, 1e-13, 1e-11, 1e-8, 1e-5, 1e-2)
 #: Conjugate gradients cut the residual to these shares, after a factor and without one.
 AFTER_FACTOR, ON_THEIR_OWN = 1e-7, 3e-2
+#: Where only the stiffest rows went into the factor, these do for a prediction and a step that is
+#: far from the solution.
+PREDICTING, FAR_OFF = 0.2, 1e-4
 #: They take at most this many steps, likewise.
 MOST_REFINEMENTS, MOST_STEPS = 12, 400
 #: Dense rows are scaled and multiplied this many at a time.
@@ -50,6 +56,7 @@ class Block:
 
     def __init__(self, matrix: Matrix, lasting: bool = False) -> None:
         self.matrix, self._lasting = matrix, lasting
+        self._unweighted: dict[type, Array] = {}
 
     @cached_property
     def transpose(self) -> Matrix:
@@ -113,6 +120,23 @@ class Block:
             total += rows.T @ rows
         return np.asarray(total * math.copysign(peak**2, weights.sum()))
 
+    def nearly_gram(self, weights: Array, precision: type) -> Array | None:
+        """Return J' D J with all but the stiffest rows at their mean weight, if that saves work.
+
+        That is near enough for conjugate gradients to need two or three steps.
+        """
+        count, size = self.matrix.shape
+        kept = max(int(STIFF_SHARE * count), int(STIFF_PER_VARIABLE * size))
+        costly = self._lasting and not is_sparse(self.matrix) and size >= COSTLY_FROM
+        if not (costly and count > 3 * kept and weights.min() >= 0):
+            return None
+        if precision not in self._unweighted:
+            self._unweighted[precision] = self.gram(np.ones(count), precision)
+        order = np.argpartition(weights, -kept)
+        mean, stiff = weights[order[:-kept]].mean(), np.sort(order[-kept:])
+        above = Block(self.matrix[stiff]).gram(np.maximum(weights[stiff] - mean, 0), precision)
+        return np.asarray(mean * self._unweighted[precision] + above)
+
     @cached_property
     def _pairs(self) -> tuple[Array, Sparse] | None:
         """An order of the rows, and the matrix that takes their weights to half of J' D J."""
@@ -143,15 +167,19 @@ class System:
     def __init__(self, size: int, equalities: Matrix | None) -> None:
         self._size = size
         self._equalities = None if equalities is None else Block(equalities)
-        self._precision: type = np.float32 if size >= SINGLE_FROM else float
+        self._precision: type = np.float32 if size >= COSTLY_FROM else float
         self._stacked: tuple[list[Block], Block] | None = None
-        self._share = AFTER_FACTOR
+        self._share, self._may_spare, self._spared = AFTER_FACTOR, True, False
         self.clear()
 
     @property
     def iterative(self) -> bool:
         """Whether the last matrix was too large to factor."""
         return self._share == ON_THEIR_OWN
+
+    @property
+    def _cheap(self) -> bool:
+        return self._spared or self._precision is not float
 
     def clear(self) -> None:
         """Start a new matrix."""
@@ -166,7 +194,7 @@ class System:
         else:
             self._weights[block] = self._weights.get(block, 0.0) + weights
 
-    def factor(self, ridge: Array) -> None:
+    def factor(self, ridge: Array | float) -> None:
         """Prepare for solves, with this added to the diagonal."""
         self._diagonal += ridge
         rows = sum(len(weights) for weights in self._weights.values())
@@ -178,7 +206,7 @@ class System:
             self._inverse = self._by_rows()
         elif self._size <= LARGEST_FACTOR:
             self._inverse = self._by_variables()
-            self._steps *= self._precision is not float or self._equalities is not None
+            self._steps *= self._cheap or self._equalities is not None
         else:
             whole = sum((b.diagonal(w) for b, w in self._weights.items()), self._diagonal)
             scales = 1 / np.maximum(whole, self._diagonal)
@@ -192,9 +220,12 @@ class System:
                 self._schur = _factored(held.columns.gram(scales, float))
 
     def _by_variables(self) -> Callable[[Array], Array]:
-        matrix = np.diag(self._diagonal)
+        matrix, self._spared = np.diag(self._diagonal), False
         for block, weights in self._weights.items():
-            matrix += block.gram(weights, self._precision if len(weights) > self._size else float)
+            precision = self._precision if len(weights) > self._size else float
+            near = block.nearly_gram(weights, precision) if self._may_spare else None
+            self._spared |= near is not None
+            matrix += block.gram(weights, precision) if near is None else near
         return _factored(matrix)
 
     def _by_rows(self) -> Callable[[Array], Array]:
@@ -227,11 +258,17 @@ class System:
         side = side - held.transpose @ multipliers
         return self._inverse(side), multipliers, side
 
-    def solve(self, side: Array, changes: Array, rough: bool) -> tuple[Array, Array]:
-        """Return the move, and the multipliers of the equalities. A `rough` one only predicts."""
-        move, multipliers, side = self._preconditioned(side, changes)
-        if not self._steps or (rough and not self.iterative):
+    def solve(
+        self, given: Array, changes: Array, rough: bool, gap: float = 0.0
+    ) -> tuple[Array, Array]:
+        """Return the move, and the multipliers of the equalities.
+
+        A `rough` one only predicts. The smaller the relative `gap`, the more digits it has.
+        """
+        move, multipliers, side = self._preconditioned(given, changes)
+        if not self._steps or (rough and not (self.iterative or self._spared)):
             return move, multipliers
+        share = max(self._share, self._spared * (PREDICTING if rough else min(FAR_OFF, gap**2)))
         first, direction, size = abs(float(side @ move)), np.zeros(self._size), 1.0
         if self.iterative and self._last is not None:
             move = self._last
@@ -239,7 +276,7 @@ class System:
         for _ in range(self._steps):
             scaled, more, residual = self._preconditioned(residual, 0.0)
             multipliers, size, before = multipliers + more, float(residual @ scaled), size
-            if not size > self._share**2 * first:
+            if not size > share**2 * first:
                 break
             direction = scaled + size / before * direction
             image = self._times(direction)
@@ -247,7 +284,10 @@ class System:
                 break
             move, residual = move + size / bend * direction, residual - size / bend * image
         else:
-            self._precision = float
+            if self._cheap and not self.iterative:
+                self._precision, self._may_spare = float, False
+                self.factor(0.0)
+                return self.solve(given, changes, rough, gap)
         if self._equalities is not None:  # rounding in the factors leaves them slightly off
             repair, more, _ = self._preconditioned(
                 0 * side, changes - self._equalities.matrix @ move
