@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxsubgrad.arrays import EPS, EXTENDED_EPS, Array
 from cvxsubgrad.certify.certificate import Proof
-from cvxsubgrad.certify.norm import DataNorm
+from cvxsubgrad.certify.norm import DataNorm, data_norm
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.geometry.metric import Metric
 
@@ -98,7 +98,7 @@ class Bound:
     @cached_property
     def norm(self) -> DataNorm:
         """The norm in which the slope is measured."""
-        return self._given or DataNorm(self._point, self.proof, self._least_size)
+        return self._given or data_norm(self._point, self.proof, self._least_size)
 
     @cached_property
     def _open(self) -> Array:

@@ -77,6 +77,7 @@ _ROWS: weakref.WeakKeyDictionary[Model, dict[Hashable, Matrix | None]] = weakref
 _OF_OBJECTIVE: weakref.WeakKeyDictionary[Point, tuple[float, list[_Block]]] = (
     weakref.WeakKeyDictionary()
 )
+_LAST: weakref.WeakKeyDictionary[Proof, tuple[object, "DataNorm"]] = weakref.WeakKeyDictionary()
 
 
 class _Priced(NamedTuple):
@@ -218,6 +219,14 @@ class DataNorm:
             assert rows is not None
             kept[key] = at.pull(node.inputs[0], rows)
         return _Block(cast(Matrix, kept[key]), _coarse(size**-0.5))
+
+
+def data_norm(point: Point, proof: Proof, least_size: float) -> DataNorm:
+    """Return the norm. A proof is judged several times at one point, so the last one is kept."""
+    given = (point, max(least_size, point.size))
+    if proof not in _LAST or _LAST[proof][0] != given:
+        _LAST[proof] = (given, DataNorm(point, proof, least_size))
+    return _LAST[proof][1]
 
 
 def _on_linear_rows(model: Model, proof: Proof) -> Array:

@@ -20,6 +20,7 @@ from cvxsubgrad.arrays import (
     magnitudes,
     scale_columns,
     scale_rows,
+    stack_rows,
 )
 from cvxsubgrad.sparse import is_sparse
 
@@ -87,9 +88,21 @@ class Metric:
         return self._basis(np.arange(len(self.units)))
 
     @cached_property
+    def _root(self) -> Array:
+        """Any L with the L L' of a basis. Few rows that are well apart give one on their side."""
+        if self.rows and 2 * sum(block.shape[0] for block in self.rows) < len(self.units):
+            rows = dense(stack_rows(self.rows))
+            squares, mixtures = np.linalg.eigh(rows @ rows.T)
+            if len(rows) and squares[0] * MILD_CONDITION**2 > squares[-1] > 0:
+                directions = rows.T @ (mixtures / np.sqrt(squares))
+                root = np.eye(len(self.units)) + directions * (squares**-0.5 - 1) @ directions.T
+                return np.asarray(root * self.units[:, None])
+        return self._whole_basis
+
+    @cached_property
     def extents(self) -> Array:
         """How far the unit ball reaches along each coordinate."""
-        return self.units if self.is_diagonal else column_norms(self._whole_basis.T)
+        return self.units if self.is_diagonal else column_norms(self._root.T)
 
     @property
     def ill_conditioned(self) -> bool:
@@ -100,7 +113,7 @@ class Metric:
         """Return the most that a linear function with this slope falls within the unit ball."""
         if self.is_diagonal:
             return float(np.linalg.norm(slope[slope != 0] * self.units[slope != 0]))
-        return float(np.linalg.norm(slope @ self._whole_basis))
+        return float(np.linalg.norm(slope @ self._root))
 
     def unseen(self, basis: Array) -> Array:
         """Mark the columns of a basis that lie in the null space of the rows."""
@@ -129,17 +142,17 @@ class Metric:
 
 
 def _inverse_root(gram: Array) -> Array:
-    return _inverse(np.linalg.cholesky(gram).T)
+    return triangular_inverse(np.linalg.cholesky(gram).T)
 
 
-def _inverse(upper: Array) -> Array:
-    """SciPy's threads would fight NumPy's for the cores, so the halves go to NumPy."""
+def triangular_inverse(upper: Array) -> Array:
+    """Invert by halves, in NumPy: SciPy's threads would fight NumPy's for the cores."""
     half = len(upper) // 2
     if len(upper) <= SMALL_TRIANGLE:
         return np.triu(np.linalg.inv(upper))
     inverse = np.zeros(upper.shape)
-    first = inverse[:half, :half] = _inverse(upper[:half, :half])
-    second = inverse[half:, half:] = _inverse(upper[half:, half:])
+    first = inverse[:half, :half] = triangular_inverse(upper[:half, :half])
+    second = inverse[half:, half:] = triangular_inverse(upper[half:, half:])
     inverse[:half, half:] = -first @ upper[:half, half:] @ second
     return inverse
 

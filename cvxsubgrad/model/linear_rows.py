@@ -1,5 +1,6 @@
 """Reads the affine constraints of Q off the tape, and sorts them into bounds and general rows."""
 
+import contextlib
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,6 +23,8 @@ CANCELLED = 1e-13
 SAME_ENTRY = 1e-10
 #: Dependent equalities may disagree by this share, as data rounded to single precision does.
 DISAGREEMENT = 2e-7
+#: Rows of length 1 whose least singular value is above this need no closer look.
+PLAINLY_INDEPENDENT = 1e-4
 #: Dependent equalities are sought while the dense QR costs fewer operations than this.
 LARGEST_QR = 3e8
 #: In place of a row number, for a row or bound that no constraint of the model owns.
@@ -188,7 +191,11 @@ def _needed_equalities(rows: Rows, lower: Array, upper: Array) -> tuple[Array, b
     lengths = np.linalg.norm(matrix, axis=1)
     lengths[lengths == 0] = 1
     sides, sizes = sides / lengths, sizes / lengths
-    triangle, order = linalg.qr((matrix / lengths[:, None]).T, mode="r", pivoting=True)
+    matrix /= lengths[:, None]
+    with contextlib.suppress(np.linalg.LinAlgError):  # far cheaper than a QR with pivoting
+        np.linalg.cholesky(matrix @ matrix.T - PLAINLY_INDEPENDENT**2 * np.eye(count))
+        return needed, True
+    triangle, order = linalg.qr(matrix.T, mode="r", pivoting=True)
     rank = int((np.abs(np.diagonal(triangle)) > 10 * CANCELLED).sum())
     kept, implied = order[:rank], order[rank:]
     weights = linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])

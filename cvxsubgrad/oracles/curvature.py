@@ -25,9 +25,12 @@ Factor: TypeAlias = Matrix | float | None
 
 
 class Square(NamedTuple):
-    """`weights @ (sum of factors[i] times the change in argument i) ** 2`."""
+    """`weights @ (sum of factors[i] times the change in argument i) ** 2`.
 
-    factors: Sequence[Factor]
+    Without factors it is the change in the atom's own value that is squared.
+    """
+
+    factors: Sequence[Factor] | None
     weights: Array
 
 
@@ -81,13 +84,13 @@ def _quotient(atom: Atom, w: Array, v: Array, g: list[Array], x: Array, y: Array
     return [Square([1.0, by_y], np.repeat(2 * w / y, x.shape[1]))]
 
 
-def _less_mean(w: Array, diagonal: Array, mean: Array) -> list[Square]:
-    """w (diag(diagonal) - mean mean'), for each group."""
-    return [Square([1.0], (w[:, None] * diagonal).ravel()), Square([by_group(mean)], -w)]
+def _less_slope(w: Array, diagonal: Array) -> list[Square]:
+    """w (diag(diagonal) - g g') for each group, where g is its slope."""
+    return [Square([1.0], (w[:, None] * diagonal).ravel()), Square(None, -w)]
 
 
 def _log_sum_exp(atom: Atom, w: Array, v: Array, g: list[Array], x: Array) -> list[Square]:
-    return _less_mean(w, g[0], g[0])
+    return _less_slope(w, g[0])
 
 
 def _soft_maximum(atom: None, w: Array, v: Array, g: list[Array], *given: Array) -> list[Square]:
@@ -101,14 +104,13 @@ def _norm(atom: Atom, w: Array, v: Array, g: list[Array | Scaled], x: Array) -> 
     p, slopes = float(atom.p) if isinstance(atom, cp.Pnorm) else 2.0, g[0]
     inverse = np.where(v > 0, 1 / v, 0)
     if isinstance(slopes, Scaled):
-        return _less_mean(w * inverse, np.ones(x.shape), x * inverse[:, None])
+        return _less_slope(w * inverse, np.ones(x.shape))
     diagonal = np.where(x != 0, slopes / x, 0) * v[:, None]
-    return _less_mean(w * abs(p - 1) * inverse, diagonal, slopes)
+    return _less_slope(w * abs(p - 1) * inverse, diagonal)
 
 
 def _geo_mean(atom: Atom, w: Array, v: Array, g: list[Array], x: Array) -> list[Square]:
-    shares = g[0] / v[:, None]
-    return _less_mean(w * v, shares / x, shares)
+    return _less_slope(w / v, v[:, None] * g[0] / x)
 
 
 def _log_det(atom: Atom, w: Array, v: Array, g: list[Array], x: Array) -> list[Square]:

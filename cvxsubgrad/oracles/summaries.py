@@ -6,7 +6,7 @@ A block of rows hands this in with its tangent, so that bent cuts need no furthe
 import numpy as np
 
 from cvxsubgrad.arrays import Array, dense, scale_rows, selection
-from cvxsubgrad.oracles.affine import Summary
+from cvxsubgrad.oracles.affine import Affine, Summary
 from cvxsubgrad.oracles.curvature import curvature_of
 from cvxsubgrad.oracles.kinks import Site, kinked_nodes
 from cvxsubgrad.oracles.nodes import Nonlinear
@@ -46,7 +46,11 @@ def _hessian(at: Evaluation, node: Nonlinear, weights: Array) -> Array | float:
     given = (node.atom, weights, at.outputs[node], at.slopes_of(node), *shaped)
     for factors, bends in curvature.squares(*given):
         roots, places, pulled = np.sqrt(np.abs(bends)), np.arange(len(bends)), []
-        for part, factor in zip(node.inputs, factors, strict=False):
+        if factors is None:
+            pulled.append(
+                at.pull(Affine.of(node), selection(places, node.size, roots)).astype(float)
+            )
+        for part, factor in zip(node.inputs, factors or (), strict=False):
             if factor is not None and part.reach:
                 seed = (
                     scale_rows(factor, roots)

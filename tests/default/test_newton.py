@@ -172,15 +172,13 @@ def test_a_factor_of_the_stiffest_rows_solves_the_whole_system(spread):
     np.testing.assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
 
 
-def test_a_direction_that_the_data_hardly_sees():
-    """The optimum is a million natural lengths away, along the difference of two columns."""
-    own = np.random.default_rng(4)
-    plain, targets = own.normal(size=(200, 6)), own.normal(size=200)
-    raw = plain.copy()
-    raw[:, 1] = plain[:, 0] + 1e-6 * plain[:, 1]
-    x, targets = cp.Variable(6), targets + plain[:, 1]
-    problem = cp.Problem(cp.Minimize(cp.norm1(raw @ x - targets)))
-    problem.solve(method=METHOD)
-    assert_optimal(
-        problem, cp.Problem(cp.Minimize(cp.norm1(plain @ x - targets))).solve("CLARABEL")
-    )
+def test_directions_that_the_data_hardly_sees():
+    """A minimax fit on heavy-tailed columns that are all but one common factor."""
+    own, size = np.random.default_rng(4), 30
+    plain, targets = own.standard_t(2, (900, size)), own.standard_t(2, 900)
+    raw = plain @ (np.eye(size) + 300 * own.normal(size=(size, 1)))
+    x = cp.Variable(size)
+    problem = cp.Problem(cp.Minimize(cp.norm_inf(raw @ x - targets)))
+    problem.solve(method=METHOD, eps_rel=1e-5)
+    reference = cp.Problem(cp.Minimize(cp.norm_inf(plain @ cp.Variable(size) - targets)))
+    assert_optimal(problem, reference.solve(cp.CLARABEL))

@@ -196,14 +196,17 @@ class Iterate:
             factors, squares = element.linearise(
                 weight, [m.compliance(compliances) + self._give(element) for m in element.maps]
             )
+            wanted = node in self._feeding or any(square.factors is None for square in squares)
+            own = _chained(factors, inputs) if wanted else None
             for square in squares:
-                if (rows := _chained(square.factors, inputs)) is not None:
+                rows = own if square.factors is None else _chained(square.factors, inputs)
+                if rows is not None:
                     system.add(rows.block, square.weights * np.square(rows.scale))
             if isinstance(node, Nonlinear) and node.rule.partner:
                 root = self._root(node)
                 system.add(root, np.full(root.matrix.shape[0], 2 * abs(weight[0])))
             if node is not None:
-                jacobians[node] = _chained(factors, inputs) if node in self._feeding else None
+                jacobians[node] = own
                 if element.compliance is not None:
                     compliances[node] = element.compliance
         system.factor(RIDGE * softest)

@@ -32,6 +32,9 @@ TO_BOUNDARY, TO_EDGE = 0.995, 0.9
 MODEL_ERROR = 0.9
 #: A step that fails this test is halved, up to this many times.
 MOST_HALVINGS = 60
+#: Below this share the objective flattens along the step, as exp does. If no constraint or kink
+#: holds it back, the step then grows by the second factor for as long as the objective falls.
+FLATTENING, FURTHER = 0.45, 1.5
 #: The judge is asked once the method's own estimate of the gap is this share of the tolerance.
 NEARLY = 0.5
 #: Up to this many variables a step is cheap enough to spend on a problem that is solved.
@@ -167,10 +170,23 @@ class NewtonMethod(Engine):
         }
         weighted = [(node, sweep.on_nodes[node]) for node in self._smooth if node not in inner]
         rounding = 8 * EPS * sum(float(np.abs(w) @ np.abs(outputs[node])) for node, w in weighted)
-        for _ in range(MOST_HALVINGS):
+        free = not (iterate.pairs or iterate.constraints)
+
+        def tried(length: float) -> tuple[float, dict[Node, Array]]:
             new = iterate.evaluate(length)
-            error = sum(float(w @ (new[n] - outputs[n] - length * rates[n])) for n, w in weighted)
+            errors = (float(w @ (new[n] - outputs[n] - length * rates[n])) for n, w in weighted)
+            return sum(errors), new
+
+        for _ in range(MOST_HALVINGS):
+            error, new = tried(length)
             if abs(error) <= MODEL_ERROR * length * energy + rounding:
+                while free and rounding < error < FLATTENING * length * energy:
+                    longer = FURTHER * length
+                    more, further = tried(longer)
+                    if not more - error < (longer - length) * energy:
+                        new = iterate.evaluate(length)
+                        break
+                    length, error, new = longer, more, further
                 self._error = abs(error)
                 return length, length, new
             length /= 2

@@ -5,7 +5,6 @@ conjugate gradients if both are many.
 """
 
 import contextlib
-import math
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import cast
@@ -25,6 +24,7 @@ from cvxsubgrad.arrays import (
     stack_rows,
 )
 from cvxsubgrad.errors import SubproblemError
+from cvxsubgrad.geometry.metric import triangular_inverse
 from cvxsubgrad.sparse import Sparse, csr, is_sparse
 
 #: A dense factor has at most this side: 72 MB.
@@ -102,7 +102,7 @@ class Block:
         return np.asarray(magnitudes(self.transpose) @ np.abs(weights))
 
     def gram(self, weights: Array, precision: type) -> Array:
-        """Return J' D J. The weights have one sign."""
+        """Return J' D J."""
         count, size = self.matrix.shape
         if is_sparse(self.matrix):
             if self._lasting and self._pairs is not None:
@@ -113,12 +113,15 @@ class Block:
             if BLAS_ADVANTAGE * (lengths @ lengths) < count * size**2 / 2:
                 return dense(self.transpose @ scale_rows(self.matrix, weights))
         roots, total = np.sqrt(np.abs(weights)), np.zeros((size, size))
-        peak = roots.max() or 1.0
+        roots /= (peak := roots.max() or 1.0)
         for start in range(0, count, CHUNK_ROWS):
             own = slice(start, start + CHUNK_ROWS)
-            rows = np.multiply(dense(self.matrix[own]), roots[own, None] / peak, dtype=precision)
-            total += rows.T @ rows
-        return np.asarray(total * math.copysign(peak**2, weights.sum()))
+            rows = np.multiply(dense(self.matrix[own]), roots[own, None], dtype=precision)
+            for sign, chosen in ((1, weights[own] >= 0), (-1, weights[own] < 0)):
+                if chosen.any():
+                    part = rows if chosen.all() else rows[chosen]
+                    total += sign * (part.T @ part)
+        return np.asarray(total * peak**2)
 
     def nearly_gram(self, weights: Array, precision: type) -> Array | None:
         """Return J' D J with all but the stiffest rows at their mean weight, if that saves work.
@@ -310,5 +313,6 @@ def _factored(matrix: Array) -> Callable[[Array], Array]:
 
 def _solved(upper: Array, sides: Array) -> Array:
     if sides.ndim == 2:
-        return np.asarray(linalg.lapack.dpotrs(upper, sides.T)[0].T)
+        inverse = triangular_inverse(upper)
+        return np.asarray(sides @ inverse @ inverse.T)
     return np.asarray(linalg.blas.dtrsv(upper, linalg.blas.dtrsv(upper, sides, trans=1)))
