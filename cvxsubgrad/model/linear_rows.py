@@ -195,7 +195,8 @@ def _needed_equalities(rows: Rows, lower: Array, upper: Array) -> tuple[Array, b
     with contextlib.suppress(np.linalg.LinAlgError):  # far cheaper than a QR with pivoting
         np.linalg.cholesky(matrix @ matrix.T - PLAINLY_INDEPENDENT**2 * np.eye(count))
         return needed, True
-    triangle, order = linalg.qr(matrix.T, mode="r", pivoting=True)
+    # Pivoting is slow, so it gets only the triangle of a plain QR.
+    triangle, order = linalg.qr(np.linalg.qr(matrix.T, mode="r"), mode="r", pivoting=True)
     rank = int((np.abs(np.diagonal(triangle)) > 10 * CANCELLED).sum())
     kept, implied = order[:rank], order[rank:]
     weights = linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])

@@ -70,10 +70,6 @@ class Incumbent:
         self.lengths, self._price, self._candidates = lengths, price, []
         self.note(self.anchor, self.anchor_distance * factor, as_anchor=True)
 
-    def reprice_by(self, factor: float) -> None:
-        """Make infeasibility dearer, or cheaper."""
-        self._price *= factor
-
     def _steepness(self, slopes: Matrix) -> Array:
         scaled = scale_columns(slopes, self.lengths)
         return np.sqrt(dense((scaled * scaled).sum(axis=1)))

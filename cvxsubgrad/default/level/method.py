@@ -43,8 +43,6 @@ from cvxsubgrad.model.path import Guess
 REMEASURE_AT = (3, 15, 40)
 #: It is also estimated afresh when the objective has grown or shrunk by this factor.
 RESCALE = 300.0
-#: The price of infeasibility changes by this factor whenever it blocks all progress.
-SURCHARGE = 16.0
 #: A slope that moves the objective by less than this share of its scale is rounding.
 FLAT = 1e-9
 #: The most levels tried between two evaluations, and after how many the constraints alone are.
@@ -242,6 +240,8 @@ class LevelMethod(Engine):
     def _evaluate(self, x: Array, projection: Projection, remaining: float) -> bool:
         """Step 4. Return whether anything was learned."""
         best, bundle = self._best, self._evaluator.bundle
+        if x is best.anchor.point.x and self._evidence.assessment.solved:
+            return False
         upper, before = best.merit, bundle.highest(x)
         trial = self._evaluator(x)
         center = best.anchor
@@ -262,11 +262,6 @@ class LevelMethod(Engine):
             if gain >= TRUSTED:
                 # The step met hardly any curvature, so its length says nothing of the way to go.
                 self._last_step = LastStep(center, trial, math.inf)
-        if not learned:
-            # A point that met its level, and that no new cut removes, lost only to the price.
-            best.reprice_by(
-                SURCHARGE if trial.point.value >= best.anchor.point.value else 1 / SURCHARGE
-            )
         return learned
 
     def _measure(self, at: Trial, scale: float, known: Metric | None = None) -> None:

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from cvxpy.atoms.atom import Atom
 
 from cvxsubgrad.arrays import Array
 from cvxsubgrad.default.newton.lowering import Hinge
@@ -45,6 +46,8 @@ class Element:
 
     #: Whether the weight on its output can move that output.
     compliance: Array | None = None
+    #: 1 if it is convex, and -1 if concave: the sign of any weight for which its cut holds.
+    sign = 1.0
 
     def __init__(self, maps: Sequence[Map]) -> None:
         self.maps, self.pairs = maps, list[Pair]()
@@ -107,6 +110,7 @@ class Smooth(Element):
     def __init__(self, node: Nonlinear, maps: Sequence[Map]) -> None:
         super().__init__(maps)
         self._node, self._curvature = node, curvature_of(node)
+        self.sign = -1.0 if isinstance(node.atom, Atom) and not node.atom.is_atom_convex() else 1.0
 
     def output(self, arguments: Sequence[Array], length: float = 0.0) -> Array:
         self._value, (self._arguments, self._slopes) = self._node.forward(*arguments)

@@ -211,10 +211,10 @@ class NewtonMethod(Engine):
     def finish(self) -> None:
         if not self._judged:
             self._judged, point = True, self._offer_point()
-            if math.isfinite(point.value):
-                self.task.evidence.offer_certificate(self._certificate(point), self.task.model)
+            if math.isfinite(point.value) and (certificate := self._certificate(point)):
+                self.task.evidence.offer_certificate(certificate, self.task.model)
 
-    def _certificate(self, point: Point) -> Certificate:
+    def _certificate(self, point: Point) -> Certificate | None:
         """The Lagrangian, with a cut in place of each atom."""
         iterate, model = self._iterate, self.task.model
         iterate.place(np.append(point.x, iterate.point[model.size :]))
@@ -235,6 +235,9 @@ class NewtonMethod(Engine):
             sweep.add(rows.maps, [on_equalities])
         for node, element in reversed(iterate.nodes.items()):
             own = sweep.on_nodes.get(node, 0.0)
+            # The absolute value of a convex atom can turn its weight round, and its cut with it.
+            if np.min(element.sign * own) < -EPS * np.max(np.abs(own)):
+                return None
             sweep.add(element.maps, [transposed(factor, own) for factor in slopes[node]])
         owners, signs = model.functional.owners(np.arange(model.constraints.size))
         weights = np.maximum(signs * weights[owners], 0)
