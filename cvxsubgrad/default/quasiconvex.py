@@ -26,8 +26,6 @@ from cvxsubgrad.model.sublevel import level_problem
 from cvxsubgrad.model.translation import Translation
 from cvxsubgrad.options import Options
 
-#: This many of the best points of g_t are measured on the objective itself.
-OFFERED_POINTS = 2
 #: Dinkelbach's steps come alone at first; after this many, every other level splits the gap.
 PLAIN_STEPS = 6
 #: The search ends after this many levels in a row that settled nothing.
@@ -82,7 +80,7 @@ class LevelTester:
                 self.inner.finish()
         finally:
             self.oracle_calls += self.inner.oracle_calls
-            for point in found.leading(OFFERED_POINTS):
+            for point in found.leading(1):
                 self.offer(point.x)
         if found.contradiction is not None:
             evidence.offer_impossibility(Contradiction(found.contradiction.reason))

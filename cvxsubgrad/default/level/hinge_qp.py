@@ -20,8 +20,8 @@ from cvxsubgrad.arrays import Array
 
 #: It takes 10 to 25 where there is a solution.
 MOST_ITERATIONS = 40
-#: A step goes this share of the way to the boundary, or more once the iterates converge fast.
-TO_BOUNDARY, CLOSEST = 0.99, 1e-4
+#: A step goes this share of the way to the boundary.
+TO_BOUNDARY = 0.99
 #: Keeps the Newton matrix definite along directions that nothing depends on.
 DAMPING = 1e-10
 #: Its diagonal grows by the least of these shares that rounding allows; more would stall the steps.
@@ -141,9 +141,8 @@ class _Iterate:
         by_y, by_slacks, by_duals = self._direction(
             (target - by_slacks * by_duals) / slacks - duals
         )
-        share = max(TO_BOUNDARY, 1 - max(left, CLOSEST))
-        primal = min(1, share * _longest(slacks, by_slacks))
-        dual = min(1, share * _longest(duals, by_duals))
+        primal = min(1, TO_BOUNDARY * _longest(slacks, by_slacks))
+        dual = min(1, TO_BOUNDARY * _longest(duals, by_duals))
         if self._program.hessian.any():
             primal = dual = min(primal, dual)
         self.y = self.y + primal * by_y

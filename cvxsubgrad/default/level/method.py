@@ -45,8 +45,8 @@ REMEASURE_AT = (3, 15, 40)
 RESCALE = 300.0
 #: A slope that moves the objective by less than this share of its scale is rounding.
 FLAT = 1e-9
-#: The most levels tried between two evaluations, and after how many the constraints alone are.
-SUSPICIOUS_LEVELS, MOST_LEVELS = 10, 60
+#: The most levels tried between two evaluations.
+MOST_LEVELS = 60
 #: The run has stalled after this many steps in a row that taught it nothing.
 IDLE_STEPS = 4
 #: While the bound is poor, progress is judged by this multiple of the depth instead of the gap.
@@ -195,13 +195,8 @@ class LevelMethod(Engine):
         aim = self._polish.aim()
         for attempt in range(MOST_LEVELS):
             upper, lower = best.merit, evidence.lower
-            if upper == math.inf or (
-                attempt == SUSPICIOUS_LEVELS and not evidence.assessment.solved
-            ):
-                # No finite value yet, or a bound that keeps rising: see if any point is feasible.
-                found = self._projection(best.x, math.inf, 0.0)
-                if upper == math.inf or found.point is None:
-                    return found
+            if upper == math.inf:  # no finite value yet, so any feasible point will do
+                return self._projection(best.x, math.inf, 0.0)
             if attempt and time.perf_counter() > self._projectors.deadline:
                 break
             closed = not self.polishing or upper - lower <= aim

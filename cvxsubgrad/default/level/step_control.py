@@ -11,9 +11,7 @@ import numpy as np
 #: The depth is at most this share of the gap, which grows while the model keeps its promises.
 SHARE, DEEPEST_SHARE = 0.6, 0.999
 #: Steps are graded by the share of its depth that each one gains.
-BAD, USEFUL, GOOD, TRUSTED, EXACT = -1.0, 0.1, 0.5, 0.7, 0.99
-#: An exact step raises the limit on lambda, unless that is already this many times the step's own.
-SLACK_LIMIT = 1e3
+BAD, GOOD, TRUSTED, EXACT = -1.0, 0.5, 0.7, 0.99
 #: In a metric that matched the curvature, lambda = 1 would be Newton's step.
 FIRST_STEPSIZE = 2.0
 #: By how much the depth may grow after a good step, and the limit shrinks after a bad one.
@@ -77,12 +75,10 @@ class StepControl:
 
     def adapt(self, gain: float, stepsize: float) -> None:
         """`gain` is the fall in merit over the fall that the model promised."""
-        if gain >= EXACT and stepsize > self.stepsize / SLACK_LIMIT:
+        if gain >= EXACT:
             self.stepsize *= GROWTH**2
         if gain >= GOOD and stepsize < math.inf:
             self.stepsize = max(self.stepsize, ENCLOSING * stepsize)
-        elif gain > USEFUL and self.stepsize < stepsize < math.inf:
-            self.stepsize = 2 * stepsize
         elif gain < BAD:
             self.stepsize = max(min(self.stepsize, 2 * stepsize), self.stepsize / SHRINKAGE)
         deeper = min(1 - (1 - self._share) / (2 * GROWTH), DEEPEST_SHARE)
