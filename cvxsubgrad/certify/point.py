@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxsubgrad.arrays import EPS, EXTENDED_EPS, Array
+from cvxsubgrad.arrays import EPS, EXTENDED_EPS, Array, top
 from cvxsubgrad.certify.lengths import natural_lengths, units
 from cvxsubgrad.model.model import Model, Stacked
 from cvxsubgrad.oracles.affine import finite
-from cvxsubgrad.oracles.rounding import Rounded, accurately, sensitivity
+from cvxsubgrad.oracles.rounding import Rounded, accurately, own_sizes, sensitivity
 from cvxsubgrad.oracles.tape import Evaluation, Oracle
 
 #: No float x places a row more finely than this share of its terms: x itself is rounded.
@@ -21,7 +21,9 @@ FINEST_STEP = 1e-12
 UNPRICED = 1e-9
 #: Of a row with no constant to compare with, this share of its linear terms is the scale.
 LINEAR_SHARE = 1e-3
-
+#: A scale that a slope has raised this many times over the row's own size must be confirmed, by a
+#: step this many times as long as the tangent asks for. That is done for the steepest few rows.
+BY_SLOPE, PROBE, PROBED_ROWS = 1e3, 100.0, 3
 
 _AT_ONE: weakref.WeakKeyDictionary[Oracle, float] = weakref.WeakKeyDictionary()
 
@@ -129,7 +131,25 @@ class Point:
             linear = sensitivity(at, self.lengths, 0.0, 0.0)[rows]
             constants = sensitivity(at, 0 * self.x, 1.0, 0.0)[rows]
             shares = self._shares(amounts - resolution, rounded.terms[rows], linear, constants)
+        if any(node.steep and not node.linear for node in at.oracle.nodes):
+            plain = own_sizes(at)[rows]
+            terms = rounded.terms[rows] * (at.values[rows] > 0) * (shares < 1 / BY_SLOPE)
+            terms[terms <= BY_SLOPE * plain] = 0
+            for k in top(terms, PROBED_ROWS):
+                if terms[k] and self._on_wall(rounded, rows[k]):
+                    shares[k] = amounts[k] / plain[k]
         return stacked.owners(rows)[0], amounts, shares, np.zeros(len(rows), dtype=bool)
+
+    def _on_wall(self, rounded: Rounded, row: int) -> bool:
+        """Whether the row's slope dies away downhill, long before the violation is gone.
+
+        Near the edge of a domain that the tape cannot see, a slope would excuse anything.
+        """
+        at, terms = rounded.at, rounded.terms[row]
+        share = max(PROBE * at.values[row] / terms, FINEST_STEP)
+        step = share * np.sign(at.row(row)).astype(float) * np.abs(self.x)
+        downhill = Rounded.of(at.oracle(self.model.simple_set.clip(self.x - step)))
+        return not (downhill.at.values[row] <= 0 or downhill.terms[row] > terms / PROBE**0.5)
 
     def _of_rows(self) -> tuple[Array, ...]:
         general = self.model.rows.general

@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxsubgrad import ConvergenceWarning
+from cvxsubgrad import ConvergenceWarning, black_box, sum_blocks
 from cvxsubgrad.certify.certificate import Certificate, Proof
 from cvxsubgrad.certify.infeasibility import contradiction
 from cvxsubgrad.certify.point import Point
@@ -110,3 +110,21 @@ def test_a_copy_that_differs_gives_no_bound(monkeypatch):
     with pytest.warns(ConvergenceWarning, match="copy of an expression differs"):
         case.problem.solve(method=METHOD)
     assert case.problem.solver_stats.extra_stats.bound <= case.optimum
+
+
+def hidden_logarithm(kind, x):
+    """-log(1 + x[0]), in forms whose domain the tape does not see as an argument near 0."""
+    if kind == "blocks":
+        return sum_blocks(lambda rows: -cp.sum(cp.log(1 + rows @ x)), np.eye(1, 2))
+    if kind == "black box":
+        return black_box(lambda v: (-np.log1p(v[0]), np.array([-1 / (1 + v[0]), 0])), x)
+    return -cp.log1p(x[0]) if kind == "log1p" else -cp.log_det(cp.bmat([[2 + x[0], 1], [1, 1]]))
+
+
+@pytest.mark.parametrize("kind", ["blocks", "black box", "log1p", "log_det"])
+@pytest.mark.parametrize("distance", [1e-11, 1e-13, 1e-15])
+def test_the_slope_at_the_edge_of_a_domain_excuses_no_violation(kind, distance):
+    x = cp.Variable(2)
+    model = model_of(cp.Problem(cp.Minimize(cp.sum(x)), [hidden_logarithm(kind, x) <= 1]))
+    assert not Point(model, np.array([distance - 1, 1])).within(1e-6)
+    assert Point(model, np.array([np.exp(-1 - 1e-10) - 1, 1])).within(1e-9)

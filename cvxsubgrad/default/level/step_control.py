@@ -16,6 +16,8 @@ BAD, GOOD, TRUSTED, EXACT = -1.0, 0.5, 0.7, 0.99
 FIRST_STEPSIZE = 2.0
 #: By how much the depth may grow after a good step, and the limit shrinks after a bad one.
 GROWTH, SHRINKAGE = 4.0, 1.5
+#: An exact step counts as this many good ones: the first depth may be far too small.
+EXACT_GROWTHS = 3
 #: A level whose lambda is too large is raised to between these shares of its depth.
 RAISED = (0.1, 0.6)
 #: A good step raises the limit to this multiple of its lambda. Steps that overshoot give the cuts
@@ -84,4 +86,5 @@ class StepControl:
         deeper = min(1 - (1 - self._share) / (2 * GROWTH), DEEPEST_SHARE)
         self._share = deeper if gain >= TRUSTED else SHARE
         if stepsize < self.stepsize / GROWTH:
-            self.depth *= min(GROWTH, self.stepsize / SHRINKAGE / stepsize if stepsize else GROWTH)
+            most = GROWTH ** (EXACT_GROWTHS if gain >= EXACT else 1)
+            self.depth *= min(most, self.stepsize / SHRINKAGE / stepsize if stepsize else most)

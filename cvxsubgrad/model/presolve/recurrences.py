@@ -22,10 +22,9 @@ def remove_recurrences(program: Program, uses: Monotonicity) -> bool:
     """Remove the longest chains of helpers, each of which is the limit of the next."""
     for side in (1, -1):
         found = uses.limits(side)
-        uses_helpers = program.block(program.inequalities.value)[found.rows][
-            :, np.unique(found.columns)
-        ]
-        if uses_helpers.nnz == len(found.rows):
+        is_helper = np.bincount(found.columns, minlength=program.size) > 0
+        taken = program.block(program.inequalities.value)[found.rows].indices
+        if is_helper[taken].sum() == len(found.rows):
             continue
         tight = found.tightest(program)
         links, floors = tight[~tight.plain], tight[tight.plain]
@@ -52,7 +51,7 @@ def _longest_chains(program: Program, links: Limits) -> Array:
         return none
     if (np.abs(np.abs(rates) - links.rates[later]) > 4 * EPS * links.rates[later]).any():
         return none
-    heads = np.setdiff1d(earlier, later)
+    heads = np.sort(earlier[np.bincount(later, minlength=count)[earlier] == 0])
     edges = np.append(earlier, np.full(len(heads), count)), np.append(later, heads)
     graph = sp.csr_array((np.ones(len(edges[0])), edges), (count + 1, count + 1))
     order, before = breadth_first_order(graph, count)
