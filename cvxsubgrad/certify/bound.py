@@ -42,6 +42,8 @@ class Bound:
         certificate, box, x = proof.certificate, proof.model.simple_set, point.x
         self._slope, shift = certificate.slope, np.abs(x - certificate.center)
         self._terms = np.maximum(np.abs(self._slope), certificate.terms)
+        #: What of the slope the bounds have stopped, once a charge is drawn: their multipliers.
+        self.on_bounds = self._slope
         #: A constant has no slope to pay for.
         self._flat = not (self._terms.any() or certificate.infeasibility)
         #: The affine function at the point, which no bound exceeds.
@@ -128,7 +130,9 @@ class Bound:
         norm, (lower, upper) = self.norm, self.proof.model.simple_set.enclosure
         fall = REACH * metric.dual_norm(np.where(self._open, self._slope, 0))
         if fall > CANCELLED * norm.size and not metric.is_diagonal and metric.ill_conditioned:
-            fall = min(fall, self._fall_with_help(metric))
+            helped, left = self._fall_with_help(metric)
+            if helped < fall:
+                fall, self.on_bounds = helped, left
         # Each entry of a subgradient is a sum over the data, whose terms the norm's columns give.
         errors = self.proof.certificate.precision * np.maximum(
             self._terms, norm.size * norm.columns
@@ -139,10 +143,11 @@ class Bound:
         moves = np.where(errors > 0, errors * np.minimum(metric.extents, ways), 0)
         return max(fall, self._by_columns), float(np.linalg.norm(moves))
 
-    def _fall_with_help(self, metric: Metric) -> float:
+    def _fall_with_help(self, metric: Metric) -> tuple[float, Array]:
         """Any share of a slope that a bound stops may count as open too, if that is cheaper.
 
         Where columns are nearly collinear, it is the whole slope that cancels, and no part of it.
+        Return the charge, and the slope that is then left to the bounds.
         """
         box, x = self.proof.model.simple_set, self._point.x
         basis, closed = metric.basis(np.arange(len(x))), ~self._open & (self._slope != 0)
@@ -152,7 +157,10 @@ class Bound:
         rest = self._slope[closed] - moved
         room = np.where(rest > 0, (x - box.lower)[closed], (box.upper - x)[closed])
         dearer = float(np.abs(rest) @ room - self._falls[closed].sum())
-        return REACH * float(np.linalg.norm(left + moved @ basis[closed])) + max(dearer, 0.0)
+        fall = REACH * float(np.linalg.norm(left + moved @ basis[closed])) + max(dearer, 0.0)
+        stopped = np.zeros(len(x))
+        stopped[closed] = rest
+        return fall, stopped
 
 
 def _or_lowest(bound: float) -> float:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
+from cvxsubgrad.arrays import Array
 from cvxsubgrad.certify.bound import Bound
 from cvxsubgrad.certify.certificate import Proof
 from cvxsubgrad.certify.infeasibility import Contradiction
@@ -76,6 +77,8 @@ class Assessment:
     #: How far the point's value may be from the optimum, on either side.
     error: float = math.inf
     solved: bool = False
+    #: The share of the certificate's slope that the bounds on x stop, if that has been worked out.
+    on_bounds: Array | None = None
 
     @property
     def priced(self) -> Proof | None:
@@ -83,7 +86,7 @@ class Assessment:
         point, proof = self.point, self.proof
         if not self.solved or point is None or proof is None or proof.reduced or proof.witness:
             return proof
-        slope = proof.certificate.slope
+        slope = proof.certificate.slope if self.on_bounds is None else self.on_bounds
         room = proof.model.simple_set.room_downhill(point.x, slope)
         slope = np.where(np.abs(slope) * room > 2 * self.error, 0, slope)
         return Proof(dataclasses.replace(proof.certificate, slope=slope), proof.model)
@@ -112,11 +115,11 @@ def assess(point: Point, proof: Proof, tolerances: Tolerances) -> Assessment:
     # A gap that is allowed whatever the value needs a reach that does not vanish with the value.
     floor = tolerances.allowed_gap(point) - tolerances.gap * abs(point.value)
     bound = Bound(point, proof, floor / max(tolerances.gap, math.sqrt(FINEST)))
-    everywhere = gap_test(point, proof, bound.everywhere, math.inf, tolerances)
-    if everywhere.solved:
-        return everywhere
-    nearby = gap_test(point, proof, *bound.nearby, tolerances)
-    return everywhere if everywhere.proof and not nearby.solved else nearby
+    found = gap_test(point, proof, bound.everywhere, math.inf, tolerances)
+    if not found.solved:
+        nearby = gap_test(point, proof, *bound.nearby, tolerances)
+        found = found if found.proof and not nearby.solved else nearby
+    return dataclasses.replace(found, on_bounds=bound.on_bounds)
 
 
 def gap_test(

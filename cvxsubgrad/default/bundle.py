@@ -181,15 +181,17 @@ class Bundle:
         """Return, as rows, the points at which these cuts were made."""
         return np.array(list(self._points[places])).reshape(len(places), self.slopes.shape[1])
 
-    def highest(self, x: Array) -> tuple[float, float]:
-        """Return the model of f0 at x, and how many cuts of constraints x violates."""
+    def highest(self, x: Array) -> tuple[float, Array]:
+        """Return the model of f0 at x, and the values of the constraints' cuts that x violates."""
         values, of_objective = self.values(x), self.rows == OBJECTIVE
-        return values[of_objective].max(initial=-np.inf), (values[~of_objective] > 0).sum()
+        return values[of_objective].max(initial=-np.inf), values[~of_objective & (values > 0)]
 
-    def cuts_off(self, x: Array, before: tuple[float, float]) -> bool:
+    def cuts_off(self, x: Array, before: tuple[float, Array]) -> bool:
         """Return whether cuts added since `highest` gave `before` tell something new about x."""
         model, violated = self.highest(x)
-        return bool(model - before[0] > 400 * EPS * abs(model) or violated > before[1])
+        # The count alone misses a new cut when one that rounding had violated is renewed with it.
+        more = len(violated) > len(before[1]) or violated.sum() > 2 * before[1].sum()
+        return bool(model - before[0] > 400 * EPS * abs(model) or more)
 
     def use(self, active: Array) -> None:
         """Note which cuts a subproblem rested on."""

@@ -24,6 +24,8 @@ BUNDLE_ENTRIES = 4_000_000
 FEW_ROWS = 3
 #: A slope this many times the usual is a wall: its cut removes nothing but the point itself.
 WALL = 1e4
+#: So is a violated row that ends a step this many times as steep as at its start and on average.
+ROW_WALL = 5.0
 
 
 def cuts_per_pass(size: int) -> int:
@@ -51,6 +53,8 @@ class Trial:
     regular: bool
     #: Whether that holds for the violated constraints at least, so that their distance is known.
     measured: bool
+    #: Whether that is so because a violated row has grown far steeper on the way here.
+    on_wall: bool
 
     @property
     def objective(self) -> Evaluation:
@@ -75,16 +79,13 @@ class Evaluator:
         self.extended = False
         #: A point whose slope exceeds this in any coordinate counts as on the edge of a domain.
         self._steepest: Array | float = STEEPEST_SLOPE
-        #: The same for a violated row: by its slope at the last point that was not on an edge.
-        self._lengths, self._row_walls = np.ones(model.size), dict[int, float]()
 
     def set_walls(self, lengths: Array, change: float) -> None:
         """Over these natural lengths, this is a usual change of the objective."""
         self._steepest = np.minimum(WALL * change / lengths, STEEPEST_SLOPE)
-        self._lengths, self._row_walls = lengths, {}
 
-    def __call__(self, x: Array) -> Trial:
-        """Evaluate at x. Only a point within Q's bounds can be the answer."""
+    def __call__(self, x: Array, origin: Trial | None = None) -> Trial:
+        """Evaluate at x, coming from `origin`. Only a point within Q's bounds can be the answer."""
         model, bundle = self.model, self.bundle
         point = Point(model, x, extended=self.extended)
         objective, constraints = point.f0.at, point.functional.at
@@ -110,8 +111,10 @@ class Evaluator:
         measured = bool(usable[excesses > 0].all() and not np.isnan(constraints.values).any())
         self.evidence.offer_point(point)
         kept = np.flatnonzero(usable & (excesses > 0))
-        if measured and len(kept) and not constraints.oracle.linear:
-            measured = self._below_walls(rows[kept], normals[kept])
+        on_wall = origin is not None and _on_wall(
+            origin.constraints, constraints, rows[kept], normals[kept]
+        )
+        measured &= not on_wall
         return Trial(
             point,
             gradient,
@@ -119,16 +122,8 @@ class Evaluator:
             normals[kept].astype(float),
             regular and measured,
             measured,
+            on_wall,
         )
-
-    def _below_walls(self, rows: Array, slopes: Matrix) -> bool:
-        """On a wall a large violation passes for a short distance."""
-        rows, first = np.unique(rows, return_index=True)
-        steepness = dict(zip(rows.tolist(), magnitudes(slopes[first]) @ self._lengths, strict=True))
-        if any(own > self._row_walls.get(row, np.inf) for row, own in steepness.items()):
-            return False
-        self._row_walls |= {row: WALL * own for row, own in steepness.items() if own}
-        return True
 
     def _origins(self, at: Evaluation, rows: Array) -> list[Origin]:
         """The cuts of one row come together and in order, the tangent first."""
@@ -139,6 +134,21 @@ class Evaluator:
             for row, own in itertools.groupby(rows.tolist())
             for piece, _ in enumerate(own)
         ]
+
+
+def _on_wall(origin: Evaluation, at: Evaluation, rows: Array, slopes: Matrix) -> bool:
+    """On a wall a large violation passes for a short distance, and its cut removes little."""
+    if not (len(rows) and any(node.steep and not node.linear for node in at.oracle.nodes)):
+        return False
+    step, rises = at.x - origin.x, at.values[rows] + np.abs(origin.values[rows])
+    sudden = np.flatnonzero(slopes @ step > ROW_WALL * rises)
+    if not len(sudden):
+        return False
+    # A kink is sudden too, but no steeper than the function was before.
+    now, before = (
+        magnitudes(g) @ np.abs(step) for g in (slopes[sudden], origin.rows(rows[sudden]))
+    )
+    return bool((now > ROW_WALL * before).any())
 
 
 def _precision(at: Evaluation) -> float:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from cvxsubgrad.arrays import Array, Matrix, dense, selection
 from cvxsubgrad.external.atom import External, Source, Traits, affine_argument, name_of
 from cvxsubgrad.external.convexity import CutRecord
-from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Affine, Memory, Node
+from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Affine, Memory, Node, finite
 from cvxsubgrad.oracles.compiler import Batch, Building, Compiler, arguments, builder
 from cvxsubgrad.oracles.nodes import with_finite_slopes
 from cvxsubgrad.oracles.tape import spread
@@ -114,6 +114,13 @@ class BlackBox(External):
         return [sp.csc_array(slope.reshape(-1, 1, order="F")) if np.isfinite(slope).all() else None]
 
 
+class _Call(NamedTuple):
+    point: Array
+    slope: Array
+    #: From rounding the argument and the value to the type that the function computes in.
+    error: float
+
+
 class _Called(Node):
     """Calls the function once for each new point, and checks it against the earlier ones."""
 
@@ -133,11 +140,18 @@ class _Called(Node):
     def forward(self, *inputs: Array) -> tuple[Array, Memory]:
         point = inputs[0]
         if not np.isfinite(point).all():  # our overflow, which is no fault of the function
-            return np.full(1, np.nan), (point, with_finite_slopes(np.full(len(point), np.nan)))
+            return np.full(1, np.nan), _Call(
+                point, with_finite_slopes(np.full(len(point), np.nan)), 0.0
+            )
         if self._last is None or not np.array_equal(self._last[0], point):
             self._last = (point.copy(), self._checked(point))
         answer = self._last[1]
-        return np.full(1, answer.value), (point, with_finite_slopes(answer.slope))
+        slope = with_finite_slopes(answer.slope)
+        terms = finite(np.append(np.abs(slope * point), abs(answer.value))).sum()
+        return np.full(1, answer.value), _Call(point, slope, answer.precision / 2 * terms)
+
+    def hidden_error(self, memory: Memory) -> float:
+        return cast(_Call, memory).error
 
     def _checked(self, point: Array) -> _Answer:
         source = self.atom.source
@@ -155,11 +169,11 @@ class _Called(Node):
         return answer
 
     def backward(self, seed: Matrix, memory: Memory) -> Sequence[Matrix | None]:
-        return (dense(seed) * cast("tuple[Array, Array]", memory)[1],)
+        return (dense(seed) * cast(_Call, memory).slope,)
 
     def samples(self, count: int, scale: float, memory: Memory) -> Matrix:
         """Weigh each entry of the argument by how steep the function has been in it."""
-        point, slopes = cast("tuple[Array, Array]", memory)[0], self._record.slopes
+        point, slopes = cast(_Call, memory).point, self._record.slopes
         steepness = np.sqrt(np.vecdot(slopes.T, slopes.T) / max(len(slopes), 1))
         typical = np.abs(steepness * point).mean() or scale / len(point)
         if not (0 < typical < STEEPEST_SLOPE and steepness.any()):

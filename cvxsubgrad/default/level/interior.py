@@ -4,12 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array, largest_entries, scale_columns
+from cvxsubgrad.arrays import Array, column_norms, largest_entries, scale_columns
 from cvxsubgrad.backends.conic import Backend
 from cvxsubgrad.default.evaluator import Evaluator, Trial, cuts_per_pass, new_bundle, violated_cuts
 from cvxsubgrad.default.level.projectors import in_whole_space
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.geometry.metric import Metric
+from cvxsubgrad.oracles.affine import finite
 from cvxsubgrad.oracles.tape import Oracle
 
 #: How deep inside to aim, in lengths of a coordinate. A thin domain needs the later ones.
@@ -20,6 +21,8 @@ ROUNDS = 60
 RETREATS = (0.5, 0.9, 0.99, 1 - 1e-4, 1 - 1e-8)
 #: Where that point has none either, the way is cut by this factor, up to this many times.
 SHORTENING, MOST_SHORTENINGS = 4.0, 60
+#: A wall is sought to about this many binary digits of the step.
+MOST_BISECTIONS = 30
 
 
 def first_regular_trial(evaluate: Evaluator, x: Array, backend: Backend) -> Trial:
@@ -44,12 +47,26 @@ def _candidates(evaluate: Evaluator, x: Array, backend: Backend) -> Iterator[Arr
     yield from (x * 1e-3, x * 0)
 
 
-def retreat(evaluate: Evaluator, regular: Array, irregular: Array) -> Iterator[tuple[Trial, float]]:
+def bisect(evaluate: Evaluator, inside: Trial, outside: Array) -> Iterator[Trial]:
+    """Look for a violated row that is not on a wall, as Veinott's supporting hyperplanes do."""
+    for _ in range(MOST_BISECTIONS):
+        found = evaluate((inside.point.x + outside) / 2, inside)
+        if not found.regular:
+            outside = found.point.x
+            continue
+        yield found
+        if found.excesses.any():
+            return
+        inside = found
+
+
+def retreat(evaluate: Evaluator, origin: Trial, irregular: Array) -> Iterator[tuple[Trial, float]]:
     """Evaluate ever closer to a point with no subgradient. Yield each with its share of the way."""
+    regular = origin.point.x
     for share in RETREATS:
         for shortenings in range(MOST_SHORTENINGS):
             shortened = share / SHORTENING**shortenings
-            found = evaluate(regular + shortened * (irregular - regular))
+            found = evaluate(regular + shortened * (irregular - regular), origin)
             if found.regular:
                 break
         yield found, shortened
@@ -59,8 +76,11 @@ def retreat(evaluate: Evaluator, regular: Array, irregular: Array) -> Iterator[t
 
 def interior_point(domain: Oracle, x: Array, lengths: Array, backend: Backend) -> Array | None:
     """Project on the domain's cuts, moved inwards. Q plays no part: a cut holds anywhere."""
+    columns = column_norms(violated_cuts(domain(x), cuts_per_pass(len(x)), np.inf)[1])
+    # Where the rows see every coordinate, their units keep the projection well conditioned.
+    metric = Metric(1 / columns if finite(columns).all() else lengths)
     for margin in MARGINS:
-        projector, bundle, point = in_whole_space(Metric(lengths), backend), new_bundle(len(x)), x
+        projector, bundle, point = in_whole_space(metric, backend), new_bundle(len(x)), x
         for _ in range(ROUNDS):
             rows = domain(point)
             values, slopes, owners = violated_cuts(

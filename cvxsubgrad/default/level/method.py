@@ -22,7 +22,7 @@ from cvxsubgrad.default.engine import Direction, Engine, Task
 from cvxsubgrad.default.evaluator import Evaluator, Trial
 from cvxsubgrad.default.level.bending import Bending, LastStep, LevelState
 from cvxsubgrad.default.level.incumbent import Incumbent
-from cvxsubgrad.default.level.interior import first_regular_trial, retreat
+from cvxsubgrad.default.level.interior import bisect, first_regular_trial, retreat
 from cvxsubgrad.default.level.polish import Polish
 from cvxsubgrad.default.level.projection import Projection
 from cvxsubgrad.default.level.projectors import Projectors
@@ -238,14 +238,17 @@ class LevelMethod(Engine):
         if x is best.anchor.point.x and self._evidence.assessment.solved:
             return False
         upper, before = best.merit, bundle.highest(x)
-        trial = self._evaluator(x)
-        center = best.anchor
+        trial = self._evaluator(x, best.anchor)
+        center, from_q = best.anchor, best.anchor_distance
         merit = best.note(trial)
         self._last_step = LastStep(center, trial, remaining)
-        if not trial.regular:
+        if trial.on_wall or not (trial.measured or bundle.cuts_off(x, before)):
+            for nearer in bisect(self._evaluator, center, x):
+                merit = min(merit, best.note(nearer, from_q))
+        elif not trial.regular:
             # If x is the best point the optimum may lie on that edge, so the anchor must follow.
-            follows, from_q = merit <= upper, best.anchor_distance
-            for nearer, share in retreat(self._evaluator, best.anchor.point.x, x):
+            follows = merit <= upper
+            for nearer, share in retreat(self._evaluator, best.anchor, x):
                 merit = min(merit, best.note(nearer, (1 - share) * from_q, follows))
                 if bundle.cuts_off(x, before):
                     break

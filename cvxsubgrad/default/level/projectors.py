@@ -20,6 +20,8 @@ from cvxsubgrad.geometry.simple_set import SimpleSet, Statement
 
 #: A conic solver factors B anew at every step, so beyond this many variables it gets a diagonal.
 LARGEST_CONIC_METRIC = 200
+#: Cuts whose slopes cancel to this share leave no point, as opposed to only distant ones.
+CANCELLED = 1e-9
 
 
 class Projectors:
@@ -73,8 +75,11 @@ def in_whole_space(metric: Metric, backend: Backend) -> Projector:
     everywhere = SimpleSet.whole_space(len(metric.units))
 
     def believed(certificate: Certificate | None, near: bool = False) -> float:
-        """No status rests on these projections, so an empty set needs no proof."""
-        return np.inf if certificate and certificate.value > 0 else -np.inf
+        """No status rests on these projections, so a slope that nearly cancels will do."""
+        if certificate is None or certificate.value <= 0:
+            return -np.inf
+        cancels = (np.abs(certificate.slope) <= CANCELLED * certificate.terms).all()
+        return np.inf if cancels else -np.inf
 
     return Projectors(everywhere, Statement.empty, backend, True).projector(metric, 1.0, believed)
 
