@@ -17,6 +17,8 @@ from cvxsubgrad.oracles.tape import Evaluation, Oracle
 RESOLUTION = 4 * EPS
 #: Near 0 floats get ever finer, so a coordinate is also placed only to this share of its unit.
 FINEST_STEP = 1e-12
+#: That grows with the condition, so it serves only a row that is near 0: this share of its size.
+NEAR_ZERO = 1e-3
 #: A violation that no multiplier prices may be this share of its row's scale, and no more.
 UNPRICED = 1e-9
 #: Of a row with no constant to compare with, this share of its linear terms is the scale.
@@ -127,12 +129,15 @@ class Point:
         if (at.values[rows] <= 0).all():  # only rounding is in doubt
             return stacked.owners(rows)[0], amounts, shares, shares > 0
         resolution = sensitivity(at, self._grid, RESOLUTION, FINEST_STEP)[rows]
+        plain = own_sizes(at)[rows]
+        if (sized := (resolution > UNPRICED * plain) & (resolution < NEAR_ZERO * plain)).any():
+            by_floats = sensitivity(at, RESOLUTION * np.abs(self.x), RESOLUTION, FINEST_STEP)[rows]
+            resolution = np.where(sized, by_floats, resolution)
         if not (amounts <= resolution).all():
             linear = sensitivity(at, self.lengths, 0.0, 0.0)[rows]
             constants = sensitivity(at, 0 * self.x, 1.0, 0.0)[rows]
             shares = self._shares(amounts - resolution, rounded.terms[rows], linear, constants)
         if any(node.steep and not node.linear for node in at.oracle.nodes):
-            plain = own_sizes(at)[rows]
             terms = rounded.terms[rows] * (at.values[rows] > 0) * (shares < 1 / BY_SLOPE)
             terms[terms <= BY_SLOPE * plain] = 0
             for k in top(terms, PROBED_ROWS):
@@ -158,7 +163,8 @@ class Point:
         beyond = (amounts - RESOLUTION * self.linear_terms)[rows]
         shares = np.zeros(len(rows))
         if (beyond > 0).any():
-            beyond -= FINEST_STEP * (general.magnitudes @ units(self.model))[rows]
+            finest = FINEST_STEP * (general.magnitudes @ units(self.model))[rows]
+            beyond -= finest * (finest >= NEAR_ZERO * np.abs(general.sides[rows]))
         if (beyond > 0).any():
             linear = (general.magnitudes @ self.lengths)[rows]
             shares = self._shares(beyond, 0.0, linear, np.abs(general.sides[rows]))
@@ -172,7 +178,9 @@ class Point:
         self, beyond: Array, terms: Array | float, linear: Array, constants: Array
     ) -> Array:
         """A constant can lower a row's scale but never raise it, since a shift of x changes it."""
-        scales = finite(terms + np.minimum(linear, np.maximum(constants, LINEAR_SHARE * linear)))
+        # Under an atom the linear terms grow with the condition, so there a constant has the say.
+        least = LINEAR_SHARE * linear * ((terms == 0) | (constants == 0))
+        scales = finite(terms + np.minimum(linear, np.maximum(constants, least)))
         return np.where(
             beyond > 0, beyond / (1.0 if self.model.translation.reduced.gp else scales), 0
         )

@@ -38,8 +38,8 @@ def test_extreme_trap_ends_honestly(build, seed):
     assert solved_truthfully(build(seed)) in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE, cp.USER_LIMIT)
 
 
-# Beside the first draws: a penalty that outweighs ill-conditioned data, and multipliers that
-# overflow.
-@pytest.mark.parametrize("seed", [*range(34, 94), 283, 448, 542])
+# Beside the first draws: a penalty that outweighs ill-conditioned data, multipliers that
+# overflow, and a row that is steep in a coordinate near 0.
+@pytest.mark.parametrize("seed", [*range(34, 94), 283, 448, 542, 206])
 def test_awkward_coordinates(seed):
     assert outcome(seed, peer_seconds=1) in ("solved", "honest"), str(Draw(seed))
