@@ -137,7 +137,7 @@ class Point:
             linear = sensitivity(at, self.lengths, 0.0, 0.0)[rows]
             constants = sensitivity(at, 0 * self.x, 1.0, 0.0)[rows]
             shares = self._shares(amounts - resolution, rounded.terms[rows], linear, constants)
-        if any(node.steep and not node.linear for node in at.oracle.nodes):
+        if at.oracle.steep:
             terms = rounded.terms[rows] * (at.values[rows] > 0) * (shares < 1 / BY_SLOPE)
             terms[terms <= BY_SLOPE * plain] = 0
             for k in top(terms, PROBED_ROWS):

@@ -138,7 +138,7 @@ class Evaluator:
 
 def _on_wall(origin: Evaluation, at: Evaluation, rows: Array, slopes: Matrix) -> bool:
     """On a wall a large violation passes for a short distance, and its cut removes little."""
-    if not (len(rows) and any(node.steep and not node.linear for node in at.oracle.nodes)):
+    if not (len(rows) and at.oracle.steep):
         return False
     step, rises = at.x - origin.x, at.values[rows] + np.abs(origin.values[rows])
     sudden = np.flatnonzero(slopes @ step > ROW_WALL * rises)

@@ -164,7 +164,7 @@ class _Passes(Node):
 
     def forward(self, *inputs: Array) -> tuple[Array, Memory]:
         if self._last is None or not np.array_equal(self._last[0], inputs[0]):
-            cuts = self._source.cuts(inputs, self._solve, self.wanted_kinks * self.summarises)
+            cuts = self._source.cuts(inputs, self._solve, self.wanted_kinks)
             self._last = (inputs[0].copy(), cuts._replace(slopes=with_finite_slopes(cuts.slopes)))
         return self._last[1].values[:1], _Pass(inputs, self._last[1])
 

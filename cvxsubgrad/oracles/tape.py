@@ -66,6 +66,11 @@ class Oracle:
         """Whether the gradient is continuous inside the domain."""
         return all(node.smooth for node in self.nodes)
 
+    @cached_property
+    def steep(self) -> bool:
+        """Whether any nonlinear node has slopes with no limit."""
+        return any(node.steep and not node.linear for node in self.nodes)
+
     @property
     def only_rule(self) -> Nonlinear | None:
         """The node of a rule, if that is the one nonlinear node on the tape."""

@@ -152,10 +152,12 @@ class Bending:
     def _shortened(self, now: LevelState) -> Array | None:
         """Cut back a step on a Hessian that overshot, to the minimum of a parabola along it."""
         start, end = now.last_step.start, now.last_step.end
-        newton = self._last is not None and self._smooth and now.in_q
+        if not (self._last is not None and self._smooth and now.in_q and now.best is start):
+            self._cutbacks = 0
+            return None
         move, rise = end.point.x - start.point.x, end.point.value - start.point.value
         slope = float(start.gradient @ move)
-        self._cutbacks = (self._cutbacks + 1) * (newton and now.best is start and slope < 0 < rise)
+        self._cutbacks = self._cutbacks + 1 if slope < 0 < rise else 0
         if not 0 < self._cutbacks <= MOST_CUTBACKS:
             return None
         return np.asarray(start.point.x + np.clip(slope / (slope - rise) / 2, *CUTBACK) * move)
