@@ -29,7 +29,7 @@ def cone_multipliers(cone: Array, active: Array, tolerance: float, deadline: flo
         iter_limit=10 * (count + size),
         time_limit=left,
     )
-    return np.maximum(np.nan_to_num(info["lam"]), 0) if flag > 0 else np.zeros(count)
+    return np.fmax(info["lam"], 0) if flag > 0 else np.zeros(count)
 
 
 def cone_multipliers_by_least_squares(cone: Array, deadline: float) -> Array:

@@ -47,7 +47,7 @@ class Bound:
         #: A constant has no slope to pay for.
         self._flat = not (self._terms.any() or certificate.infeasibility)
         #: The affine function at the point, which no bound exceeds.
-        self.at_point = certificate.value + float(self._slope @ (x - certificate.center))
+        self.at_point = certificate.at(x)
         if not self._flat:
             self.at_point -= EPS * (abs(certificate.value) + float(np.abs(self._slope) @ shift))
             self.at_point -= certificate.precision * float(self._terms @ shift)
@@ -68,9 +68,8 @@ class Bound:
             return -math.inf
         fall, rounding = self._charges
         cancelled = fall <= negligible + WITHIN_ROUNDING * rounding
-        return max(
-            _or_lowest(within_bounds - rounding), self.nearby.bound if cancelled else -math.inf
-        )
+        near = self._lowest(fall, rounding) if cancelled else -math.inf
+        return max(_or_lowest(within_bounds - rounding), near)
 
     @property
     def is_exact(self) -> bool:
@@ -92,10 +91,12 @@ class Bound:
             return self.nearby
         return self._local(*self._charges_in(Metric(1 / self.norm.columns)))
 
+    def _lowest(self, fall: float, rounding: float) -> float:
+        return _or_lowest(self.at_point - self._falls[~self._open].sum() - fall - rounding)
+
     def _local(self, fall: float, rounding: float) -> Local:
-        bound = _or_lowest(self.at_point - self._falls[~self._open].sum() - fall - rounding)
         length = float(np.linalg.norm(self._slope[self._open]))
-        return Local(bound, fall / length if length else math.inf)
+        return Local(self._lowest(fall, rounding), fall / length if length else math.inf)
 
     @cached_property
     def norm(self) -> DataNorm:
@@ -110,8 +111,8 @@ class Bound:
     @cached_property
     def _by_columns(self) -> float:
         """What the open slope costs along a single coordinate. In the norm it costs no less."""
-        at = self._open
-        return REACH * float(np.max(np.abs(self._slope[at]) / self.norm.columns[at], initial=0))
+        costs = np.abs(self._slope) / self.norm.columns
+        return REACH * float(costs[self._open].max(initial=0))
 
     @cached_property
     def _charges(self) -> tuple[float, float]:
@@ -141,7 +142,7 @@ class Bound:
         # An error that cannot turn a slope round matters only as far as the bound that stops it.
         ways = np.minimum(np.where(np.abs(self._slope) > errors, self._room, np.inf), upper - lower)
         moves = np.where(errors > 0, errors * np.minimum(metric.extents, ways), 0)
-        return max(fall, self._by_columns), float(np.linalg.norm(moves))
+        return max(fall, self._by_columns), math.sqrt(moves.dot(moves))
 
     def _fall_with_help(self, metric: Metric) -> tuple[float, Array]:
         """Any share of a slope that a bound stops may count as open too, if that is cheaper.

@@ -31,6 +31,10 @@ class Certificate:
     #: The spacing of the floating-point type in which the slope was computed.
     precision: float = EPS
 
+    def at(self, x: Array) -> float:
+        """Return the value of the affine function."""
+        return self.value + float(self.slope.dot(x - self.center))
+
     @staticmethod
     def constant(size: int, value: float) -> Certificate:
         """A bound that needs no multipliers, as the sign of the objective gives."""

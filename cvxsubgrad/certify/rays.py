@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxsubgrad.arrays import EPS, Array
+from cvxsubgrad.arrays import EPS, Array, dense
 from cvxsubgrad.certify.point import UNPRICED, Point
 from cvxsubgrad.model.model import Model
+from cvxsubgrad.oracles.rounding import carried
 from cvxsubgrad.oracles.tape import Oracle
 
 #: A row may rise along the ray by this share of its terms, since the direction itself is rounded.
@@ -39,8 +40,11 @@ def confirmed_ray(model: Model, point: Point, direction: Array) -> Ray | None:
     if blocked.any() or not point.within(UNPRICED):
         return None
     reach = max(1.0, float(np.abs(x).max())) * direction
-    holds = _stays_feasible(model, x, reach) and _falls(model, x, reach)
-    return Ray(x, direction) if holds else None
+    if not _stays_feasible(model, x, reach):
+        return None
+    terms = (part.oracle for part in model.translation.terms)
+    moving = [term for term in terms if not _stays_level(term, x, reach)]
+    return Ray(x, direction) if _falls(moving, x, reach) else None
 
 
 def _stays_feasible(model: Model, point: Array, ray: Array) -> bool:
@@ -66,17 +70,36 @@ def _rises(oracle: Oracle, point: Array, ray: Array) -> bool:
     return False
 
 
-def _falls(model: Model, point: Array, ray: Array) -> bool:
+def _stays_level(term: Oracle, point: Array, ray: Array) -> bool:
+    """Whether every argument of its atoms is flat, as an equality must be.
+
+    Such a term is left out, or the dirt under a heavy penalty would hide the fall of the others.
+    """
+    if term.linear or not np.isfinite(term(point).values[0]):
+        return False
+    origin, along = term(0 * ray), term(NOT_RISING_AT[2] * ray)
+    sizes = carried(along, np.abs(along.x), 0.0, lambda node, _: np.zeros(node.size))
+    return not dense(along.affine_rows(np.zeros(1, dtype=int))).any() and all(
+        (np.abs(along.value_of(part) - origin.value_of(part)) <= FLAT * part.spread(sizes)).all()
+        for node in term.curved_nodes
+        for part in node.inputs
+        if not node.linear
+    )
+
+
+def _falls(terms: list[Oracle], point: Array, ray: Array) -> bool:
     """The falls must not die away. Far out, dirt in the ray may hide them under a steeper term."""
-    previous, last_fall = model.whole_objective(point + FALLING_OVER[0] * ray), 0.0
+    previous = sum(term(point + FALLING_OVER[0] * ray).values[0] for term in terms)
+    last_fall = 0.0
     for distance in FALLING_OVER[1:]:
-        evaluation = model.whole_objective(point + distance * ray)
-        if evaluation.values[0] == -np.inf:
+        evaluations = [term(point + distance * ray) for term in terms]
+        value = sum(at.values[0] for at in evaluations)
+        if value == -np.inf:
             return True
-        fall = previous.values[0] - evaluation.values[0]
-        dirt = DIRT * distance * (np.abs(evaluation.row(0)) @ np.abs(ray))
+        slope = sum((at.row(0) for at in evaluations), np.zeros(len(ray)))
+        fall, dirt = previous - value, DIRT * distance * (np.abs(slope) @ np.abs(ray))
         if fall > dirt and fall >= STEADY * last_fall:
-            previous, last_fall = evaluation, fall
+            previous, last_fall = value, fall
         elif distance <= PLAINLY_FALLING or not (last_fall < dirt and abs(fall) <= dirt):
             return False
     return True

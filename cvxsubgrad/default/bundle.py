@@ -97,7 +97,7 @@ class Bundle:
         terms = sizes @ np.abs(x)
         slack = errors + EPS * np.abs(values) + 2 * self._spacing * terms
         constants = values - slopes @ self._widened(x) - slack
-        rows, marks = np.broadcast_to(rows, len(values)), (slopes @ self._weights).astype(float)
+        rows, marks = np.full(len(values), rows), (slopes @ self._weights).astype(float)
         again, held = self._repeats(slopes, marks, rows)
         places = np.full(len(values), -1)
         made = np.fromiter(origins, object) if origins else np.full(len(values), None)
@@ -118,14 +118,14 @@ class Bundle:
         if len(new):
             self.version += 1
             self.slopes = stack_rows([self.slopes, slopes[new]])
-            self.constants = np.append(self.constants, constants[new])
-            self.rows = np.append(self.rows, rows[new])
-            self.active = np.append(self.active, np.zeros(len(new), dtype=bool))
-            self._last_used = np.append(self._last_used, np.full(len(new), self.version))
-            self._points = np.append(self._points, _repeated(x, len(new)))
-            self._origins = np.append(self._origins, made[new])
-            self._precisions = np.append(self._precisions, np.full(len(new), precision))
-            self._marks = np.append(self._marks, marks[new])
+            self.constants = np.concatenate([self.constants, constants[new]])
+            self.rows = np.concatenate([self.rows, rows[new]])
+            self.active = np.concatenate([self.active, np.zeros(len(new), dtype=bool)])
+            self._last_used = np.concatenate([self._last_used, np.full(len(new), self.version)])
+            self._points = np.concatenate([self._points, _repeated(x, len(new))])
+            self._origins = np.concatenate([self._origins, made[new]])
+            self._precisions = np.concatenate([self._precisions, np.full(len(new), precision)])
+            self._marks = np.concatenate([self._marks, marks[new]])
         return places
 
     def _repeats(self, slopes: Matrix, marks: Array, rows: Array) -> tuple[Array, Array]:
@@ -134,22 +134,22 @@ class Bundle:
             return self.rows, self.rows
         order = np.argsort(self._marks)
         margins = SAME_SLOPE * np.abs(marks)
-        low = np.searchsorted(self._marks, marks - margins, "left", order)
-        high = np.searchsorted(self._marks, marks + margins, "right", order)
+        known = self._marks[order]
+        low, high = known.searchsorted(marks - margins), known.searchsorted(marks + margins, "right")
         counts = high - low
         if not counts.any():
             return order[:0], order[:0]
         again = np.repeat(np.arange(len(marks)), counts)
         held = order[np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - high, counts)]
-        again, held = (each[rows[again] == self.rows[held]] for each in (again, held))
-        apart = magnitudes(slopes[again] - self.slopes[held])
-        # A sparse slope cannot be overwritten, so it must be the very same.
-        apart = (
-            apart
-            if is_sparse(slopes)
-            else apart > SAME_SLOPE * np.abs(slopes[again]) * (np.finfo(slopes.dtype).eps / EPS)
-        )
-        same = dense(apart.sum(axis=1)) == 0
+        alike = rows[again] == self.rows[held]
+        again, held = again[alike], held[alike]
+        new = slopes[again]
+        apart = magnitudes(new - self.slopes[held])
+        if is_sparse(new):  # a sparse slope cannot be overwritten, so it must be the very same
+            same = dense(apart.sum(axis=1)) == 0
+        else:
+            share = SAME_SLOPE * np.finfo(new.dtype).eps / EPS
+            same = ~(apart > share * np.abs(new)).any(axis=1)
         return again[same], held[same]
 
     def values(self, x: Array) -> Array:
@@ -171,7 +171,9 @@ class Bundle:
             ways = np.vecdot(sizes, np.abs(x - self.points(used)))
         values = self.constants[used] + slopes @ self._widened(x) - precisions * np.asarray(ways)
         precision, terms = EXTENDED_EPS, dense(weights @ sizes)
-        if terms.any():  # the mean, by each cut's share of the terms
+        if (precisions == precisions[:1]).all():
+            precision = float(precisions.max(initial=precision))
+        elif terms.any():  # the mean, by each cut's share of the terms
             precision = float(
                 np.mean(((weights * precisions) @ sizes)[terms > 0] / terms[terms > 0])
             )
@@ -179,7 +181,7 @@ class Bundle:
 
     def points(self, places: Array) -> Array:
         """Return, as rows, the points at which these cuts were made."""
-        return np.array(list(self._points[places])).reshape(len(places), self.slopes.shape[1])
+        return np.array(self._points[places].tolist()).reshape(len(places), self.slopes.shape[1])
 
     def highest(self, x: Array) -> tuple[float, Array]:
         """Return the model of f0 at x, and the values of the constraints' cuts that x violates."""

@@ -34,9 +34,14 @@ UNCANCELLED = 1e-4
 
 def _plainly_local(certificate: Certificate, model: Model) -> bool:
     box, slope = model.simple_set, certificate.slope
-    endless = np.where(slope > 0, box.lower == -np.inf, box.upper == np.inf) & (slope != 0)
-    uncancelled = np.abs(slope) > UNCANCELLED * certificate.terms
-    return bool(endless.sum() > 1 and uncancelled[endless].mean() > 3 / 4)
+    endless = np.isinf(np.where(slope > 0, box.lower, box.upper)) & (slope != 0)
+    count, uncancelled = np.count_nonzero(endless), np.abs(slope) > UNCANCELLED * certificate.terms
+    return np.count_nonzero(uncancelled & endless) > max(3 / 4 * count, 1)
+
+
+def _highest(proof: Proof, point: Point) -> float:
+    """No bound that this proof gives at this point is higher."""
+    return math.inf if proof.reduced else proof.certificate.at(point.x)
 
 
 class Evidence:
@@ -118,7 +123,7 @@ class Evidence:
     def _bound_of(self, certificate: Certificate, model: Model) -> Bound | None:
         """The last norm serves if the slope cancels in it. Otherwise the judge draws a new one."""
         if self._last_bound is None or self._last_bound.proof.certificate is not certificate:
-            point, proof = next(iter(self.leading(1)), self._latest), Proof(certificate, model)
+            point, proof = self.best or self._latest, Proof(certificate, model)
             if point is None or not math.isfinite(point.value):
                 return None
             bound = Bound(point, proof, norm=self._norm_for(point))
@@ -132,7 +137,7 @@ class Evidence:
         return known if known and 1 / RESIZED < point.size / known.size < RESIZED else None
 
     def _contradiction_in(self, certificate: Certificate, model: Model) -> Contradiction | None:
-        point = next(iter(self.leading(1)), self._latest)
+        point = self.best or self._latest
         if point is None or point.within(UNPRICED):
             return None
         return contradiction(point, Proof(certificate, model))
@@ -180,7 +185,21 @@ class Evidence:
     @property
     def decided(self) -> bool:
         """Whether the problem is solved, or proved to have no solution."""
-        return self._impossible is not None or self.assessment.solved
+        return self._impossible is not None or self.solved
+
+    @property
+    def best(self) -> Point | None:
+        """The first of the leading points."""
+        return next(iter(self.leading(1)), None)
+
+    @property
+    def solved(self) -> bool:
+        """Whether the assessment says so. No bound is drawn while every proof lies too low."""
+        if self._assessment is None and (point := self.best) is not None:
+            needed = point.value - self.tolerances.allowed_gap(point)
+            if self.lower < needed and all(_highest(p, point) < needed for p in self._local):
+                return False
+        return self.assessment.solved
 
     @property
     def assessment(self) -> Assessment:
@@ -206,9 +225,9 @@ class Evidence:
         """A rough bound will do, unless it says that the run is over."""
         tolerances = self.tolerances
         if proof.witness is None and proof.reduced is None:
-            bound = Bound(point, proof, norm=self._norm_for(point))
-            if not shown and point.value - bound.at_point > tolerances.allowed_gap(point):
+            if not shown and point.value - _highest(proof, point) > tolerances.allowed_gap(point):
                 return Assessment(point)
+            bound = Bound(point, proof, norm=self._norm_for(point))
             rough, self._norm = gap_test(point, proof, *bound.roughly, tolerances), bound.norm
             if not rough.solved:
                 return rough

@@ -11,12 +11,12 @@ from cvxsubgrad.cvxpy_internals import Tree
 from cvxsubgrad.oracles.constants import values_of
 from cvxsubgrad.oracles.forms import Forms
 
+_TWO_SIDED = (cp.constraints.Inequality, cp.constraints.Equality)
+
 
 def sides(constraint: cp.Constraint) -> list[cp.Expression]:
     """The expressions that a constraint restricts: lhs - rhs, or the arguments of a cone."""
-    if isinstance(constraint, cp.constraints.Inequality | cp.constraints.Equality):
-        return [constraint.expr]
-    return list(constraint.args)
+    return [constraint.expr] if isinstance(constraint, _TWO_SIDED) else list(constraint.args)
 
 
 def survey(problem: cp.Problem) -> Forms:

@@ -56,6 +56,8 @@ class Rows:
         return dense(self.matrix) if math.prod(self.matrix.shape) <= SMALL_BLOCK else self.matrix
 
     def __getitem__(self, chosen: Array) -> "Rows":
+        if chosen.all():
+            return self
         at = np.flatnonzero(chosen)
         return Rows(
             self.matrix[at], self.sides[at], self.equal[at], self.owners[at], self.peers[at]
@@ -180,9 +182,11 @@ def _needed_equalities(rows: Rows, lower: Array, upper: Array) -> tuple[Array, b
     """Drop equalities that others imply up to rounding, and say if the rest are independent."""
     count, fixed = len(rows.sides), lower == upper
     needed = np.ones(count, dtype=bool)
+    if not count:
+        return needed, True
     used = np.flatnonzero((largest_entries(rows.matrix, axis=0) > 0) & ~fixed)
-    if not count or count * len(used) * min(count, len(used)) > LARGEST_QR:
-        return needed, not count
+    if count * len(used) * min(count, len(used)) > LARGEST_QR:
+        return needed, False
     constant = np.where(fixed, lower, 0)
     sides = rows.sides - rows.matrix @ constant
     sizes = np.abs(rows.sides) + abs(rows.matrix) @ np.abs(constant)

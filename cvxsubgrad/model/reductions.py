@@ -31,7 +31,7 @@ class Reduced:
         self._steps: list[tuple[Reduction, InverseData]] = []
         #: Whether a re-solve may use this again: false if Parameter values were copied into it.
         self.reusable = True
-        if any(isinstance(atom, cvxpy_internals.DEFINED_BY_A_PROBLEM) for atom in forms.atoms):
+        if forms.holds_problems:
             self.variables, self.parameters = problem.variables(), problem.parameters()
         check_parameters(self.parameters)
         # A twin, so that nothing kept for a re-solve keeps the user's problem alive.
@@ -49,7 +49,7 @@ class Reduced:
         if any(isinstance(constraint, QUADRATURE_CONES) for constraint in problem.constraints):
             problem = self._apply(cvxpy_internals.quadrature_reduction(), problem)
         forms = survey(problem) if self._steps else forms
-        if any(isinstance(atom, cvxpy_internals.DEFINED_BY_A_PROBLEM) for atom in forms.atoms):
+        if forms.holds_problems:
             problem, self.reusable = unfolded(problem), False
             forms = survey(problem)
         self.objective, self.forms = problem.objective, forms

@@ -59,6 +59,12 @@ class Forms:
             self._walk(cast(Atom, root))
         return known[id(root)]
 
+    @property
+    def holds_problems(self) -> bool:
+        """Whether an atom is defined by a problem of its own."""
+        kinds = set(map(type, self.atoms))
+        return any(issubclass(kind, cvxpy_internals.DEFINED_BY_A_PROBLEM) for kind in kinds)
+
     def fork(self) -> "Forms":
         """Return one that knows these forms, and keeps to itself whatever it meets from now on."""
         other = Forms()
@@ -75,19 +81,24 @@ class Forms:
 
     def _walk(self, root: Atom) -> None:
         """Visit depth first and left to right, the order of `problem.variables()`."""
-        known, path = self._of, [(root, iter(_children(root)))]
-        while path:
-            expression, children = path[-1]
+        known, found = self._of, list[Form]()
+        expression, children = root, iter(_children(root))
+        path = []
+        while True:
             for child in children:
-                if id(child) in known:
-                    continue
-                if child.args:
-                    path.append((child, iter(_children(child))))
+                form = known.get(id(child))
+                if form is None and child.args:
+                    path.append((expression, children, found))
+                    expression, children, found = child, iter(_children(child)), []
                     break
-                known[id(child)] = self._leaf(child)
+                found.append(form or known.setdefault(id(child), self._leaf(child)))
             else:
-                path.pop()
-                known[id(expression)] = (self._atom if expression.args else self._leaf)(expression)
+                form = self._atom(expression, found) if expression.args else self._leaf(expression)
+                known[id(expression)] = form
+                if not path:
+                    return
+                expression, children, found = path.pop()
+                found.append(form)
 
     def _leaf(self, expression: cp.Expression) -> Form:
         leaf = cast(Leaf, expression)
@@ -114,10 +125,9 @@ class Forms:
             form = self._by_signature[signature] = Form(kind is cp.Variable, kind is cp.Parameter)
         return form
 
-    def _atom(self, atom: Atom) -> Form:
-        kind, known = type(atom), self._of
+    def _atom(self, atom: Atom, children: list[Form]) -> Form:
+        kind = type(atom)
         is_affine, is_product, has_data, batched = self._traits.get(kind) or self._classify(kind)
-        children = tuple([known[id(child)] for child in _children(atom)])
         detail: Hashable = None
         if not batched:
             detail = id(atom)
@@ -127,7 +137,7 @@ class Forms:
             # The sign of the factor decides between convex and concave.
             factor = atom.args[children[0].nonlinear]
             detail = (factor.is_nonneg(), factor.is_nonpos())
-        signature = (kind, atom.shape, children, detail)
+        signature = (kind, atom.shape, detail, *children)
         form = self._by_signature.get(signature)
         if form is None:
             varying = sum(child.has_variables for child in children)
@@ -170,11 +180,14 @@ def _children(expression: Atom) -> Sequence[Atom]:
     return () if kind in cvxpy_internals.DEFINED_BY_A_PROBLEM else expression.args
 
 
+_PLAIN = frozenset({type(None), int, bool, float, str})
+
+
 def _hashable(data: object) -> Hashable:
-    if data is None or type(data) in (int, bool, float, str):
+    if type(data) in _PLAIN:
         return data
     if isinstance(data, list | tuple):
-        return tuple([_hashable(item) for item in data])
+        return tuple([item if type(item) in _PLAIN else _hashable(item) for item in data])
     if isinstance(data, np.ndarray | np.generic):
         return (data.shape, tuple(data.ravel().tolist()))
     if isinstance(data, cp.Constant):

@@ -97,6 +97,8 @@ class Product(Node):
 
     def forward(self, *inputs: Array) -> tuple[Array, Memory]:
         argument = inputs[0] if self.columns == 1 else inputs[0].reshape(-1, self.columns)
+        if not argument.any():  # most runs start at the origin
+            return np.zeros(self.size, argument.dtype), None
         if self._rows is not None and argument.dtype != float:  # NumPy would widen it all at once
             products = [rows.dot(argument) for rows in row_chunks(self._rows)]
             return np.concatenate(products).ravel(), None
@@ -104,9 +106,9 @@ class Product(Node):
 
     def spread(self, sizes: Sequence[Array], memory: Memory) -> Array:
         absolute, units = self._absolute
-        moves = sizes[0].reshape(-1, self.columns)
         if units is not None and self.columns == 1:
             return np.asarray(dense(absolute) * np.linalg.norm(sizes[0] * units))
+        moves = sizes[0].reshape(-1, self.columns)
         if units is not None:
             return np.outer(dense(absolute), np.linalg.norm(moves * units[:, None], axis=0)).ravel()
         return np.asarray(absolute @ moves).ravel()
@@ -153,8 +155,11 @@ class Product(Node):
         if self.columns == 1 and seed.nnz > self.size:
             return seed.tocsc() @ self.matrix  # by columns, it reads the data in order
         seed = seed.tocsr()
-        if self.columns == 1 and self._rows is not None and (np.diff(seed.indptr) == 1).all():
-            return self.matrix[seed.indices] * seed.data[:, None]
+        if self.columns == 1 and self._rows is not None:
+            if self._rows.flags.c_contiguous and seed.dtype == float:  # or SciPy would copy it
+                return seed @ self._rows
+            if (np.diff(seed.indptr) == 1).all():
+                return self._rows[seed.indices] * seed.data[:, None]
         row, column = np.divmod(seed.indices, self.columns)
         if seed.nnz > self.size:  # a sketch: take each column's weights as a row of their own
             count = seed.shape[0]

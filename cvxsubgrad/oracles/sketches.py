@@ -183,7 +183,7 @@ def _sampled(
         return
     rows = np.arange(part.size)
     if part.size > count:
-        drawn = np.random.default_rng(0).random(count)
+        drawn = np.sort(np.random.default_rng(0).random(count))  # in order, they are found faster
         found = np.minimum(np.searchsorted(np.cumsum(shares), drawn), part.size - 1)
         rows, repeats = np.unique(found, return_counts=True)
         shares = repeats / count

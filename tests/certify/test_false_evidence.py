@@ -101,6 +101,15 @@ def test_a_ray_that_slowly_leaves_the_feasible_set_is_refused(tilt, accepted):
     assert (confirmed_ray(model, Point(model, np.zeros(2)), np.ones(2)) is not None) == accepted
 
 
+@pytest.mark.parametrize(("beside", "accepted"), [(0, True), (2, False)])
+def test_a_level_penalty_hides_neither_a_fall_nor_a_rise(beside, accepted):
+    x = cp.Variable(3)
+    penalty = cp.norm1(cp.hstack([1e20 * (x[0] - x[1]), beside * x[2]]))
+    model = model_of(cp.Problem(cp.Minimize(penalty - x[2])))
+    start = Point(model, np.array([0.0, 0.0, 0.0]))
+    assert (confirmed_ray(model, start, np.array([1, 1 - 2e-16, 1])) is not None) == accepted
+
+
 def test_a_copy_that_differs_gives_no_bound(monkeypatch):
     def heavier(node):
         return 1.001 * node if isinstance(node, cp.norm_inf) else node

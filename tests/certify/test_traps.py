@@ -43,3 +43,9 @@ def test_extreme_trap_ends_honestly(build, seed):
 @pytest.mark.parametrize("seed", [*range(34, 94), 283, 448, 542, 206])
 def test_awkward_coordinates(seed):
     assert outcome(seed, peer_seconds=1) in ("solved", "honest"), str(Draw(seed))
+
+
+@pytest.mark.parametrize("seed", [1646, 2733])
+def test_a_ray_under_a_heavy_penalty_is_found(seed):
+    assert Draw(seed).reference() == -np.inf
+    assert outcome(seed) == "solved"

@@ -58,7 +58,7 @@ class Coordinates:
         """Return the nearest point that meets the equalities."""
         box = self.simple_set
         x = np.where(box.lower == box.upper, box.lower, x)
-        return np.asarray(x + self._correction @ -box.residuals(x))
+        return np.asarray(x - self._correction @ box.residuals(x)) if len(self._equalities) else x
 
     def point(self, center: Array, step: Array) -> Array:
         """Return x for u = `step`, with any rounding past a bound removed."""

@@ -200,11 +200,13 @@ class LevelMethod(Engine):
             if attempt and time.perf_counter() > self._projectors.deadline:
                 break
             closed = not self.polishing or upper - lower <= aim
-            if attempt and closed and evidence.assessment.solved:
+            if attempt and closed and evidence.solved:
                 break
             depth = control.choose(upper - lower, aim / 2)
             longest = control.stepsize if depth > aim / 2 else math.inf
-            found = self._projection(best.x, upper, depth, longest)
+            # A step's certificate says no more than its level, which matters only near the end.
+            idle = self._multipliers.slopes is not None and 2 * depth > max(upper - lower, 4 * aim)
+            found = self._projection(best.x, upper, depth, 0.0 if idle else longest)
             if evidence.contradiction is not None:
                 return found
             if found.point is not None and found.stepsize <= longest:
@@ -235,7 +237,7 @@ class LevelMethod(Engine):
     def _evaluate(self, x: Array, projection: Projection, remaining: float) -> bool:
         """Step 4. Return whether anything was learned."""
         best, bundle = self._best, self._evaluator.bundle
-        if x is best.anchor.point.x and self._evidence.assessment.solved:
+        if x is best.anchor.point.x and self._evidence.solved:
             return False
         upper, before = best.merit, bundle.highest(x)
         trial = self._evaluator(x, best.anchor)

@@ -34,13 +34,12 @@ class Polish:
 
     def aim(self) -> float:
         """The gap that the next steps should close."""
-        assessment, tolerances = self._evidence.assessment, self._evidence.tolerances
-        if assessment.point is None:
+        if (point := self._evidence.best) is None:
             return 0.0
-        allowed = tolerances.allowed_gap(assessment.point)
+        allowed = self._evidence.tolerances.allowed_gap(point)
         if self._checkpoint is not None and not self._closing:
             allowed = min(allowed, self._checkpoint[0] / FALL)
-        return max(allowed, 4 * assessment.point.rounding)
+        return max(allowed, 4 * point.rounding)
 
     def finest(self, point: Point) -> float:
         """The gap below which no step is worth taking."""
@@ -48,9 +47,9 @@ class Polish:
 
     def review(self, iteration: int) -> None:
         """Release the run if more steps would not improve the duals."""
-        assessment = self._evidence.assessment
-        if not (self.active and assessment.solved):
+        if not (self.active and self._evidence.solved):
             return
+        assessment = self._evidence.assessment
         assert assessment.point is not None and assessment.proof is not None
         self._solved_at = min(self._solved_at, iteration)
         point, proof = assessment.point, assessment.proof

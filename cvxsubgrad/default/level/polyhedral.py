@@ -6,18 +6,20 @@ multipliers are the Farkas certificate, so one solve gives either the next point
 """
 
 import time
+from typing import NamedTuple
 
 import numpy as np
 
-from cvxsubgrad.arrays import EPS, Array, dense, magnitudes
+from cvxsubgrad.arrays import EPS, Array, Matrix, dense, magnitudes
 from cvxsubgrad.backends.daqp import cone_multipliers, cone_multipliers_by_least_squares
 from cvxsubgrad.default.bundle import OBJECTIVE, Bundle
 from cvxsubgrad.default.level.coordinates import Coordinates
 from cvxsubgrad.default.level.projection import Projection, Proves
 from cvxsubgrad.errors import SubproblemError
 
-#: Rows have unit length and the step about unit length, so this is relative to the step.
-FEASIBILITY = 1e-11
+#: Rows have unit length and the step about unit length, so these are relative to the step. The
+#: second must do for a second try: at the apex of the cone, rounding alone exceeds the first.
+FEASIBILITY, NEARLY_FEASIBLE = 1e-11, 1e-9
 #: Below this s the step is over 300 times the guess, and u / s has lost too many digits.
 SMALLEST_S = 1e-5
 #: Rows that conflict only by rounding are eased, by up to this share of their terms.
@@ -29,6 +31,23 @@ ATTEMPTS = 4
 EXPLORATION, ALONG = 3.0, 1e-6
 
 
+class _Cuts(NamedTuple):
+    """Q's rows and a bundle's slopes in u, with a spare column for s."""
+
+    slopes: Matrix
+    rows: Array
+    lengths: Array
+    of_level: Array
+
+    @staticmethod
+    def of(bundle: Bundle, coordinates: Coordinates) -> "_Cuts":
+        own, size = coordinates.reduced_rows.shape
+        rows = np.zeros((own + len(bundle), size + 1))
+        rows[:own, :-1], rows[own:, :-1] = coordinates.reduced_rows, coordinates.reduce(bundle.slopes)
+        of_level = np.concatenate([np.zeros(own, dtype=bool), bundle.rows == OBJECTIVE])
+        return _Cuts(bundle.slopes, rows, np.sqrt(np.vecdot(rows, rows)), of_level)
+
+
 class PolyhedralProjector:
     """Projects in coordinates that make the metric Euclidean."""
 
@@ -38,7 +57,7 @@ class PolyhedralProjector:
         self._active = np.zeros(len(coordinates.rows), dtype=bool)
         self._distance = 0.0
         self._leeway = 0.0
-        self._cuts: tuple[object, Array] = (None, coordinates.reduced_rows)
+        self._cuts: _Cuts | None = None
 
     def project(
         self, bundle: Bundle, center: Array, upper: float, depth: float, longest: float = np.inf
@@ -46,33 +65,30 @@ class PolyhedralProjector:
         """Project `center` for the level `upper - depth`, which may be infinite."""
         coordinates = self._coordinates
         center = coordinates.centered(center)
-        if self._cuts[0] is not bundle.slopes:
-            self._cuts = (
-                bundle.slopes,
-                np.vstack([coordinates.reduced_rows, coordinates.reduce(bundle.slopes)]),
-            )
-        rows, level = self._cuts[1], upper - depth
-        lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
-        values = coordinates.values(bundle, center)
-        of_level = np.append(np.zeros(len(coordinates.rows), dtype=bool), bundle.rows == OBJECTIVE)
+        if self._cuts is None or self._cuts.slopes is not bundle.slopes:
+            self._cuts = _Cuts.of(bundle, coordinates)
+        _, rows, lengths, of_level = self._cuts
+        level, values = upper - depth, coordinates.values(bundle, center)
         slacks = (
             np.where(of_level, level, self._leeway and self._leeway * self._sizes(bundle, center))
             - values
         )
         if (slacks >= 0).all():
             return Projection(coordinates.simple_set.clip(center), depth=depth)
-        nearest = float(np.max(-slacks / lengths, where=lengths > 0, initial=0.0))
+        nearest = float((-slacks / lengths)[lengths > 0].max(initial=0.0))
         guess: float = min(max(self._distance, nearest), 1e3 * nearest) or 1.0
         for attempt in range(ATTEMPTS):
             if attempt and time.perf_counter() > self._deadline:
                 break
-            cone = np.column_stack([rows, np.maximum(-slacks / guess, -1e150)])
-            norms = np.hypot(lengths, cone[:, -1])
+            heights = np.maximum(-slacks / guess, -1e150)
+            norms = np.hypot(lengths, heights)
             norms[norms == 0] = 1.0
-            cone /= norms[:, None]
+            cone = rows * (1 / norms)[:, None]
+            cone[:, -1] = heights / norms
             if attempt < ATTEMPTS / 2:
-                active = np.append(self._active, bundle.active)
-                weights = cone_multipliers(cone, active, FEASIBILITY, self._deadline)
+                active = np.concatenate([self._active, bundle.active])
+                tolerance = NEARLY_FEASIBLE if attempt else FEASIBILITY
+                weights = cone_multipliers(cone, active, tolerance, self._deadline)
             else:
                 weights = cone_multipliers_by_least_squares(cone, self._deadline)
             self._active = weights[: len(coordinates.rows)] > 0
@@ -82,7 +98,7 @@ class PolyhedralProjector:
             weights = weights * guess / norms
             total = float(weights[of_level].sum())
             step, s = point[:-1], float(point[-1])
-            found = s >= SMALLEST_S and (cone @ point).max() <= 100 * FEASIBILITY
+            found = s >= SMALLEST_S and (cone @ point).max() <= NEARLY_FEASIBLE
             if found:
                 self._distance = guess * float(np.linalg.norm(step)) / s
                 x = coordinates.point(center, step * (guess / s))

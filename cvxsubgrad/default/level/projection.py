@@ -40,5 +40,5 @@ class Projector(Protocol):
     ) -> Projection:
         """Project `center` for the level `upper - depth`, which may be infinite.
 
-        A step whose lambda exceeds `longest` will be turned down, and needs no certificate.
+        A step whose lambda exceeds `longest` needs no certificate.
         """

@@ -84,7 +84,7 @@ class StepControl:
         elif gain < BAD:
             self.stepsize = max(min(self.stepsize, 2 * stepsize), self.stepsize / SHRINKAGE)
         deeper = min(1 - (1 - self._share) / (2 * GROWTH), DEEPEST_SHARE)
-        self._share = deeper if gain >= TRUSTED else SHARE
+        self._share = deeper if gain >= EXACT else SHARE
         if stepsize < self.stepsize / GROWTH:
             most = GROWTH ** (EXACT_GROWTHS if gain >= EXACT else 1)
             self.depth *= min(most, self.stepsize / SHRINKAGE / stepsize if stepsize else most)
