@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 #: The depth is at most this share of the gap, which grows while the model keeps its promises.
-SHARE, DEEPEST_SHARE = 0.6, 0.999
+SHARE, DEEPEST_SHARE = 0.8, 0.999
 #: Steps are graded by the share of its depth that each one gains.
 BAD, GOOD, TRUSTED, EXACT = -1.0, 0.5, 0.7, 0.99
 #: In a metric that matched the curvature, lambda = 1 would be Newton's step.
