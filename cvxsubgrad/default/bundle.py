@@ -135,7 +135,10 @@ class Bundle:
         order = np.argsort(self._marks)
         margins = SAME_SLOPE * np.abs(marks)
         known = self._marks[order]
-        low, high = known.searchsorted(marks - margins), known.searchsorted(marks + margins, "right")
+        low, high = (
+            known.searchsorted(marks - margins),
+            known.searchsorted(marks + margins, "right"),
+        )
         counts = high - low
         if not counts.any():
             return order[:0], order[:0]

@@ -36,7 +36,7 @@ def _plainly_local(certificate: Certificate, model: Model) -> bool:
     box, slope = model.simple_set, certificate.slope
     endless = np.isinf(np.where(slope > 0, box.lower, box.upper)) & (slope != 0)
     count, uncancelled = np.count_nonzero(endless), np.abs(slope) > UNCANCELLED * certificate.terms
-    return np.count_nonzero(uncancelled & endless) > max(3 / 4 * count, 1)
+    return bool(np.count_nonzero(uncancelled & endless) > max(3 / 4 * count, 1))
 
 
 def _highest(proof: Proof, point: Point) -> float:

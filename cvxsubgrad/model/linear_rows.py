@@ -16,6 +16,7 @@ from cvxsubgrad.model.parts import Part
 from cvxsubgrad.oracles.affine import SMALL_BLOCK
 from cvxsubgrad.oracles.rules import positions
 from cvxsubgrad.sparse import Sparse
+from cvxsubgrad.threads import one_thread_if_small
 
 #: A difference this small beside the entries that it came from is rounding.
 CANCELLED = 1e-13
@@ -200,10 +201,12 @@ def _needed_equalities(rows: Rows, lower: Array, upper: Array) -> tuple[Array, b
         np.linalg.cholesky(matrix @ matrix.T - PLAINLY_INDEPENDENT**2 * np.eye(count))
         return needed, True
     # Pivoting is slow, so it gets only the triangle of a plain QR.
-    triangle, order = linalg.qr(np.linalg.qr(matrix.T, mode="r"), mode="r", pivoting=True)
-    rank = int((np.abs(np.diagonal(triangle)) > 10 * CANCELLED).sum())
+    plain = np.linalg.qr(matrix.T, mode="r")
+    with one_thread_if_small(count**2):
+        triangle, order = linalg.qr(plain, mode="r", pivoting=True)
+        rank = int((np.abs(np.diagonal(triangle)) > 10 * CANCELLED).sum())
+        weights = linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])
     kept, implied = order[:rank], order[rank:]
-    weights = linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])
     allowed = DISAGREEMENT * (sizes[implied] + sizes[kept] @ np.abs(weights))
     agrees = np.abs(sides[implied] - sides[kept] @ weights) <= allowed + CANCELLED * sizes.max()
     needed[implied[agrees]] = False

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from cvxsubgrad.arrays import Array
+from cvxsubgrad.arrays import Array, dense
 
 #: It takes 10 to 25 where there is a solution.
 MOST_ITERATIONS = 40
@@ -36,6 +36,9 @@ REFINEMENTS = 3
 DIVERGENCE = 1e3
 #: Hinges that have moved this many times their margins have left all the nearest kinks behind.
 FARTHEST = 3.0
+#: From this many coefficients on, only so many hinges for each variable enter the Newton matrix in
+#: double precision. Residuals are always exact, so the next step makes up for the rest.
+SINGLE_FROM, STIFF = 100_000, 2
 
 
 @dataclass(frozen=True)
@@ -109,6 +112,8 @@ class _Iterate:
         self.slacks = np.concatenate([*above, product / program.weights, room])
         self.duals = product / self.slacks
         self._damping = DAMPING * product
+        many = count > 4 * STIFF * len(self.y) and program.hinges.size > SINGLE_FROM
+        self._single = program.hinges.astype(np.float32) if many else None
         #: The share of the first residuals that is left.
         self.infeasibility = 1.0
 
@@ -160,7 +165,7 @@ class _Iterate:
         self._rows, self._softness = program.rows.copy(), 1 / self._ratios[self._row]
         self._rows[:bent] += (self._members * self._shares) @ program.hinges
         self._softness[:bent] += self._members @ self._give
-        matrix = _gram(program.hinges, self._stiffness) + _gram(self._rows, 1 / self._softness)
+        matrix = self._of_hinges() + _gram(self._rows, 1 / self._softness)
         matrix[:curved, :curved] += program.hessian
         diagonal = matrix.diagonal() + self._damping
         for shift in SHIFTS:
@@ -169,7 +174,19 @@ class _Iterate:
             with contextlib.suppress(np.linalg.LinAlgError):
                 self._cholesky = np.linalg.cholesky(matrix).T
                 return True
-        return False
+        was_single, self._single = self._single is not None, None
+        return was_single and self._factor()
+
+    def _of_hinges(self) -> Array:
+        """Their curvature. Single precision is twice as fast, and does for all but the stiffest."""
+        hinges, stiffness = self._program.hinges, self._stiffness
+        if self._single is None:
+            return _gram(hinges, stiffness)
+        stiff = np.argpartition(stiffness, -(count := STIFF * hinges.shape[1]))[-count:]
+        unit = float(stiffness[stiff].min())
+        others = (stiffness / unit).astype(np.float32)
+        others[stiff] = 0
+        return _gram(hinges[stiff], stiffness[stiff]) + unit * dense(_gram(self._single, others))
 
     def _measure(self) -> None:
         program, bent, curved = self._program, self._bent, len(self._program.hessian)

@@ -43,7 +43,10 @@ class _Cuts(NamedTuple):
     def of(bundle: Bundle, coordinates: Coordinates) -> "_Cuts":
         own, size = coordinates.reduced_rows.shape
         rows = np.zeros((own + len(bundle), size + 1))
-        rows[:own, :-1], rows[own:, :-1] = coordinates.reduced_rows, coordinates.reduce(bundle.slopes)
+        rows[:own, :-1], rows[own:, :-1] = (
+            coordinates.reduced_rows,
+            coordinates.reduce(bundle.slopes),
+        )
         of_level = np.concatenate([np.zeros(own, dtype=bool), bundle.rows == OBJECTIVE])
         return _Cuts(bundle.slopes, rows, np.sqrt(np.vecdot(rows, rows)), of_level)
 
