@@ -18,6 +18,8 @@ from cvxsubgrad.sparse import Sparse
 
 #: The curvature of `log_det` is a dense matrix of the side to the fourth power.
 LARGEST_SIDE = 40
+#: Over a rise of up to this, exp is as good as a parabola.
+SMALL_EXPONENT = 0.1
 
 
 #: A number, a vector that scales entries, a CSR matrix, or None for 0.
@@ -40,6 +42,9 @@ class Curvature(NamedTuple):
     squares: Callable[..., list[Square]]
     #: The arguments that must stay positive, since its slope has no limit at 0.
     positive: tuple[int, ...] = ()
+    #: The parabola of an entrywise atom predicts a slope for each change of the argument. This
+    #: gives the part of the change that lies beyond where the true slope is that already.
+    excess: Callable[[Array], Array] | None = None
 
 
 def by_group(entries: Array) -> Sparse:
@@ -52,6 +57,13 @@ def _entrywise(second: Callable[[Atom, Array, Array, Array], Array], *positive: 
         return [Square([1.0], w * np.abs(second(atom, x, value, slopes[0])))]
 
     return Curvature(squares, positive)
+
+
+def _exp_excess(change: Array) -> Array:
+    """A slope cannot fall by more than itself, so a prediction that it does counts as that."""
+    excess, rising = np.minimum(change + 1, 0), np.flatnonzero(change > SMALL_EXPONENT)
+    excess[rising] = change[rising] - np.log1p(change[rising])
+    return np.asarray(excess)
 
 
 def _power(atom: Atom, x: Array, value: Array, slope: Array) -> Array:
@@ -120,7 +132,7 @@ def _log_det(atom: Atom, w: Array, v: Array, g: list[Array], x: Array) -> list[S
 
 
 _BY_ATOM: dict[type, Curvature] = {
-    cp.exp: _entrywise(lambda atom, x, value, slope: value),
+    cp.exp: _entrywise(lambda atom, x, value, slope: value)._replace(excess=_exp_excess),
     cp.logistic: _entrywise(lambda atom, x, value, slope: slope * np.exp(-value)),
     cp.huber: _entrywise(
         lambda atom, x, value, slope: 2.0 * (np.abs(x) <= cast(cp.huber, atom).M.value)

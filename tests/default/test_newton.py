@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from cvxsubgrad import ConvergenceWarning
 from cvxsubgrad.default import plan, search
 from cvxsubgrad.default.newton import elements, system
+from cvxsubgrad.default.newton.blocks import Block
 from cvxsubgrad.driver.evidence import Evidence
 from tests.support.compare import METHOD, assert_agrees_with_clarabel, assert_optimal
 
@@ -150,7 +151,7 @@ def test_the_system_is_solved_on_either_side(shape, density, equalities):
     rows = sp.random_array(shape, density=density, format="csr", rng=own)
     weights, held = 10 ** own.uniform(-2, 2, shape[0]), own.normal(size=(equalities, size))
     newton = system.System(size, held if equalities else None)
-    newton.add(system.Block(rows.toarray() if density == 1 else rows, lasting=True), weights)
+    newton.add(Block(rows.toarray() if density == 1 else rows, lasting=True), weights)
     newton.factor(np.full(size, 0.1))
     side, changes = own.normal(size=size), own.normal(size=equalities)
     matrix = (rows.T * weights) @ rows.toarray() + 0.1 * np.eye(size)
@@ -167,7 +168,7 @@ def test_a_factor_of_the_stiffest_rows_solves_the_whole_system(spread):
     rows = own.normal(size=(3_000, size)) * 10 ** own.uniform(-spread, spread, (3_000, 1))
     weights, side = 10 ** own.uniform(-3, 3, len(rows)), own.normal(size=size)
     newton = system.System(size, None)
-    newton.add(system.Block(rows, lasting=True), weights)
+    newton.add(Block(rows, lasting=True), weights)
     newton.factor(np.zeros(size))
     expected = np.linalg.solve(rows.T * weights @ rows, side)
     found = newton.solve(side, np.zeros(0), rough=False)[0]

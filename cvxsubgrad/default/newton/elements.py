@@ -110,6 +110,7 @@ class Smooth(Element):
     def __init__(self, node: Nonlinear, maps: Sequence[Map]) -> None:
         super().__init__(maps)
         self._node, self._curvature = node, curvature_of(node)
+        self._correction: Array | None = None
         self.sign = -1.0 if isinstance(node.atom, Atom) and not node.atom.is_atom_convex() else 1.0
 
     def output(self, arguments: Sequence[Array], length: float = 0.0) -> Array:
@@ -153,12 +154,29 @@ class Smooth(Element):
         return np.zeros(self._node.size)
 
     def change(self, changes: Sequence[Array | float]) -> Array:
+        self._moves = np.asarray(changes[0])
         self.last_change = np.zeros(self._node.size) + sum(map(times, self._factors, changes))
         return self.last_change
 
+    def correct(self, least: float) -> bool:
+        """Hold the next step back where the last outran the parabola, if that is worth `least`."""
+        if self._curvature is None or self._curvature.excess is None or not np.ndim(self._moves):
+            return False
+        pull = self._squares[0].weights * self._curvature.excess(self._moves)
+        self._correction = pull if pull @ self._moves > least else None
+        return self._correction is not None
+
+    def release(self) -> float:
+        """Drop the correction, and return the energy that it took from the last step."""
+        pull, self._correction = self._correction, None
+        return 0.0 if pull is None else float(pull @ self._moves)
+
     def respond(self, more_weight: Array | float, moved: bool) -> Sequence[Array | None]:
         # No element with a state comes before it, so after the solve nothing needs its answer.
-        return [None if moved else transposed(factor, more_weight) for factor in self._factors]
+        pulls = [None if moved else transposed(factor, more_weight) for factor in self._factors]
+        if not (moved or self._correction is None):
+            pulls[0] = self._correction + (0.0 if pulls[0] is None else pulls[0])
+        return pulls
 
     def minorant(self, arguments: Sequence[Array]) -> tuple[Array, Sequence[Factor]]:
         return self.output(arguments), self._read_slopes()

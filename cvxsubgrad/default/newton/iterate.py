@@ -1,14 +1,15 @@
 """The state of the interior-point method, and the sweeps through its elements."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
+from itertools import chain
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from cvxsubgrad.arrays import Array, selection, stack_rows
+from cvxsubgrad.default.newton.blocks import Block
 from cvxsubgrad.default.newton.elements import (
     Element,
     Equalities,
@@ -19,8 +20,8 @@ from cvxsubgrad.default.newton.elements import (
     Smooth,
 )
 from cvxsubgrad.default.newton.lowering import Hinge, engine_rows, lowered
-from cvxsubgrad.default.newton.maps import Jacobian, Map, summed
-from cvxsubgrad.default.newton.system import Block, System
+from cvxsubgrad.default.newton.maps import Jacobian, Map, scaled, summed
+from cvxsubgrad.default.newton.system import System
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.parts import Part
 from cvxsubgrad.oracles.affine import Affine, Node
@@ -44,6 +45,7 @@ class Sweep:
         self._size = size
         self.on_nodes: dict[Node, Array] = {}
         self.on_maps: list[tuple[Map, Array]] = []
+        self._pulled: dict[Block, Array] = {}
 
     def add(self, maps: Sequence[Map], seeds: Sequence[Array | None]) -> None:
         """Put these weights on these maps."""
@@ -52,18 +54,25 @@ class Sweep:
                 part.curved.pull(seed, self.on_nodes)
                 self.on_maps.append((part, seed))
 
+    @cached_property
     def on_blocks(self) -> dict[Block, Array]:
-        """Return the weights on each block of rows, so that each is read once."""
-        weights: dict[Block, Array] = defaultdict(lambda: np.zeros(1))
+        """The weights on each block of rows, once all are added."""
+        weights: dict[Block, Array] = {}
         for part, seed in self.on_maps:
             if part.slopes is not None:
-                weights[part.slopes.block] = weights[part.slopes.block] + part.slopes.scale * seed
+                block, own = part.slopes.block, scaled(part.slopes.scale, seed)
+                weights[block] = weights[block] + own if block in weights else own
         return weights
 
-    def slope(self) -> Array:
-        """Return the slope in x."""
-        products = (block.transpose @ weights for block, weights in self.on_blocks().items())
-        return sum(products, np.zeros(self._size))
+    def slope(self, other: "Sweep | None" = None) -> Array:
+        """Return the slope in x, plus that of another sweep. No block is read twice for it."""
+        own, added = self.on_blocks, other.on_blocks if other else {}
+        for block in own:
+            if block not in added and block not in self._pulled:
+                self._pulled[block] = block.pulled(own[block])
+        kept = (pulled for block, pulled in self._pulled.items() if block not in added)
+        products = (b.pulled(own[b] + more if b in own else more) for b, more in added.items())
+        return sum(chain(kept, products), np.zeros(self._size))
 
 
 class Iterate:
@@ -201,7 +210,7 @@ class Iterate:
             for square in squares:
                 rows = own if square.factors is None else _chained(square.factors, inputs)
                 if rows is not None:
-                    system.add(rows.block, square.weights * np.square(rows.scale))
+                    system.add(rows.block, scaled(np.square(rows.scale), square.weights))
             if isinstance(node, Nonlinear) and node.rule.partner:
                 root = self._root(node)
                 system.add(root, np.full(root.matrix.shape[0], 2 * abs(weight[0])))
@@ -237,7 +246,7 @@ class Iterate:
         return self._roots[node]
 
     def aim(
-        self, slope: Array, target: float, gap: float, rough: bool = False
+        self, sweep: Sweep, target: float, gap: float, rough: bool = False
     ) -> tuple[Array, float]:
         """Set every step, towards products of `target`. Return that of x, and its energy d'Hd.
 
@@ -247,15 +256,17 @@ class Iterate:
         for node, element in self._in_order():
             shift = element.shift([m.of_nodes(shifts) for m in element.maps], target)
             shifts |= {} if node is None else {node: shift}
-        side = -slope - self._responses(moved=False).slope()
+        side = -sweep.slope(self._responses(moved=False))
         sizes, changes = np.cumsum([len(each.values) for each in self._held]), dict[Node, Array]()
         residuals = np.concatenate([np.zeros(0), *(each.values for each in self._held)])
         direction, steps = self._system.solve(side, -residuals, rough, gap)
         for each, step in zip(self._held, np.split(steps, sizes[:-1]), strict=False):
             each.step = step
         products: dict[Block, Array] = {}
+        idle = [each.maps[0] for each in self._held] if rough else []
         for part in self.maps:
-            part.aim(direction, products)
+            if part not in idle:
+                part.aim(direction, products)
         for node, element in self._in_order():
             change = element.change([m.rate + m.of_nodes(changes) for m in element.maps])
             changes |= {} if node is None else {node: change}

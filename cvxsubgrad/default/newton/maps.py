@@ -1,15 +1,14 @@
 """An affine map of the lowered tape, with its coefficients written out, and its Jacobian."""
 
-import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array, Matrix, dense, scale_columns, scale_rows, selection
-from cvxsubgrad.default.newton.system import Block
-from cvxsubgrad.oracles.affine import DENSE_SHARE, SMALL_BLOCK, Affine, Diagonal, Node, as_sparse
+from cvxsubgrad.arrays import Array, Matrix, dense, scale_columns, scale_rows, selection, stack_rows
+from cvxsubgrad.default.newton.blocks import Block, Repeated, stored
+from cvxsubgrad.oracles.affine import DENSE_SHARE, Affine, Diagonal, Node, as_sparse
 from cvxsubgrad.oracles.nodes import Product
 from cvxsubgrad.oracles.tape import Evaluation, Oracle
 from cvxsubgrad.sparse import Sparse, csr, is_sparse
@@ -25,10 +24,16 @@ class Jacobian(NamedTuple):
         """Multiply from the left by a number, a vector that scales rows, or a CSR matrix."""
         if not is_sparse(factor):
             return Jacobian(self.scale * factor, self.block)
-        scaled = scale_columns(factor, np.broadcast_to(self.scale, factor.shape[1]))
+        if np.any(self.scale != 1):
+            factor = scale_columns(factor, np.broadcast_to(self.scale, factor.shape[1]))
         if factor.shape[0] == 1:
-            return Jacobian(1.0, Block((self.block.transpose @ dense(scaled)[0])[None]))
-        return Jacobian(1.0, Block(_stored(scaled @ self.block.matrix)))
+            return Jacobian(1.0, Block(self.block.pulled(dense(factor)[0])[None]))
+        return Jacobian(1.0, self.block.mixed(factor))
+
+
+def scaled(scale: Array | float, values: Array) -> Array:
+    """Multiply, with no copy if the scale is 1."""
+    return values if np.ndim(scale) == 0 and scale == 1 else scale * values
 
 
 def summed(terms: Sequence[Jacobian | None]) -> Jacobian | None:
@@ -39,19 +44,10 @@ def summed(terms: Sequence[Jacobian | None]) -> Jacobian | None:
     if len(scales) <= 1:
         return next((Jacobian(scale, block) for block, scale in scales.items()), None)
     first, *others = (
-        scale_rows(block.matrix, np.broadcast_to(scale, block.matrix.shape[0]))
+        scale_rows(block.matrix, np.broadcast_to(scale, block.shape[0]))
         for block, scale in scales.items()
     )
     return Jacobian(1.0, Block(sum(others, first)))
-
-
-def _stored(matrix: Matrix) -> Matrix:
-    """Dense where BLAS is the faster, unless that would hide a diagonal."""
-    if not is_sparse(matrix):
-        return dense(matrix)
-    matrix, entries = csr(matrix), math.prod(matrix.shape)
-    thick = matrix.nnz >= DENSE_SHARE * entries or entries <= SMALL_BLOCK
-    return dense(matrix) if thick and np.diff(matrix.indptr).max(initial=0) > 1 else matrix
 
 
 class Map:
@@ -85,7 +81,7 @@ class Map:
         if node not in shared:
             plain = isinstance(node, Product) and node.columns == 1 and self._is_x(node.inputs[0])
             shared[node] = (
-                Block(_stored(node.matrix), True)
+                Block(stored(node.matrix), True)
                 if plain and isinstance(node, Product)
                 else self._rows_of(Affine.of(node))
             )
@@ -100,13 +96,37 @@ class Map:
         )
 
     def _rows_of(self, part: Affine) -> Block:
+        return self._repeated(part) or Block(stored(self._coefficients(part)), lasting=True)
+
+    def _repeated(self, part: Affine) -> Block | None:
+        """Recognise `A @ V + B @ W + ...` on dense data, plus a term that every row shares."""
+        products = {
+            node: (node.matrix, float(block.scale))
+            for node, block in part.blocks.items()
+            if isinstance(node, Product) and node.columns > 1
+            if isinstance(block, Diagonal) and np.ndim(block.scale) == 0
+        }
+        if len({node.columns for node in products}) != 1:
+            return None
+        width, data = next(iter(products)).columns, [matrix for matrix, _ in products.values()]
+        if any(is_sparse(a) or np.count_nonzero(a) < DENSE_SHARE * a.size for a in data):
+            return None
+        inner = [csr(self._coefficients(n.inputs[0])) * scale for n, (_, scale) in products.items()]
+        others = {node: block for node, block in part.blocks.items() if node not in products}
+        if (rest := Affine(others, part.offset)).reach:
+            rows = csr(self._coefficients(rest))
+            if (rows[width:] != rows[:-width]).nnz:
+                return None
+            data, inner = [*data, np.ones((part.size // width, 1))], [*inner, rows[:width]]
+        whole = data[0] if len(data) == 1 else np.hstack(cast(list[Array], data))
+        return Repeated(Block(whole, lasting=True), csr(stack_rows(inner)))
+
+    def _coefficients(self, part: Affine) -> Matrix:
         if list(part.blocks) == [self._variable]:
-            rows: Matrix = as_sparse(part.blocks[self._variable], part.size)
-        elif part.size == 1:
-            rows = dense(self.at_origin.pull(part, np.ones(1)))[None]
-        else:
-            rows = self.at_origin.pull(part, selection(np.arange(part.size), part.size))
-        return Block(_stored(rows), lasting=True)
+            return as_sparse(part.blocks[self._variable], part.size)
+        if part.size == 1:
+            return dense(self.at_origin.pull(part, np.ones(1)))[None]
+        return self.at_origin.pull(part, selection(np.arange(part.size), part.size))
 
     @property
     def written_out(self) -> Matrix:
@@ -129,8 +149,8 @@ class Map:
         if self.slopes is not None:
             scale, block = self.slopes
             if block not in products:
-                products[block] = block.matrix @ direction
-            self.rate = scale * products[block]
+                products[block] = block.times(direction)
+            self.rate = scaled(scale, products[block])
 
     def value(self, outputs: dict[Node, Array], length: float = 0.0) -> Array:
         """Return the value this far along the direction, given the nodes' outputs there."""

@@ -35,6 +35,8 @@ MOST_HALVINGS = 60
 #: Below this share the objective flattens along the step, as exp does. If no constraint or kink
 #: holds it back, the step then grows by the second factor for as long as the objective falls.
 FLATTENING, FURTHER = 0.45, 1.5
+#: A step is corrected where a slope outgrows its parabola, if that is this share of its energy.
+WORTH_CORRECTING = 0.2
 #: The judge is asked once the method's own estimate of the gap is this share of the tolerance.
 NEARLY = 0.5
 #: Up to this many variables a step is cheap enough to spend on a problem that is solved.
@@ -68,7 +70,7 @@ class NewtonMethod(Engine):
         while gaps.steps <= task.stage.patience:
             sweep = iterate.weights()
             iterate.factor(sweep.on_nodes, softest * max(self._relative_gap, EPS) ** 2)
-            direction, energy = self._aim(sweep.slope())
+            direction, energy = self._aim(sweep)
             primal, dual, outputs = self._lengths(outputs, sweep, energy)
             if not (primal > 0 and np.isfinite(direction).all()):
                 return
@@ -83,13 +85,14 @@ class NewtonMethod(Engine):
             spent += gap <= SPENT * self._allowed(value)
             if gap <= NEARLY * self._allowed(value) or gaps.steps > task.stage.patience / 2:
                 self.finish()
-                outputs = iterate.evaluate()
             elif task.watched:
                 self._offer_point()
             yield self._x
             self._polished += task.evidence.assessment.solved
             if spent > SPARE_STEPS:
                 return
+            if self._judged:  # the certificate has used the elements
+                outputs = iterate.evaluate()
 
     @property
     def polishing(self) -> bool:
@@ -124,13 +127,24 @@ class NewtonMethod(Engine):
             x = interior_point(task.model.domain, self._x, lengths[: len(x)], task.backend)
         return None
 
-    def _aim(self, slope: Array) -> tuple[Array, float]:
-        iterate, pairs = self._iterate, self._iterate.pairs
+    def _aim(self, sweep: Sweep) -> tuple[Array, float]:
+        """Predict and correct. Return the step, and how fast the Lagrangian falls along it."""
+        iterate, pairs, gap = self._iterate, self._iterate.pairs, self._relative_gap
         for pair in pairs:
             pair.correction = 0.0
-        found = iterate.aim(slope, 0.0, self._relative_gap, rough=bool(pairs))
-        if not pairs:
-            return found
+        found = iterate.aim(sweep, 0.0, gap, rough=bool(pairs))
+        corrected = [e for e in self._smooth.values() if e.correct(WORTH_CORRECTING * found[1])]
+        target = self._target() if pairs else 0.0
+        if corrected:
+            direction, energy = iterate.aim(sweep, target, gap)
+            energy += sum(element.release() for element in corrected)
+            if energy > 0:
+                return direction, energy
+        return iterate.aim(sweep, target, gap) if pairs or corrected else found
+
+    def _target(self) -> float:
+        """Set the pairs' corrections from the prediction, and return the product to aim at."""
+        iterate, pairs = self._iterate, self._iterate.pairs
         primal, dual = (min(room, 1.0) for room in self._room())
         now, reached = _products(pairs, 0.0, 0.0), _products(pairs, primal, dual)
         error = self._error + sum(e.error for e in iterate.nodes.values() if isinstance(e, Lengths))
@@ -138,9 +152,7 @@ class NewtonMethod(Engine):
         for pair in pairs:
             # A prediction that is soon blocked says little about the terms of second order.
             pair.correction = -math.sqrt(primal * dual) * pair.slack_step * pair.dual_step
-        return iterate.aim(
-            slope, target / sum(len(pair.slack) for pair in pairs), self._relative_gap
-        )
+        return target / sum(len(pair.slack) for pair in pairs)
 
     def _room(self) -> tuple[float, float]:
         """How far the slacks, and the multipliers, can go along their steps."""
@@ -243,7 +255,7 @@ class NewtonMethod(Engine):
         weights = np.maximum(signs * weights[owners], 0)
         used = np.flatnonzero(weights)
         value -= float(weights[used] @ point.functional.errors[used])
-        blocks = sweep.on_blocks().items()
+        blocks = sweep.on_blocks.items()
         terms = sum((b.terms(w) for b, w in blocks), np.zeros(iterate.size))
         value -= 4 * EPS * float(terms @ np.abs(iterate.point))
         multipliers = Multipliers(

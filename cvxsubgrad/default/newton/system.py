@@ -6,162 +6,41 @@ conjugate gradients if both are many.
 
 import contextlib
 from collections.abc import Callable
-from functools import cached_property, partial
-from typing import cast
+from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
 from scipy import linalg
+from scipy.sparse.linalg import LinearOperator, cg
 
 from cvxsubgrad.arrays import (
     Array,
     Matrix,
-    column_norms,
     dense,
-    magnitudes,
-    row_chunks,
-    scale_rows,
     stack_rows,
 )
+from cvxsubgrad.default.newton.blocks import BLAS_ADVANTAGE, Block
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.geometry.metric import triangular_inverse
-from cvxsubgrad.sparse import Sparse, csr, is_sparse
 
 #: A dense factor has at most this side: 72 MB.
 LARGEST_FACTOR = 3_000
 #: From this side on, the matrix is formed cheaply: in single precision, and from the stiffest rows.
 #: Conjugate gradients restore the digits. If they cannot, it is formed exactly from then on.
 COSTLY_FROM = 300
-#: The stiffest are this share of the rows, and no fewer than this many for each variable.
-STIFF_SHARE, STIFF_PER_VARIABLE = 1 / 8, 1.25
-#: A sparse block keeps the products of the pairs in each row, if they are at most this many.
-MOST_PAIRS = 12_000_000
-#: A product of BLAS is this many times as fast, for each operation, as a sparse one.
-BLAS_ADVANTAGE = 60
 #: This share of the diagonal is added for directions that no row sees, and more if that fails.
 RIDGES = (1e-15, 1e-13, 1e-11, 1e-8, 1e-5, 1e-2)
 #: Conjugate gradients cut the residual to these shares, after a factor and without one.
 AFTER_FACTOR, ON_THEIR_OWN = 1e-7, 3e-2
+#: The second is at most this many times the relative gap, or the slope is never left flat enough.
+PER_GAP = 30.0
 #: Where only the stiffest rows went into the factor, these do for a prediction and a step that is
 #: far from the solution.
 PREDICTING, FAR_OFF = 0.2, 1e-4
+#: They replace a factor that would cost as much as this many of their steps or more, if for that
+#: cost they cut the residual of a trial to this share, and for as long as they keep within it.
+FEWEST_STEPS, TRIAL = 10, 1e-3
 #: They take at most this many steps, likewise.
 MOST_REFINEMENTS, MOST_STEPS = 12, 400
-#: Dense rows are scaled and multiplied this many at a time.
-CHUNK_ROWS = 2_000
-
-
-class Block:
-    """Rows that are dense or sparse. What is costly to find out about them is kept."""
-
-    def __init__(self, matrix: Matrix, lasting: bool = False) -> None:
-        self.matrix, self._lasting = matrix, lasting
-        self._unweighted: dict[type, Array] = {}
-
-    @cached_property
-    def transpose(self) -> Matrix:
-        """A view, which SciPy would otherwise make for each product."""
-        return self.matrix.T
-
-    @cached_property
-    def columns(self) -> "Block":
-        """The block whose rows are these columns."""
-        return Block(csr(self.transpose) if is_sparse(self.matrix) else self.transpose, True)
-
-    @cached_property
-    def is_diagonal(self) -> bool:
-        """Whether no row has two coefficients, so that J' D J is diagonal."""
-        return is_sparse(self.matrix) and bool(np.diff(self.matrix.indptr).max(initial=0) <= 1)
-
-    @cached_property
-    def _squares(self) -> Sparse:
-        return cast(Sparse, self.matrix).power(2).T
-
-    def diagonal(self, weights: Array) -> Array:
-        """Return the diagonal of J' D J."""
-        if is_sparse(self.matrix):
-            return np.asarray(self._squares @ weights)
-        chunks = zip(row_chunks(self.matrix), row_chunks(self.matrix, weights), strict=True)
-        return np.asarray(sum(own @ np.square(rows) for rows, own in chunks))
-
-    def across(self, weights: Array) -> Array:
-        """Return the diagonal of J D J'."""
-        if is_sparse(self.matrix):
-            return np.asarray(weights @ self._squares)
-        return np.asarray(np.einsum("ij,ij,j->i", self.matrix, self.matrix, weights))
-
-    @cached_property
-    def column_lengths(self) -> Array:
-        """The Euclidean length of each column."""
-        return column_norms(self.matrix)
-
-    def terms(self, weights: Array) -> Array:
-        """Bound the size of the terms in each entry of J' weights."""
-        if not is_sparse(self.matrix):
-            return np.asarray(self.column_lengths * np.linalg.norm(weights))
-        return np.asarray(magnitudes(self.transpose) @ np.abs(weights))
-
-    def gram(self, weights: Array, precision: type) -> Array:
-        """Return J' D J."""
-        count, size = self.matrix.shape
-        if is_sparse(self.matrix):
-            if self._lasting and self._pairs is not None:
-                order, pairs = self._pairs
-                half = (pairs @ weights[order]).reshape(size, size)
-                return np.asarray(half + half.T)
-            lengths = np.diff(self.matrix.indptr).astype(float)
-            if BLAS_ADVANTAGE * (lengths @ lengths) < count * size**2 / 2:
-                return dense(self.transpose @ scale_rows(self.matrix, weights))
-        roots, total = np.sqrt(np.abs(weights)), np.zeros((size, size))
-        roots /= (peak := roots.max() or 1.0)
-        for start in range(0, count, CHUNK_ROWS):
-            own = slice(start, start + CHUNK_ROWS)
-            rows = np.multiply(dense(self.matrix[own]), roots[own, None], dtype=precision)
-            for sign, chosen in ((1, weights[own] >= 0), (-1, weights[own] < 0)):
-                if chosen.any():
-                    part = rows if chosen.all() else rows[chosen]
-                    total += sign * (part.T @ part)
-        return np.asarray(total * peak**2)
-
-    def nearly_gram(self, weights: Array, precision: type) -> Array | None:
-        """Return J' D J with all but the stiffest rows at their mean weight, if that saves work.
-
-        That is near enough for conjugate gradients to need two or three steps.
-        """
-        count, size = self.matrix.shape
-        kept = max(int(STIFF_SHARE * count), int(STIFF_PER_VARIABLE * size))
-        costly = self._lasting and not is_sparse(self.matrix) and size >= COSTLY_FROM
-        if not (costly and count > 3 * kept and weights.min() >= 0):
-            return None
-        if precision not in self._unweighted:
-            self._unweighted[precision] = self.gram(np.ones(count), precision)
-        order = np.argpartition(weights, -kept)
-        mean, stiff = weights[order[:-kept]].mean(), np.sort(order[-kept:])
-        above = Block(self.matrix[stiff]).gram(np.maximum(weights[stiff] - mean, 0), precision)
-        return np.asarray(mean * self._unweighted[precision] + above)
-
-    @cached_property
-    def _pairs(self) -> tuple[Array, Sparse] | None:
-        """An order of the rows, and the matrix that takes their weights to half of J' D J."""
-        matrix, size = cast(Sparse, self.matrix), self.matrix.shape[1]
-        lengths = np.diff(matrix.indptr)
-        order = np.argsort(lengths, kind="stable")
-        starts = np.append(0, np.cumsum(lengths[order] * (lengths[order] + 1.0) // 2))
-        if starts[-1] > MOST_PAIRS or BLAS_ADVANTAGE * starts[-1] > 4 * len(order) * size**2:
-            return None
-        data, places = np.empty(int(starts[-1])), np.empty(int(starts[-1]), dtype=np.int32)
-        starts, columns = starts.astype(np.int32), matrix.indices.astype(np.int32)
-        for length, first, count in zip(*np.unique(lengths[order], True, False, True), strict=True):
-            entries = matrix.indptr[order[first : first + count], None] + np.arange(length)
-            values, own = matrix.data[entries], columns[entries]
-            span, done = slice(starts[first], starts[first + count]), 0
-            products, where = data[span].reshape(count, -1), places[span].reshape(count, -1)
-            for k in range(length):
-                part = slice(done, done := done + length - k)
-                np.multiply(values[:, k, None], values[:, k:], out=products[:, part])
-                np.add(own[:, k, None] * size, own[:, k:], out=where[:, part])
-                products[:, part.start] /= 2
-        return order, sp.csc_array((data, places, starts), (size * size, len(order)))
 
 
 class System:
@@ -172,17 +51,15 @@ class System:
         self._equalities = None if equalities is None else Block(equalities)
         self._precision: type = np.float32 if size >= COSTLY_FROM else float
         self._stacked: tuple[list[Block], Block] | None = None
-        self._share, self._may_spare, self._spared = AFTER_FACTOR, True, False
+        self._share, self._spared = AFTER_FACTOR, list[Block]()
+        #: Whether conjugate gradients alone may be cheaper than a factor; None until that is tried.
+        self._quick: bool | None = None if size >= COSTLY_FROM else False
         self.clear()
 
     @property
     def iterative(self) -> bool:
         """Whether the last matrix was too large to factor."""
-        return self._share == ON_THEIR_OWN
-
-    @property
-    def _cheap(self) -> bool:
-        return self._spared or self._precision is not float
+        return self._share == ON_THEIR_OWN and not self._quick
 
     def clear(self) -> None:
         """Start a new matrix."""
@@ -203,17 +80,18 @@ class System:
         rows = sum(len(weights) for weights in self._weights.values())
         signed = any(weights.min() < 0 for weights in self._weights.values())
         self._steps, self._share, scales = MOST_REFINEMENTS, AFTER_FACTOR, None
+        self._spared = []
         if not rows:
-            scales = 1 / self._diagonal
+            scales, self._steps = 1 / self._diagonal, 0
         elif 2 * rows < self._size and rows <= LARGEST_FACTOR and not signed:
             self._inverse = self._by_rows()
-        elif self._size <= LARGEST_FACTOR:
+        elif self._size <= LARGEST_FACTOR and not self._iterates_quickly():
             self._inverse = self._by_variables()
-            self._steps *= self._cheap or self._equalities is not None
+            self._steps *= self._precision is not float or self._equalities is not None
         else:
-            whole = sum((b.diagonal(w) for b, w in self._weights.items()), self._diagonal)
-            scales = 1 / np.maximum(whole, self._diagonal)
-            self._steps, self._share = MOST_STEPS, ON_THEIR_OWN
+            scales = 1 / (self._diagonal + np.maximum(self._of_blocks(), 0))
+            self._steps = self._affordable if self._quick else MOST_STEPS
+            self._share = ON_THEIR_OWN
         if scales is not None:
             self._inverse = partial(np.multiply, scales)
         if (held := self._equalities) is not None:
@@ -222,12 +100,30 @@ class System:
             else:
                 self._schur = _factored(held.columns.gram(scales, float))
 
+    def _of_blocks(self) -> Array:
+        return np.asarray(sum(block.diagonal(own) for block, own in self._weights.items()))
+
+    def _iterates_quickly(self) -> bool:
+        """Try it once, on the data alone and for a random side, which hides no weak direction."""
+        if self._quick is None:
+            product, forming = np.sum([block.costs for block in self._weights], axis=0)
+            self._affordable = int((forming + self._size**3 / 3 / BLAS_ADVANTAGE) / product)
+            self._quick = False
+            if self._affordable >= FEWEST_STEPS and (own := self._of_blocks()).min() >= 0:
+                units = np.where(own > 0, own**-0.5, 0)
+                scaled = LinearOperator(
+                    (self._size,) * 2, lambda v: units * self._times(units * v, 0.0), dtype=float
+                )
+                side = np.random.default_rng(0).standard_normal(self._size) * (own > 0)
+                self._quick = not cg(scaled, side, rtol=TRIAL, maxiter=self._affordable)[1]
+        return self._quick
+
     def _by_variables(self) -> Callable[[Array], Array]:
-        matrix, self._spared = np.diag(self._diagonal), False
+        matrix = np.diag(self._diagonal)
         for block, weights in self._weights.items():
             precision = self._precision if len(weights) > self._size else float
-            near = block.nearly_gram(weights, precision) if self._may_spare else None
-            self._spared |= near is not None
+            near = None if precision is float else block.nearly_gram(weights)
+            self._spared += [] if near is None else [block]
             matrix += block.gram(weights, precision) if near is None else near
         return _factored(matrix)
 
@@ -248,18 +144,30 @@ class System:
 
         return inverse
 
-    def _times(self, move: Array) -> Array:
-        products = (b.transpose @ (w * (b.matrix @ move)) for b, w in self._weights.items())
-        return sum(products, self._diagonal * move)
+    def _times(self, move: Array, diagonal: Array | float) -> Array:
+        total = diagonal * move
+        for block, weights in self._weights.items():
+            if block in self._spared:
+                total += _in_single(block.single.T, weights * _in_single(block.single, move))
+            else:
+                total += block.pulled(weights * block.times(move))
+        return total
 
     def _preconditioned(self, side: Array, changes: Array | float) -> tuple[Array, Array, Array]:
         """Solve with the factor. Return the move, the multipliers, and the side less their pull."""
         move, held = self._inverse(side), self._equalities
         if held is None:
             return move, np.zeros(0), side
-        multipliers = self._schur(held.matrix @ move - changes)
-        side = side - held.transpose @ multipliers
+        multipliers = self._schur(held.times(move) - changes)
+        side = side - held.pulled(multipliers)
         return self._inverse(side), multipliers, side
+
+    def _repaired(self, move: Array, multipliers: Array, changes: Array) -> tuple[Array, Array]:
+        """Rounding in the factors leaves the equalities slightly off."""
+        if (held := self._equalities) is None:
+            return move, multipliers
+        more = self._schur(held.times(move) - changes)
+        return move - self._inverse(held.pulled(more)), multipliers + more
 
     def solve(
         self, given: Array, changes: Array, rough: bool, gap: float = 0.0
@@ -269,35 +177,42 @@ class System:
         A `rough` one only predicts. The smaller the relative `gap`, the more digits it has.
         """
         move, multipliers, side = self._preconditioned(given, changes)
-        if not self._steps or (rough and not (self.iterative or self._spared)):
+        alone = self._share == ON_THEIR_OWN
+        if rough and not (alone or self._spared):
             return move, multipliers
-        share = max(self._share, self._spared * (PREDICTING if rough else min(FAR_OFF, gap**2)))
+        if not self._steps:
+            return self._repaired(move, multipliers, changes)
+        share = max(
+            self._share, bool(self._spared) * (PREDICTING if rough else min(FAR_OFF, gap**2))
+        )
+        if alone and not rough:
+            share = min(share, max(PER_GAP * gap, AFTER_FACTOR))
         first, direction, size = abs(float(side @ move)), np.zeros(self._size), 1.0
-        if self.iterative and self._last is not None:
+        if alone and self._last is not None:
             move = self._last
-        residual = side - self._times(move)
+        residual = side - self._times(move, self._diagonal)
         for _ in range(self._steps):
             scaled, more, residual = self._preconditioned(residual, 0.0)
             multipliers, size, before = multipliers + more, float(residual @ scaled), size
             if not size > share**2 * first:
                 break
             direction = scaled + size / before * direction
-            image = self._times(direction)
+            image = self._times(direction, self._diagonal)
             if not (bend := float(direction @ image)) > 0:
                 break
             move, residual = move + size / bend * direction, residual - size / bend * image
         else:
-            if self._cheap and not self.iterative:
-                self._precision, self._may_spare = float, False
+            if not self.iterative and (alone or self._precision is not float):
+                self._quick, self._precision = False, self._precision if alone else float
                 self.factor(0.0)
                 return self.solve(given, changes, rough, gap)
-        if self._equalities is not None:  # rounding in the factors leaves them slightly off
-            repair, more, _ = self._preconditioned(
-                0 * side, changes - self._equalities.matrix @ move
-            )
-            move, multipliers = move + repair, multipliers + more
-        self._last = move
-        return move, multipliers
+        self._last, multipliers = self._repaired(move, multipliers, changes)
+        return self._last, multipliers
+
+
+def _in_single(matrix: Array, vector: Array) -> Array:
+    unit = float(np.abs(vector).max()) or 1.0  # the range is narrower too
+    return unit * dense(matrix @ (vector / unit).astype(np.float32))
 
 
 def _factored(matrix: Array) -> Callable[[Array], Array]:

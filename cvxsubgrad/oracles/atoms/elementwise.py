@@ -72,8 +72,8 @@ def _exp(atom: Atom, x: Array) -> tuple[Array, ...]:
 
 @rule(cp.logistic, layout=elementwise, smooth=always)
 def _logistic(atom: Atom, x: Array) -> tuple[Array, ...]:
-    value = np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
-    return value, -np.expm1(-value)
+    small = np.exp(-np.abs(x))
+    return np.maximum(x, 0) + np.log1p(small), np.maximum(small, x > 0) / (1 + small)
 
 
 @rule(cp.huber, layout=elementwise, smooth=always)
@@ -98,7 +98,8 @@ def _log1p(atom: Atom, x: Array) -> tuple[Array, ...]:
 @rule(cp.entr, layout=elementwise, smooth=always, steep=always, domain=nonnegative(0))
 def _entr(atom: Atom, x: Array) -> tuple[Array, ...]:
     x = np.maximum(x, 0)
-    return special.entr(x), -1 - np.log(x)
+    logarithm = np.log(x)
+    return -x * np.maximum(logarithm, -np.finfo(float).max), -1 - logarithm
 
 
 @rule(cp.xexp, layout=elementwise, smooth=always, steep=always, domain=nonnegative(0))

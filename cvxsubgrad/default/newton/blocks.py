@@ -1,0 +1,244 @@
+"""Blocks of rows J, with what the Newton system asks of them: products, and J' D J."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxsubgrad.arrays import (
+    Array,
+    Matrix,
+    column_norms,
+    dense,
+    magnitudes,
+    row_chunks,
+    scale_rows,
+)
+from cvxsubgrad.oracles.affine import DENSE_SHARE, SMALL_BLOCK
+from cvxsubgrad.sparse import Sparse, csr, is_sparse
+
+#: The stiffest are this share of the rows, and no fewer than this many for each variable.
+STIFF_SHARE, STIFF_PER_VARIABLE = 1 / 8, 1.25
+#: A sparse block keeps the products of the pairs in each row, if they are at most this many.
+MOST_PAIRS = 12_000_000
+#: A product of BLAS is this many times as fast, for each operation, as a sparse one.
+BLAS_ADVANTAGE = 60
+#: Dense rows are scaled and multiplied this many at a time.
+CHUNK_ROWS = 2_000
+
+
+class Block:
+    """Rows that are dense or sparse. What is costly to find out about them is kept."""
+
+    def __init__(self, matrix: Matrix, lasting: bool = False) -> None:
+        self.matrix, self.shape, self._lasting = matrix, matrix.shape, lasting
+
+    @cached_property
+    def transpose(self) -> Matrix:
+        """A view, which SciPy would otherwise make for each product."""
+        return self.matrix.T
+
+    def times(self, move: Array) -> Array:
+        """Return J move."""
+        return np.asarray(self.matrix @ move)
+
+    def pulled(self, weights: Array) -> Array:
+        """Return J' weights."""
+        return np.asarray(self.transpose @ weights)
+
+    def mixed(self, factor: Sparse) -> "Block":
+        """Return the block `factor @ J`."""
+        return Block(stored(factor @ self.matrix))
+
+    @property
+    def costs(self) -> tuple[float, float]:
+        """The work of one product with J and one with J', and that of forming J' D J."""
+        by_blas = self.shape[0] * self.shape[1] ** 2 / 2 / BLAS_ADVANTAGE
+        if not is_sparse(self.matrix):
+            return self.matrix.size / 2, by_blas
+        return 2 * self.matrix.nnz, min(self.matrix.nnz**2 / self.shape[0], by_blas)
+
+    @cached_property
+    def single(self) -> Array:
+        """A dense block in single precision, which is read twice as fast."""
+        return dense(self.matrix).astype(np.float32)
+
+    @cached_property
+    def columns(self) -> "Block":
+        """The block whose rows are these columns."""
+        return Block(csr(self.transpose) if is_sparse(self.matrix) else self.transpose, True)
+
+    @cached_property
+    def is_diagonal(self) -> bool:
+        """Whether no row has two coefficients, so that J' D J is diagonal."""
+        return is_sparse(self.matrix) and bool(np.diff(self.matrix.indptr).max(initial=0) <= 1)
+
+    @cached_property
+    def _squares(self) -> Sparse:
+        return cast(Sparse, self.matrix).power(2).T
+
+    def diagonal(self, weights: Array) -> Array:
+        """Return the diagonal of J' D J."""
+        if is_sparse(self.matrix):
+            return np.asarray(self._squares @ weights)
+        chunks = zip(row_chunks(self.matrix), row_chunks(self.matrix, weights), strict=True)
+        return np.asarray(sum(own @ np.square(rows) for rows, own in chunks))
+
+    def across(self, weights: Array) -> Array:
+        """Return the diagonal of J D J'."""
+        if is_sparse(self.matrix):
+            return np.asarray(weights @ self._squares)
+        return np.asarray(np.einsum("ij,ij,j->i", self.matrix, self.matrix, weights))
+
+    @cached_property
+    def column_lengths(self) -> Array:
+        """The Euclidean length of each column."""
+        return column_norms(self.matrix)
+
+    def terms(self, weights: Array) -> Array:
+        """Bound the size of the terms in each entry of J' weights."""
+        if not is_sparse(self.matrix):
+            return np.asarray(self.column_lengths * np.linalg.norm(weights))
+        return np.asarray(magnitudes(self.transpose) @ np.abs(weights))
+
+    def gram(self, weights: Array, precision: type) -> Array:
+        """Return J' D J."""
+        count, size = self.matrix.shape
+        if is_sparse(self.matrix):
+            if self._lasting and self._pairs is not None:
+                order, pairs = self._pairs
+                half = (pairs @ weights[order]).reshape(size, size)
+                return np.asarray(half + half.T)
+            lengths = np.diff(self.matrix.indptr).astype(float)
+            if BLAS_ADVANTAGE * (lengths @ lengths) < count * size**2 / 2:
+                return dense(self.transpose @ scale_rows(self.matrix, weights))
+        roots, total = np.sqrt(np.abs(weights)), np.zeros((size, size))
+        roots /= (peak := roots.max() or 1.0)
+        for start in range(0, count, CHUNK_ROWS):
+            own = slice(start, start + CHUNK_ROWS)
+            rows = dense(self.matrix[own]) if is_sparse(self.matrix) else self.matrix[own]
+            rows = np.multiply(rows, roots[own, None], dtype=precision)
+            for sign, chosen in ((1, weights[own] >= 0), (-1, weights[own] < 0)):
+                if chosen.any():
+                    part = rows if chosen.all() else rows[chosen]
+                    total += sign * (part.T @ part)
+        return np.asarray(total * peak**2)
+
+    def nearly_gram(self, weights: Array) -> Array | None:
+        """Return J' D J with all but the stiffest rows at their mean weight, if that saves work.
+
+        That is near enough for conjugate gradients to need two or three steps.
+        """
+        count, size = self.shape
+        kept = max(int(STIFF_SHARE * count), int(STIFF_PER_VARIABLE * size))
+        if not (
+            self._lasting and not is_sparse(self.matrix) and count > 3 * kept and weights.min() >= 0
+        ):
+            return None
+        order = np.argpartition(weights, -kept)
+        mean, stiff = weights[order[:-kept]].mean(), np.sort(order[-kept:])
+        above = Block(self.single[stiff]).gram(np.maximum(weights[stiff] - mean, 0), np.float32)
+        return np.asarray(mean * self._unweighted + above)
+
+    @cached_property
+    def _unweighted(self) -> Array:
+        return dense(self.single.T @ self.single)
+
+    @cached_property
+    def _pairs(self) -> tuple[Array, Sparse] | None:
+        """An order of the rows, and the matrix that takes their weights to half of J' D J."""
+        matrix, size = cast(Sparse, self.matrix), self.matrix.shape[1]
+        lengths = np.diff(matrix.indptr)
+        order = np.argsort(lengths, kind="stable")
+        starts = np.append(0, np.cumsum(lengths[order] * (lengths[order] + 1.0) // 2))
+        if starts[-1] > MOST_PAIRS or BLAS_ADVANTAGE * starts[-1] > 4 * len(order) * size**2:
+            return None
+        data, places = np.empty(int(starts[-1])), np.empty(int(starts[-1]), dtype=np.int32)
+        starts, columns = starts.astype(np.int32), matrix.indices.astype(np.int32)
+        for length, first, count in zip(*np.unique(lengths[order], True, False, True), strict=True):
+            entries = matrix.indptr[order[first : first + count], None] + np.arange(length)
+            values, own = matrix.data[entries], columns[entries]
+            span, done = slice(starts[first], starts[first + count]), 0
+            products, where = data[span].reshape(count, -1), places[span].reshape(count, -1)
+            for k in range(length):
+                part = slice(done, done := done + length - k)
+                np.multiply(values[:, k, None], values[:, k:], out=products[:, part])
+                np.add(own[:, k, None] * size, own[:, k:], out=where[:, part])
+                products[:, part.start] /= 2
+        return order, sp.csc_array((data, places, starts), (size * size, len(order)))
+
+
+class Repeated(Block):
+    """The rows of `data @ V`, where the entries of the matrix V are `inner @ x`.
+
+    Written out they would repeat the data for each column of V.
+    """
+
+    def __init__(self, data: Block, inner: Sparse) -> None:
+        self._data, self._inner, self._lasting = data, inner, False
+        self._width = inner.shape[0] // data.shape[1]
+        self.shape = (data.shape[0] * self._width, inner.shape[1])
+        self.is_diagonal = False
+
+    @cached_property
+    def matrix(self) -> Matrix:  # type: ignore[override]
+        """For the few uses that need the coefficients themselves."""
+        data = self._data.matrix
+        wide = data if self._width == 1 else csr(sp.kron(csr(data), sp.eye_array(self._width)))
+        return stored(wide @ self._inner)
+
+    @property
+    def costs(self) -> tuple[float, float]:
+        return self._width * self._data.costs[0], self._width * self._data.costs[1]
+
+    def times(self, move: Array) -> Array:
+        return self._data.times((self._inner @ move).reshape(-1, self._width)).ravel()
+
+    def pulled(self, weights: Array) -> Array:
+        return self._inner.T @ self._data.pulled(weights.reshape(-1, self._width)).ravel()
+
+    def mixed(self, factor: Sparse) -> Block:
+        count, width = self._data.shape[0], self._width
+        by_row = np.array_equal(factor.indptr, width * np.arange(count + 1))
+        if not (by_row and np.array_equal(factor.indices, np.arange(count * width))):
+            return super().mixed(factor)
+        rows = np.einsum("ij,ik->ijk", dense(self._data.matrix), factor.data.reshape(count, width))
+        return Repeated(Block(rows.reshape(count, -1)), self._inner)
+
+    def _by_column(self, ask: Callable[[Array], Array], weights: Array) -> Array:
+        """Stack the data's answers for each column's weights, which under a norm are the same."""
+        columns = weights.reshape(-1, self._width).T
+        if (columns == columns[0]).all():
+            return np.repeat(ask(columns[0].copy())[..., None], self._width, axis=-1)
+        return np.stack([ask(column) for column in columns.copy()], axis=-1)
+
+    def diagonal(self, weights: Array) -> Array:
+        """Exact unless a coordinate enters one column of V twice. It only guides."""
+        return self._inner.power(2).T @ self._by_column(self._data.diagonal, weights).ravel()
+
+    def across(self, weights: Array) -> Array:
+        return self._by_column(self._data.across, self._inner.power(2) @ weights).ravel()
+
+    @cached_property
+    def column_lengths(self) -> Array:
+        return np.sqrt(self.diagonal(np.ones(self.shape[0])))
+
+    def terms(self, weights: Array) -> Array:
+        return abs(self._inner).T @ self._by_column(self._data.terms, weights).ravel()
+
+    def gram(self, weights: Array, precision: type) -> Array:
+        grams = self._by_column(lambda own: self._data.gram(own, precision), weights)
+        inners = (self._inner[k :: self._width] for k in range(self._width))
+        return np.asarray(sum(own.T @ (grams[..., k] @ own) for k, own in enumerate(inners)))
+
+
+def stored(matrix: Matrix) -> Matrix:
+    """Dense where BLAS is the faster, unless that would hide a diagonal."""
+    if not is_sparse(matrix):
+        return dense(matrix)
+    matrix, entries = csr(matrix), math.prod(matrix.shape)
+    thick = matrix.nnz >= DENSE_SHARE * entries or entries <= SMALL_BLOCK
+    return dense(matrix) if thick and np.diff(matrix.indptr).max(initial=0) > 1 else matrix
