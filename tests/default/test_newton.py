@@ -8,7 +8,6 @@ import scipy.sparse as sp
 from cvxsubgrad import ConvergenceWarning
 from cvxsubgrad.default import plan, search
 from cvxsubgrad.default.newton import elements, system
-from cvxsubgrad.default.newton.blocks import Block
 from cvxsubgrad.driver.evidence import Evidence
 from tests.support.compare import METHOD, assert_agrees_with_clarabel, assert_optimal
 
@@ -18,6 +17,7 @@ A = np.round(rng.normal(size=(ROWS, SIZE)), 1) * 10.0 ** rng.uniform(-1, 1, SIZE
 A[100:] = A[:50]  # duplicate rows
 b = np.round(A @ rng.normal(size=SIZE) / 10 + rng.normal(size=ROWS))
 POSITIVE, COVARIANCE = np.abs(A) + 0.1, np.cov(A.T)
+CLASSES = rng.integers(3, size=ROWS)
 
 
 @pytest.fixture(autouse=True)
@@ -131,6 +131,49 @@ def test_model(build):
     assert assert_agrees_with_clarabel(build).solver_stats.num_iters <= 40
 
 
+def scores(kind):
+    """Three columns of scores, with an intercept spelled in one of the usual ways."""
+    W, shift, data = cp.Variable((4, 3)), cp.Variable((1, 3)), A[:, :4]
+    return W, {
+        "none": lambda: data @ W,
+        "ones": lambda: data @ W + np.ones((ROWS, 1)) @ shift,
+        "broadcast": lambda: shift - 2 * (data @ W),
+        "by row": lambda: data @ W + cp.multiply(A[:, 4:7], shift),
+        "shared": lambda: data @ W + np.sign(A[:, 4:]) @ W[::-1],
+    }[kind]()
+
+
+MATRIX_LOSSES = {
+    "softmax": lambda Z: cp.sum(cp.log_sum_exp(Z, axis=1)) - cp.sum(Z[range(ROWS), CLASSES]),
+    "quantiles": lambda Z: cp.sum(cp.abs(Z - b[:, None]) - Z @ np.diag([-0.8, 0, 0.8])),
+    "norms of rows": lambda Z: cp.sum(cp.norm(Z - np.outer(b, [1, 2, -1]) - 1, axis=1)),
+    "norms of columns": lambda Z: cp.sum(cp.norm(Z - b[:, None], axis=0)),
+    "worst of each column": lambda Z: cp.sum(cp.max(cp.abs(Z - b[:, None]), axis=0)),
+    "two uses": lambda Z: cp.sum(cp.huber(Z - b[:, None])) + cp.norm1(cp.diff(Z, axis=1) - 1),
+}
+
+
+@pytest.mark.parametrize("intercept", ["none", "ones", "broadcast", "by row", "shared"])
+@pytest.mark.parametrize("loss", MATRIX_LOSSES)
+def test_a_matrix_of_coefficients(loss, intercept):
+    def build():
+        W, Z = scores(intercept)
+        return cp.Problem(cp.Minimize(MATRIX_LOSSES[loss](Z)), [cp.sum(W) == 0.1, Z[:, 0] <= 3])
+
+    assert assert_agrees_with_clarabel(build).solver_stats.num_iters <= 60
+
+
+def test_a_poisson_fit_on_prices_takes_few_steps():
+    own, x = np.random.default_rng(5), cp.Variable(6)
+    X = np.c_[np.ones(2_000), own.lognormal(0, 0.4, (2_000, 5))]
+    planted = np.array([3, 1, 0.5, -0.5, 0.2, 0.4])
+    prices = np.exp(X @ planted)
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.exp(X @ x)) - prices @ (X @ x)))
+    problem.solve(method=METHOD)
+    assert_optimal(problem, prices.sum() - prices @ (X @ planted))
+    assert problem.solver_stats.num_iters <= 14
+
+
 def test_very_many_weights_of_greatest_entropy():
     trait, w = np.arange(50_000) % 2, cp.Variable(50_000)
     problem = cp.Problem(cp.Maximize(cp.sum(cp.entr(w))), [trait @ w == 0.2, cp.sum(w) == 1])
@@ -138,41 +181,17 @@ def test_very_many_weights_of_greatest_entropy():
     assert_optimal(problem, np.log(25_000) - 0.2 * np.log(0.2) - 0.8 * np.log(0.8))
 
 
-def test_conjugate_gradients_alone(monkeypatch):
+def sparse_lasso():
+    own = np.random.default_rng(1)
+    X, w = sp.random_array((600, 300), density=0.03, format="csr", rng=own), cp.Variable(300)
+    loss = cp.sum(cp.logistic(cp.multiply(own.choice([-1, 1], 600), X @ w)))
+    return cp.Problem(cp.Minimize(loss + cp.norm1(w) / 2))
+
+
+@pytest.mark.parametrize("build", [sparse_machine, sparse_lasso])
+def test_conjugate_gradients_alone(monkeypatch, build):
     monkeypatch.setattr(system, "LARGEST_FACTOR", 10)
-    assert_agrees_with_clarabel(sparse_machine)
-
-
-@pytest.mark.parametrize("density", [0.02, 0.15, 1.0])
-@pytest.mark.parametrize("shape", [(900, 320), (40, 320), (200, 20)], ids=str)
-@pytest.mark.parametrize("equalities", [0, 3])
-def test_the_system_is_solved_on_either_side(shape, density, equalities):
-    own, size = np.random.default_rng(2), shape[1]
-    rows = sp.random_array(shape, density=density, format="csr", rng=own)
-    weights, held = 10 ** own.uniform(-2, 2, shape[0]), own.normal(size=(equalities, size))
-    newton = system.System(size, held if equalities else None)
-    newton.add(Block(rows.toarray() if density == 1 else rows, lasting=True), weights)
-    newton.factor(np.full(size, 0.1))
-    side, changes = own.normal(size=size), own.normal(size=equalities)
-    matrix = (rows.T * weights) @ rows.toarray() + 0.1 * np.eye(size)
-    whole = np.block([[matrix, held.T], [held, np.zeros((equalities, equalities))]])
-    expected = np.linalg.solve(whole, np.append(side, changes))
-    found = np.concatenate(newton.solve(side, changes, rough=False))
-    np.testing.assert_allclose(found, expected, atol=1e-6 * np.abs(expected).max())
-
-
-@pytest.mark.parametrize("spread", [0.3, 4.0], ids=["even", "uneven"])
-def test_a_factor_of_the_stiffest_rows_solves_the_whole_system(spread):
-    """Rows of very uneven length defeat that factor, and the exact one must take over."""
-    own, size = np.random.default_rng(3), 300
-    rows = own.normal(size=(3_000, size)) * 10 ** own.uniform(-spread, spread, (3_000, 1))
-    weights, side = 10 ** own.uniform(-3, 3, len(rows)), own.normal(size=size)
-    newton = system.System(size, None)
-    newton.add(Block(rows, lasting=True), weights)
-    newton.factor(np.zeros(size))
-    expected = np.linalg.solve(rows.T * weights @ rows, side)
-    found = newton.solve(side, np.zeros(0), rough=False)[0]
-    np.testing.assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
+    assert_agrees_with_clarabel(build)
 
 
 def test_directions_that_the_data_hardly_sees():

@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from cvxpy.atoms.atom import Atom
+from scipy import special
 
 from cvxsubgrad.cvxpy_internals import DEFINED_BY_A_PROBLEM
 from cvxsubgrad.oracles.compiler import BUILDERS
@@ -78,6 +79,15 @@ def test_in_a_batch(name):
     compiled = Compiled(*[case.build(f * v) for f, v in ((0.5, x), (1.5, y), (0.7, x))])
     point, other = np.random.default_rng(0).uniform(0.5, 2, (2, compiled.layout.size))
     assert_sound(compiled, point, [other])
+
+
+def test_logistic_and_entropy_keep_their_digits_at_the_extremes():
+    x, far = cp.Variable(5), np.array([-800, -40, 0, 40, 800.0])
+    at = Compiled(cp.logistic(x))(far)
+    np.testing.assert_allclose(at.values, np.logaddexp(0, far), rtol=1e-14)
+    np.testing.assert_allclose(np.diag(jacobian(at)), special.expit(far), rtol=1e-14)
+    shares = np.array([0, 1e-300, 0.5, 1, 1e300])
+    np.testing.assert_allclose(Compiled(cp.entr(x))(shares).values, special.entr(shares), 1e-14)
 
 
 @pytest.mark.parametrize("name", QUASICONVEX)
