@@ -5,21 +5,20 @@ data for each direction. But near a point only a few of its rows change sides. K
 as they are, and the tangent of all others, gives a minorant that is exact around the point.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 
-from cvxsubgrad.arrays import EPS, Array, dense, dense_as_is, largest_entries, selection
-from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Affine, Node, Summary
+from cvxsubgrad.arrays import EPS, Array, dense
+from cvxsubgrad.oracles.affine import Affine, Node
 from cvxsubgrad.oracles.nodes import Nonlinear
-from cvxsubgrad.oracles.rules import Kinks
+from cvxsubgrad.oracles.peaks import Peaks
+from cvxsubgrad.oracles.scans import RunningMaximum
 from cvxsubgrad.oracles.sensitivity import Origin
-from cvxsubgrad.oracles.tape import Evaluation, Oracle, spread, upstream
-
-#: Each threshold is a variable of the subproblem that holds its hinges.
-MOST_THRESHOLDS = 50
+from cvxsubgrad.oracles.sites import Hinges, Site, Summarised
+from cvxsubgrad.oracles.tape import Evaluation, spread
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,8 @@ class BentCut:
     margins: Array
     hinges: Array
     sides: Array
-    #: One column of zeros and ones for each set of hinges whose shares have a fixed sum.
+    #: A column for each threshold, with its coefficient in each hinge. Those of `sum_largest` are
+    #: zeros and ones, so that a set of shares has a fixed sum.
     ties: Array
     #: Marks the hinges that are only the nearest of many: beyond them the cut is loose.
     nearest_only: Array
@@ -44,6 +44,8 @@ class BentCut:
     precision: float
     #: Each hinge is made of entries of maps on the tape: a map, hinges, their entries, factors.
     sources: Sequence[tuple[Affine, slice, Array, Array]] = ()
+    #: For a rival to a peak of a running maximum, the column of that peak; else -1.
+    rivals: Array | None = None
 
     def bends(self, shares: Array) -> list[tuple[Affine, Array, Array]]:
         """Return the weights that these shares add to entries of those maps."""
@@ -58,97 +60,23 @@ class BentCut:
 
     def _changes(self, shares: Array) -> Array:
         changes = np.clip(shares, 0, 1) - self.sides
-        for tied in self.ties.T > 0:
+        rivals = np.full(len(changes), -1) if self.rivals is None else self.rivals
+        own, peaks = np.flatnonzero(rivals >= 0), np.unique(rivals[rivals >= 0])
+        for tied in np.delete(self.ties, peaks, axis=1).T > 0:
             rising, falling = tied & (changes > 0), tied & (changes < 0)
             gained, lost = changes[rising].sum(), -changes[falling].sum()
             if gained != lost:
                 changes[rising if gained > lost else falling] *= min(gained, lost) / max(
                     gained, lost
                 )
+        if len(own):
+            # Rivals may take no more weight than the other hinges leave on their peak.
+            columns, shares = rivals[own], (changes + self.sides)[own]
+            taken = np.bincount(columns, -self.ties[own, columns] * shares)[columns]
+            excess = -(changes @ self.ties)[columns]
+            over = np.flatnonzero((excess > 0) & (taken > 0))
+            changes[own[over]] -= shares[over] * np.minimum(excess[over] / taken[over], 1)
         return np.asarray(changes)
-
-
-def kinked_nodes(oracle: Oracle) -> list[Node]:
-    """The nodes at which a cut may bend. None feeds another, which would change its weight."""
-    found: list[Node] = []
-    inner: set[Node] = set()
-    for node in reversed(oracle.nodes):
-        if node.summarises and node not in inner:
-            found.append(node)
-        elif isinstance(node, Nonlinear) and node.rule.kinks and node not in inner:
-            sources = upstream(node.inputs)
-            valid = node.rule.monotone or all(source.linear for source in sources)
-            if valid and not (node.rule.tied and node.size > MOST_THRESHOLDS):
-                found.append(node)
-                inner.update(sources)
-    return found
-
-
-class Site:
-    """The hinges of one node. `weights` are those that the function puts on the node's entries."""
-
-    #: How many like it each hinge stands for.
-    counts: Array | None = None
-
-    def __init__(self, at: Evaluation, node: Nonlinear, weights: Array) -> None:
-        self._at, self._node, self.tied = at, node, node.rule.tied
-        self.margins, self.sides, self._factors = self._kinks(at)
-        #: How many hinges each entry of the node has.
-        self.width = len(self.margins) // node.size
-        self.weights = weights if self.width == 1 else np.repeat(weights, self.width)
-
-    def _kinks(self, at: Evaluation) -> Kinks:
-        node = self._node
-        assert node.rule.kinks is not None
-        return node.rule.kinks(at.slopes_of(node), *at.arguments_of(node))
-
-    def changes(self, other: Evaluation) -> Array:
-        """Return how far each margin moves on the way to another point."""
-        return np.asarray(self.margins - self._kinks(other).margins)
-
-    def masked(self, distances: Array) -> Array:
-        """Put infinitely far away, in place, the hinges that play no part."""
-        distances[self.weights == 0] = np.inf
-        return distances
-
-    def seeds(self, rows: Array) -> Iterator[tuple[Affine, Array, Array]]:
-        """Yield inputs of the node, an entry for each of these hinges, and the weight on it."""
-        for part, factor in zip(self._node.inputs, self._factors, strict=True):
-            yield part, rows, np.broadcast_to(factor, len(self.margins))[rows] * self.weights[rows]
-
-    def hinges(self, rows: Array) -> tuple[Array, Array]:
-        """Return those of the rows that have a usable slope, with their slopes."""
-        slopes = self._slopes(rows) if len(rows) else np.zeros((0, len(self._at.x)))
-        kept = largest_entries(slopes, axis=1) < STEEPEST_SLOPE
-        return (rows, slopes) if kept.all() else (rows[kept], slopes[kept])
-
-    def _slopes(self, rows: Array) -> Array:
-        pulled = [
-            dense_as_is(self._at.pull(part, selection(entries, part.size, factors)))
-            for part, entries, factors in self.seeds(rows)
-            if part.reach
-        ]
-        return sum(pulled[1:], pulled[0])
-
-
-class _Summarised(Site):
-    """The sample of hinges that a node gives of the data which it hides."""
-
-    def __init__(self, at: Evaluation, node: Node, weight: float, summary: Summary) -> None:
-        self._at, self._input, self.tied = at, node.inputs[0], False
-        self.margins, self._rows, self.sides, self.counts, _ = summary
-        self.width, self.weights = 1, np.full(len(self.margins), weight)
-
-    def changes(self, other: Evaluation) -> Array:
-        step = self._at.value_of(self._input) - other.value_of(self._input)
-        return np.asarray(self._rows @ step)
-
-    def seeds(self, rows: Array) -> Iterator[tuple[Affine, Array, Array]]:
-        for entry, column in enumerate(self._rows[rows].T):
-            yield self._input, np.full(len(rows), entry), column * self.weights[rows]
-
-    def _slopes(self, rows: Array) -> Array:
-        return dense_as_is(self._at.pull(self._input, self._rows[rows] * self.weights[rows, None]))
 
 
 class NearKinks:
@@ -189,12 +117,14 @@ class NearKinks:
         at = self._at
         if isinstance(node, Nonlinear):
             return Site(at, node, weights)
+        if isinstance(node, RunningMaximum):
+            return Peaks(at, node, weights)
         if (summary := node.summary(at.memories[node])) is None:
             return None
         if np.any(summary.hessian):
             half = dense(at.pull(node.inputs[0], weights[0] * summary.hessian))
             self.hessian = self.hessian + dense(at.pull(node.inputs[0], half.T))
-        return _Summarised(at, node, weights[0], summary) if len(summary.margins) else None
+        return Summarised(at, node, weights[0], summary) if len(summary.margins) else None
 
     @property
     def distances(self) -> Array:
@@ -205,34 +135,47 @@ class NearKinks:
     def cut(self, horizon: float, error: float = 0.0) -> BentCut:
         """Return the tangent, bent at the kinks that are fewer steps away than this."""
         at, none = self._at, np.zeros(0)
-        pieces = [(none, np.zeros((0, len(at.x))), none, none.astype(bool))]
-        ties, sources, count = [np.zeros((0, 0))], [], 0
-        for site in (*self._ranked, *self._held):
-            ranked = site in self._ranked
-            chosen = self._ranked[site][1] < horizon if ranked else np.ones(len(site.margins))
-            rows, slopes = site.hinges(np.flatnonzero(chosen))
-            margins, groups = site.weights[rows] * site.margins[rows], rows // site.width
-            partial = np.full(len(rows), ranked and horizon < np.inf)
-            own, count = slice(count, count + len(rows)), count + len(rows)
-            sources += [(part, own, entries, seed) for part, entries, seed in site.seeds(rows)]
-            pieces.append((margins, slopes, site.sides[rows], partial))
-            ties.append(groups[:, None] == np.unique(groups if site.tied else none))
+        horizons = dict.fromkeys(self._ranked, horizon) | dict.fromkeys(self._held, np.inf)
+        groups = [Hinges(none, np.zeros((0, len(at.x))), none, none > 0, np.zeros((0, 0)), [])]
+        for site, own in horizons.items():
+            if not isinstance(site, Peaks):
+                chosen = self._ranked[site][1] < own if own < np.inf else np.ones(len(site.margins))
+                groups.append(site.held(np.flatnonzero(chosen), own < np.inf))
+        outer, ties = groups[1:], linalg.block_diag(*(group.ties for group in groups))
+        rivals = np.full(len(ties), -1)
+        for site, own in horizons.items():
+            if isinstance(site, Peaks):
+                reach = own * self._ranked[site][0] if own < np.inf else np.inf
+                group, rises = site.with_rivals(reach, outer)
+                groups.append(group)
+                owners = np.nonzero(group.ties)[1] + ties.shape[1]
+                rivals = np.concatenate(
+                    [rivals, owners, np.full(len(group.ties) - len(owners), -1)]
+                )
+                ties = linalg.block_diag(ties, group.ties)
+                ties[: len(rises), ties.shape[1] - rises.shape[1] :] = rises
         margins, hinges, sides, partial = (
-            np.concatenate(part) for part in zip(*pieces, strict=True)
+            np.concatenate([group[field] for group in groups]) for field in range(4)
         )
-        value, tied = float(at.values[self._index]), linalg.block_diag(*ties)
+        ends = np.cumsum([len(group.margins) for group in groups])
+        sources = [
+            (part, slice(end - len(entries), end), entries, seed)
+            for group, end in zip(groups, ends, strict=True)
+            for part, entries, seed in group.seeds
+        ]
         return BentCut(
             at.x,
-            value,
+            float(at.values[self._index]),
             self._tangent,
             margins,
             hinges,
             sides,
-            tied,
+            ties,
             partial,
             error,
             at.slope_precision,
             sources,
+            rivals,
         )
 
     def curvature(self, horizon: float, count: int) -> Array:

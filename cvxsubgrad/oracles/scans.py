@@ -54,10 +54,14 @@ class RunningMaximum(Node):
     def spread(self, sizes: Sequence[Array], memory: Memory) -> Array:
         return np.asarray(sizes[0][cast(Array, memory)])
 
-    def falls(self, memory: Memory) -> Sparse:
-        """Return the map to how far each entry is below the peak before it: it bends at 0."""
+    def before(self, memory: Memory) -> Array:
+        """Return the place of the peak before each entry. The first has its own."""
         peaks = cast(Array, memory).reshape(self.shape)
         before = np.roll(peaks, 1, self.axis)
         np.moveaxis(before, self.axis, 0)[0] = np.take(peaks, 0, self.axis)
-        pairs = np.column_stack([before.ravel(), np.arange(self.size)])
+        return before.ravel()
+
+    def falls(self, memory: Memory) -> Sparse:
+        """Return the map to how far each entry is below the peak before it: it bends at 0."""
+        pairs = np.column_stack([self.before(memory), np.arange(self.size)])
         return selection(pairs, self.size, np.tile([1.0, -1.0], (self.size, 1)))

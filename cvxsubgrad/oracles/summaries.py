@@ -8,8 +8,8 @@ import numpy as np
 from cvxsubgrad.arrays import Array, dense, scale_rows, selection
 from cvxsubgrad.oracles.affine import Affine, Summary
 from cvxsubgrad.oracles.curvature import curvature_of
-from cvxsubgrad.oracles.kinks import Site, kinked_nodes
 from cvxsubgrad.oracles.nodes import Nonlinear
+from cvxsubgrad.oracles.sites import Site, kinked_nodes
 from cvxsubgrad.oracles.tape import Evaluation
 from cvxsubgrad.sparse import is_sparse
 

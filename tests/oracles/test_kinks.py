@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from cvxsubgrad.oracles.kinks import NearKinks, kinked_nodes
+from cvxsubgrad.oracles.kinks import NearKinks
 from cvxsubgrad.oracles.quadratics import Hessian, diagonal_curvature
+from cvxsubgrad.oracles.sites import kinked_nodes
 from tests.oracles.checks import ROUNDING, Compiled
 
 RNG = np.random.default_rng(0)

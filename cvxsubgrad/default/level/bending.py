@@ -22,8 +22,9 @@ from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.model.splitting import is_light
 from cvxsubgrad.oracles.affine import Node
-from cvxsubgrad.oracles.kinks import NearKinks, kinked_nodes
+from cvxsubgrad.oracles.kinks import NearKinks
 from cvxsubgrad.oracles.quadratics import Hessian, squaring_node
+from cvxsubgrad.oracles.sites import kinked_nodes
 
 #: The hinges held are at least and at most this many for each variable, and some spare.
 FEWEST_PER_VARIABLE, MOST_PER_VARIABLE, SPARE_HINGES = 5, 20, 300

@@ -14,10 +14,10 @@ from cvxsubgrad.model.parts import Part
 from cvxsubgrad.oracles.affine import Affine, Node, add, as_sparse, stack
 from cvxsubgrad.oracles.compiler import take
 from cvxsubgrad.oracles.curvature import curvature_of
-from cvxsubgrad.oracles.kinks import MOST_THRESHOLDS
 from cvxsubgrad.oracles.nodes import Data, Nonlinear, Operator, Product, Stored
 from cvxsubgrad.oracles.rewiring import rewired, written_out
 from cvxsubgrad.oracles.rules import RULES
+from cvxsubgrad.oracles.sites import MOST_THRESHOLDS
 from cvxsubgrad.oracles.tape import upstream
 
 _MAXIMUM, _MINIMUM, _ABSOLUTE = RULES[cp.maximum], RULES[cp.minimum], RULES[cp.abs]
