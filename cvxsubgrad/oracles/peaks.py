@@ -47,7 +47,7 @@ class Peaks(Site):
         return dense_as_is(self._at.pull(self._input, selection(pairs, self._input.size, signed)))
 
     def with_rivals(self, reach: Array | float, outer: Sequence[Hinges]) -> tuple[Hinges, Array]:
-        """Return the hinges of the entries within `reach` of a peak, which may each take its weight.
+        """Return the hinges of the entries within `reach` of a peak, which may take its weight.
 
         The heaviest stretches get a threshold for the height of their maximum. It also enters the
         `outer` hinges that the node feeds, with the coefficients that are returned second.
@@ -100,7 +100,7 @@ class Peaks(Site):
         return csr(sp.vstack(blocks))
 
     def _rivals(self, firsts: Array, starts: Array, reach: Array | float) -> tuple[Array, Array]:
-        """Return places in `firsts`, each with the nearest entries up to it, its peak among them."""
+        """Return places in `firsts`, each with its peak and the nearest entries up to it."""
         length, peaks = self._scan.shape[self._scan.axis], self._peaks[firsts]
         gaps = self._heights[peaks, None] - self._heights[starts]
         within = gaps < np.broadcast_to(reach, self._scan.size)[starts]

@@ -257,7 +257,8 @@ class Evaluation:
         if seed.ndim == 2 and seed.shape[0] * oracle.width <= DENSE_SEED_LIMIT:
             seed = dense(seed)
         elif seed.ndim == 2:
-            fan = max((node.fan for node in upstream([start]) if node in memories), default=1)
+            wide_nodes = (n for n in upstream([start]) if n.fan > 1 and n in memories)
+            fan = max((n.fan for n in wide_nodes if self._running_rows(n) is None), default=1)
             step = max(LARGEST_SEED // fan, 1)
             if fan > 1 and seed.shape[0] > step:
                 starts = range(0, seed.shape[0], step)
