@@ -63,6 +63,27 @@ def test_fewer_passes_than_variables_give_a_bound_on_all_of_q(name):
     assert (report.radius, report.conic_solves) == (np.inf, 0)
 
 
+def drawdowns(x):
+    wealth = cp.cumsum(cp.hstack([0, (RETURNS - 0.1) @ x]))
+    return cp.cummax(wealth) - wealth
+
+
+DRAWDOWN_MODELS = {
+    "tail": lambda x: least(cp.sum_largest(drawdowns(x), 100), x >= 0, cp.sum(x) == 1),
+    "mean_limit": lambda x: least(
+        cp.sum_squares(x - 1 / SIZE), cp.sum(drawdowns(x)) <= 0.08 * ROWS, cp.sum(x) == 1
+    ),
+}
+
+
+@pytest.mark.parametrize("name", DRAWDOWN_MODELS)
+def test_drawdowns_take_few_passes(name):
+    problem, reference = (DRAWDOWN_MODELS[name](cp.Variable(SIZE)) for _ in range(2))
+    problem.solve(method=METHOD)
+    assert_same_answer(problem, reference)
+    assert problem.solver_stats.extra_stats.oracle_calls <= 3 * SIZE
+
+
 def test_the_report_says_how_little_was_held():
     problem = MODELS["machine"](cp.Variable(SIZE))
     problem.solve(method=METHOD)

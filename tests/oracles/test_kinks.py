@@ -14,6 +14,8 @@ RNG = np.random.default_rng(0)
 A, B, WEIGHTS = RNG.standard_normal((60, 4)), RNG.standard_normal(60), RNG.random(60)
 X = cp.Variable(4)
 ERRORS = A @ X - B
+DRAWDOWNS = cp.cummax(cp.cumsum(ERRORS)) - cp.cumsum(ERRORS)
+TABLE = cp.reshape(ERRORS, (20, 3), order="F")
 
 # All kinks of these are hinges, so a cut that holds them all is the function itself.
 PIECEWISE_LINEAR = {
@@ -25,7 +27,12 @@ PIECEWISE_LINEAR = {
     "largest": 2 * cp.sum_largest(ERRORS, 7),
     "fractional": cp.sum_largest(ERRORS, 7.25),
     "two_tails": cp.sum_largest(ERRORS[:30], 5) - 3 * cp.sum_smallest(ERRORS[30:], 9),
-    "columns": WEIGHTS[:3] @ cp.norm1(cp.reshape(ERRORS, (20, 3), order="F"), axis=0),
+    "columns": WEIGHTS[:3] @ cp.norm1(TABLE, axis=0),
+}
+PEAKS = {
+    "mean_drawdown": cp.sum(DRAWDOWNS),
+    "some_peaks": (WEIGHTS * (WEIGHTS > 0.5)) @ cp.cummax(ERRORS),
+    "peaks_by_row": cp.sum(cp.cummax(TABLE, axis=1)),
 }
 NESTED = {
     "dead_zone": cp.sum(cp.pos(cp.abs(ERRORS) - 0.5)),
@@ -35,6 +42,13 @@ NESTED = {
     "squared_norm": cp.square(cp.norm1(ERRORS)),
     "three_pieces": cp.sum(cp.maximum(ERRORS, -ERRORS, 0.5)) + cp.norm1(X),
     "least_of_three": -cp.sum(cp.minimum(ERRORS, -2 * ERRORS, -0.5)),
+    "drawdown_tail": cp.sum_largest(DRAWDOWNS, 9),
+    "drawdown_excess": cp.sum(cp.pos(DRAWDOWNS - 2)),
+    "largest_drawdown": cp.max(DRAWDOWNS),
+    "squared_drawdowns": cp.sum_squares(cp.pos(DRAWDOWNS)),
+    "peaks_by_column": cp.sum(cp.cummax(TABLE, axis=0)),
+    "peaks_of_sizes": cp.sum(cp.cummax(cp.abs(ERRORS))),
+    "peaks_in_two_tails": cp.sum_largest(DRAWDOWNS, 9) + cp.sum_largest(DRAWDOWNS[20:], 3.5),
     "shared": cp.sum(sizes := cp.abs(ERRORS)) + 5 * cp.sum(cp.pos(sizes - 1)),
 }
 
@@ -72,10 +86,19 @@ def test_cut_with_the_nearest_kinks_is_exact_nearby(name):
     assert highest(cut, start + step) == pytest.approx(expected, rel=ROUNDING)
 
 
-@pytest.mark.parametrize("name", PIECEWISE_LINEAR | NESTED)
+@pytest.mark.parametrize("name", [*PEAKS, "drawdown_tail", "drawdown_excess"])
+@pytest.mark.parametrize("seed", range(4))
+def test_cut_with_the_rivals_to_the_peaks_is_exact_nearby(name, seed):
+    compiled, rng = Compiled((PEAKS | NESTED)[name]), np.random.default_rng(seed)
+    start, step = 0.3 * rng.standard_normal(4), 0.1 * rng.standard_normal(4)
+    cut, expected = near_kinks(compiled, start, step).cut(3.0), compiled.expected(start + step)[0]
+    assert highest(cut, start + step) == pytest.approx(expected, rel=ROUNDING)
+
+
+@pytest.mark.parametrize("name", PIECEWISE_LINEAR | PEAKS | NESTED)
 @pytest.mark.parametrize("horizon", [1.0, np.inf])
 def test_no_choice_of_shares_passes_the_function(name, horizon):
-    compiled, rng = Compiled((PIECEWISE_LINEAR | NESTED)[name]), np.random.default_rng(3)
+    compiled, rng = Compiled((PIECEWISE_LINEAR | PEAKS | NESTED)[name]), np.random.default_rng(3)
     cut = near_kinks(compiled, rng.standard_normal(4), rng.standard_normal(4)).cut(horizon)
     for length in (0.1, 1.0, 30.0):
         for x in cut.x + length * rng.standard_normal((4, 4)):
