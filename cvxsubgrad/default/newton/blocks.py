@@ -61,6 +61,11 @@ class Block:
             return self.matrix.size / 2, by_blas
         return 2 * self.matrix.nnz, min(self.matrix.nnz**2 / self.shape[0], by_blas)
 
+    @property
+    def halvable(self) -> bool:
+        """Whether it is dense and lasts, so that a copy in single precision repays its making."""
+        return self._lasting and not is_sparse(self.matrix)
+
     @cached_property
     def single(self) -> Array:
         """A dense block in single precision, which is read twice as fast."""
@@ -134,9 +139,7 @@ class Block:
         """
         count, size = self.shape
         kept = max(int(STIFF_SHARE * count), int(STIFF_PER_VARIABLE * size))
-        if not (
-            self._lasting and not is_sparse(self.matrix) and count > 3 * kept and weights.min() >= 0
-        ):
+        if not (self.halvable and count > 3 * kept and weights.min() >= 0):
             return None
         order = np.argpartition(weights, -kept)
         mean, stiff = weights[order[:-kept]].mean(), np.sort(order[-kept:])

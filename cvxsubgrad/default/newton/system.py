@@ -33,7 +33,7 @@ RIDGES = (1e-15, 1e-13, 1e-11, 1e-8, 1e-5, 1e-2)
 AFTER_FACTOR, ON_THEIR_OWN = 1e-7, 3e-2
 #: The second is at most this many times the relative gap, or the slope is never left flat enough.
 PER_GAP = 30.0
-#: Where only the stiffest rows went into the factor, these do for a prediction and a step that is
+#: Where products are in single precision, these do for a prediction and a step that is
 #: far from the solution.
 PREDICTING, FAR_OFF = 0.2, 1e-4
 #: They replace a factor that would cost as much as this many of their steps or more, if for that
@@ -51,7 +51,9 @@ class System:
         self._equalities = None if equalities is None else Block(equalities)
         self._precision: type = np.float32 if size >= COSTLY_FROM else float
         self._stacked: tuple[list[Block], Block] | None = None
-        self._share, self._spared = AFTER_FACTOR, list[Block]()
+        self._share = AFTER_FACTOR
+        #: The blocks whose products are taken in single precision.
+        self._spared = list[Block]()
         #: Whether conjugate gradients alone may be cheaper than a factor; None until that is tried.
         self._quick: bool | None = None if size >= COSTLY_FROM else False
         self.clear()
@@ -92,6 +94,7 @@ class System:
             scales = 1 / (self._diagonal + np.maximum(self._of_blocks(), 0))
             self._steps = self._affordable if self._quick else MOST_STEPS
             self._share = ON_THEIR_OWN
+            self._spared = self._halvable if self._quick else []
         if scales is not None:
             self._inverse = partial(np.multiply, scales)
         if (held := self._equalities) is not None:
@@ -99,6 +102,10 @@ class System:
                 self._schur = _factored(dense(held.matrix @ self._inverse(dense(held.matrix)).T))
             else:
                 self._schur = _factored(held.columns.gram(scales, float))
+
+    @property
+    def _halvable(self) -> list[Block]:
+        return [block for block in self._weights if block.halvable]
 
     def _of_blocks(self) -> Array:
         return np.asarray(sum(block.diagonal(own) for block, own in self._weights.items()))
@@ -108,7 +115,7 @@ class System:
         if self._quick is None:
             product, forming = np.sum([block.costs for block in self._weights], axis=0)
             self._affordable = int((forming + self._size**3 / 3 / BLAS_ADVANTAGE) / product)
-            self._quick = False
+            self._quick, self._spared = False, self._halvable
             if self._affordable >= FEWEST_STEPS and (own := self._of_blocks()).min() >= 0:
                 units = np.where(own > 0, own**-0.5, 0)
                 scaled = LinearOperator(
@@ -116,6 +123,7 @@ class System:
                 )
                 side = np.random.default_rng(0).standard_normal(self._size) * (own > 0)
                 self._quick = not cg(scaled, side, rtol=TRIAL, maxiter=self._affordable)[1]
+            self._spared = []
         return self._quick
 
     def _by_variables(self) -> Callable[[Array], Array]:
