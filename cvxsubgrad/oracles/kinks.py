@@ -18,6 +18,7 @@ from cvxsubgrad.oracles.peaks import Peaks
 from cvxsubgrad.oracles.scans import RunningMaximum
 from cvxsubgrad.oracles.sensitivity import Origin
 from cvxsubgrad.oracles.sites import Hinges, Site, Summarised
+from cvxsubgrad.oracles.summaries import smooth_hessian
 from cvxsubgrad.oracles.tape import Evaluation, spread
 
 
@@ -83,7 +84,7 @@ class NearKinks:
     """The kinks of one entry of an evaluation, ranked by how soon a step would cross them.
 
     The step is one like that from `other`, an evaluation of the same oracle. The kinks of `few`
-    are not ranked: every cut holds them all.
+    are not ranked: every cut holds them all. The `smooth` nodes only give their Hessian.
     """
 
     def __init__(
@@ -93,13 +94,14 @@ class NearKinks:
         other: Evaluation,
         many: Sequence[Node],
         few: Sequence[Node],
+        smooth: Sequence[Node] = (),
     ) -> None:
         self._at, self._index = at, index
         #: Where its tangent comes from.
         self.origin = Origin(at.oracle, at.x, at.precision < EPS, int(index))
         self._tangent, adjoints = at.sweep(index)
-        #: The Hessian of the smooth atoms in data that nodes hide.
-        self.hessian: Array | float = 0.0
+        #: The Hessian of those, and of the smooth atoms in data that nodes hide.
+        self.hessian = smooth_hessian(at, {n: adjoints[n] for n in smooth if n in adjoints})
         # For each ranked site: how far each margin moves in one step, and how many steps it takes.
         self._ranked: dict[Site, tuple[Array, Array]] = {}
         self._held: list[Site] = []

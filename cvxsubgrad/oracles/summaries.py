@@ -6,7 +6,7 @@ A block of rows hands this in with its tangent, so that bent cuts need no furthe
 import numpy as np
 
 from cvxsubgrad.arrays import Array, dense, scale_rows, selection
-from cvxsubgrad.oracles.affine import Affine, Summary
+from cvxsubgrad.oracles.affine import Affine, Node, Summary
 from cvxsubgrad.oracles.curvature import curvature_of
 from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.sites import Site, kinked_nodes
@@ -21,8 +21,13 @@ def summary_of(at: Evaluation, count: int) -> Summary:
     for node in kinked_nodes(at.oracle):
         if isinstance(node, Nonlinear) and node in weights and not node.rule.tied:
             parts.append(_sampled(Site(at, node, np.abs(weights[node])), count))
-    smooth = (_hessian(at, n, np.abs(w)) for n, w in weights.items() if isinstance(n, Nonlinear))
-    return Summary.joined(parts)._replace(hessian=sum(smooth, 0.0))
+    return Summary.joined(parts)._replace(hessian=smooth_hessian(at, weights))
+
+
+def smooth_hessian(at: Evaluation, weights: dict[Node, Array]) -> Array | float:
+    """Return the Hessian of the smooth atoms among these nodes, each with its weights."""
+    own = (_hessian(at, n, np.abs(w)) for n, w in weights.items() if isinstance(n, Nonlinear))
+    return sum(own, 0.0)
 
 
 def _sampled(site: Site, count: int) -> Summary:

@@ -70,6 +70,8 @@ def drawdowns(x):
 
 DRAWDOWN_MODELS = {
     "tail": lambda x: least(cp.sum_largest(drawdowns(x), 100), x >= 0, cp.sum(x) == 1),
+    "risk_budget": lambda x: least(cp.sum_largest(drawdowns(x), 100), cp.sum(cp.log(x)) >= 0),
+    "barrier": lambda x: least(cp.sum_largest(drawdowns(x), 100) / 5 - cp.sum(cp.log(x))),
     "mean_limit": lambda x: least(
         cp.sum_squares(x - 1 / SIZE), cp.sum(drawdowns(x)) <= 0.08 * ROWS, cp.sum(x) == 1
     ),
@@ -82,6 +84,17 @@ def test_drawdowns_take_few_passes(name):
     problem.solve(method=METHOD)
     assert_same_answer(problem, reference)
     assert problem.solver_stats.extra_stats.oracle_calls <= 3 * SIZE
+
+
+def test_the_hessian_of_a_short_smooth_atom_steers_the_steps():
+    problem, reference = (
+        least(misfit(x) + cp.norm(x) / 10, cp.sum(x) == 1) for x in map(cp.Variable, [SIZE] * 2)
+    )
+    problem.solve(method=METHOD, algorithm="level")
+    report = problem.solver_stats.extra_stats
+    assert_same_answer(problem, reference)
+    assert report.oracle_calls <= FEW_PASSES
+    assert report.split["bent cuts"].endswith("kinks and the curvature of smooth atoms")
 
 
 def test_the_report_says_how_little_was_held():

@@ -2,7 +2,8 @@
 
 An exact step holds the kinks on the way to the minimum, once they are few, and proves a bound.
 Until then Newton's step stands in for it, on the curvature that those kinks add up to. Blocks of
-rows take part through a sample of their kinks, and the Hessian of their smooth atoms.
+rows take part through a sample of their kinks. The Hessian of their smooth atoms, and of short ones
+such as a barrier, steers both kinds of step.
 """
 
 import math
@@ -22,9 +23,12 @@ from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.model.splitting import is_light
 from cvxsubgrad.oracles.affine import Node
+from cvxsubgrad.oracles.curvature import curvature_of
 from cvxsubgrad.oracles.kinks import NearKinks
+from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.quadratics import Hessian, squaring_node
 from cvxsubgrad.oracles.sites import kinked_nodes
+from cvxsubgrad.oracles.tape import Oracle
 
 #: The hinges held are at least and at most this many for each variable, and some spare.
 FEWEST_PER_VARIABLE, MOST_PER_VARIABLE, SPARE_HINGES = 5, 20, 300
@@ -98,6 +102,9 @@ class Bending:
         half = sum(map(_count, many + self._of_constraints[0])) // 2
         self._most = min(self._most, max(half, PENALTY_KINKS * model.size))
         on_data = bool(many or self._of_constraints[0])
+        #: The short smooth atoms beside such sums, whose Hessian steers the steps.
+        self._curved_objective = self._curved(model.objective, known) if many else []
+        self._curved_constraints = self._curved(model.constraints, set()) if on_data else []
         for node in chain(*self._of_objective, *self._of_constraints):
             node.wanted_kinks = min(SAMPLED * self._most, MOST_ENTRIES // model.size)
         # Squares alone are worth holding, except beside a smooth loss, which cuts describe poorly.
@@ -112,7 +119,7 @@ class Bending:
         self._last: tuple[Backoff, float] | None = None
         #: Whether the last exact attempt found the minimum to lie beyond its kinks.
         self._fell_short = False
-        #: Whether the last attempt knew the Hessian of a smooth loss in blocks.
+        #: Whether the last attempt knew the Hessian of some smooth atom.
         self._smooth, self._cutbacks = False, 0
         self._held: int | None = None
 
@@ -123,7 +130,7 @@ class Bending:
             return ""
         kinks = sum(map(_count, chain(*self._of_objective, *self._of_constraints)))
         parts = [f"up to {self._held:,} of {kinks:,} kinks"] if self._held else []
-        parts += ["the curvature of blocks"] * self._smooth
+        parts += ["the curvature of smooth atoms"] * self._smooth
         return " and ".join(parts + ["the quadratic terms of f0"] * (not self._hessian.vanishes))
 
     def attempt(self, now: LevelState) -> Projection:
@@ -138,7 +145,7 @@ class Bending:
         distances = np.concatenate([kinks.distances for kinks in near.values()])
         horizon, reach = self._horizon(distances, now.last_step.remaining), now.last_step.remaining
         hessian = sum(_price(now, row) * kinks.hessian for row, kinks in near.items())
-        self._smooth = bool(np.any(hessian))
+        self._smooth = bool(np.any(hessian) and np.isfinite(hessian).all())
         smooth = now.coordinates.basis.T @ hessian @ now.coordinates.basis if self._smooth else 0.0
         if horizon and exact:
             found = self._minimise(now, near, horizon, self._exact, smooth)
@@ -180,6 +187,10 @@ class Bending:
         few = int(np.searchsorted(np.cumsum([_count(node) for node in nodes]), limit, "right"))
         return nodes[few:] if self._most > limit else [], nodes[:few]
 
+    def _curved(self, oracle: Oracle, known: set[Node | None]) -> list[Node]:
+        nodes = (n for n in oracle.nodes if isinstance(n, Nonlinear) and n not in known)
+        return [n for n in nodes if _count(n) <= PENALTY_KINKS * self._size and curvature_of(n)]
+
     def _near(self, now: LevelState) -> dict[int, NearKinks]:
         """Rank the kinks of the objective and of the highest constraints, by row."""
         at = now.best
@@ -189,9 +200,11 @@ class Bending:
             or (other.point.x == at.point.x).all()
         ):
             return {}
-        near = {OBJECTIVE: NearKinks(at.objective, 0, other.objective, *self._of_objective)}
-        for row in top(at.constraints.values, FEW_ROWS) if any(self._of_constraints) else ():
-            near[row] = NearKinks(at.constraints, row, other.constraints, *self._of_constraints)
+        nodes = (*self._of_objective, self._curved_objective)
+        near = {OBJECTIVE: NearKinks(at.objective, 0, other.objective, *nodes)}
+        nodes = (*self._of_constraints, self._curved_constraints)
+        for row in top(at.constraints.values, FEW_ROWS) if any(nodes) else ():
+            near[row] = NearKinks(at.constraints, row, other.constraints, *nodes)
         return near
 
     def _horizon(self, distances: Array, remaining: float) -> float:
