@@ -100,6 +100,9 @@ class NearKinks:
         #: Where its tangent comes from.
         self.origin = Origin(at.oracle, at.x, at.precision < EPS, int(index))
         self._tangent, adjoints = at.sweep(index)
+        #: The tangent's rise on the way to `other`, and how far the entry passes it there.
+        self.rise = float(self._tangent @ (other.x - at.x))
+        self.excess = float(other.values[index] - at.values[index]) - self.rise
         #: The Hessian of those, and of the smooth atoms in data that nodes hide.
         self.hessian = smooth_hessian(at, {n: adjoints[n] for n in smooth if n in adjoints})
         # For each ranked site: how far each margin moves in one step, and how many steps it takes.

@@ -41,6 +41,9 @@ PENALTY_KINKS = 2
 #: In units of the expected step: there must be room for the kinks this near, and those this near
 #: are held if they fit.
 NEEDED, WANTED = 1.5, 6.0
+#: The minimum is expected this many times as far as the one along the last step, and within this
+#: many such steps: a parabola says little about what lies beyond.
+OFF_THE_LINE, MOST_STEPS_LEFT = 1.5, 10.0
 #: An exact step that cuts the gap by this factor is followed by another.
 PAYING = 3.0
 #: Otherwise the pause grows by these factors: after an attempt that was given up, which is cheap,
@@ -137,13 +140,16 @@ class Bending:
         """Return the next point with its certificate, or no point to leave the step to others."""
         if (shorter := self._shortened(now)) is not None:
             return Projection(shorter)
+        damped = self._last is not None and self._last[0] is self._newton
         self._review(now)
         exact, newton = self._exact.due(), self._newton.due()
         near = self._near(now) if self._applies and (exact or newton) else {}
         if not near:
             return Projection(None)
         distances = np.concatenate([kinks.distances for kinks in near.values()])
-        horizon, reach = self._horizon(distances, now.last_step.remaining), now.last_step.remaining
+        # A damped step may have stopped far short.
+        reach = max(now.last_step.remaining, _way_left(now, near) if damped else 0.0)
+        horizon = self._horizon(distances, reach)
         hessian = sum(_price(now, row) * kinks.hessian for row, kinks in near.items())
         self._smooth = bool(np.any(hessian) and np.isfinite(hessian).all())
         smooth = now.coordinates.basis.T @ hessian @ now.coordinates.basis if self._smooth else 0.0
@@ -257,6 +263,13 @@ class Bending:
         if found.point is not None:
             self._last, self._held = (kind, now.gap), max(self._held or 0, count)
         return found
+
+
+def _way_left(now: LevelState, near: dict[int, NearKinks]) -> float:
+    """How many last steps away the minimum seems, by the Lagrangian's parabola along it."""
+    rise = sum(_price(now, row) * kinks.rise for row, kinks in near.items())
+    excess = sum(_price(now, row) * kinks.excess for row, kinks in near.items())
+    return min(OFF_THE_LINE * abs(rise) / (2 * excess), MOST_STEPS_LEFT) if excess > 0 else 0.0
 
 
 def _price(now: LevelState, row: int) -> float:
