@@ -279,12 +279,12 @@ class Affine:
         The result may be one of the given arrays, and must not be written to.
         """
         offset, blocks = self._absolute
-        total = None if offset is None or not constants else constants * offset
+        total = own = None if offset is None or not constants else constants * offset
         for node, block in blocks:
             term = sizes[node]
             if block is not None:
                 term = block.scale * term if isinstance(block, Diagonal) else block.dot(term)
-            total = term if total is None else total + term
+            total = term if total is None else np.add(total, term, out=own)
         return np.zeros(self.size) if total is None else total
 
     @overload
