@@ -60,6 +60,17 @@ def test_conjugate_gradients_replace_the_factor_only_while_they_are_quick(monkey
     assert bool(factors) == (turn != "never")
 
 
+@pytest.mark.parametrize(("gap", "in_single"), [(1e-2, True), (1e-6, False)])
+def test_products_are_in_single_precision_only_far_from_the_end(monkeypatch, gap, in_single):
+    own, products, product = np.random.default_rng(6), [], system._in_single
+    newton = system.System(300, None)
+    newton.add(Block(own.normal(size=(3_000, 300)), lasting=True), own.uniform(1, 2, 3_000))
+    newton.factor(0.0)
+    monkeypatch.setattr(system, "_in_single", lambda *a: products.append(a) or product(*a))
+    newton.solve(own.normal(size=300), np.zeros(0), rough=False, gap=gap)
+    assert bool(products) == in_single
+
+
 @pytest.mark.parametrize("even", [False, True], ids=["by entry", "by row"])
 def test_repeated_data_acts_as_if_written_out(even):
     own = np.random.default_rng(5)

@@ -152,10 +152,10 @@ class System:
 
         return inverse
 
-    def _times(self, move: Array, diagonal: Array | float) -> Array:
+    def _times(self, move: Array, diagonal: Array | float, exact: bool = False) -> Array:
         total = diagonal * move
         for block, weights in self._weights.items():
-            if block in self._spared:
+            if block in self._spared and not exact:
                 total += _in_single(block.single.T, weights * _in_single(block.single, move))
             else:
                 total += block.pulled(weights * block.times(move))
@@ -198,14 +198,16 @@ class System:
         first, direction, size = abs(float(side @ move)), np.zeros(self._size), 1.0
         if alone and self._last is not None:
             move = self._last
-        residual = side - self._times(move, self._diagonal)
+        # The rounding of single precision would stay in the slope, which a bound needs to cancel.
+        exact = not rough and gap < FAR_OFF
+        residual = side - self._times(move, self._diagonal, exact)
         for _ in range(self._steps):
             scaled, more, residual = self._preconditioned(residual, 0.0)
             multipliers, size, before = multipliers + more, float(residual @ scaled), size
             if not size > share**2 * first:
                 break
             direction = scaled + size / before * direction
-            image = self._times(direction, self._diagonal)
+            image = self._times(direction, self._diagonal, exact)
             if not (bend := float(direction @ image)) > 0:
                 break
             move, residual = move + size / bend * direction, residual - size / bend * image
