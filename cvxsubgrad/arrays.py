@@ -43,7 +43,8 @@ def selection(columns: Array, width: int, weights: Array | None = None) -> Spars
     count = len(columns)
     per_row = columns.size // count if count else 0
     data = np.ones(columns.size) if weights is None else weights.ravel()
-    return csr((data, columns.ravel(), np.arange(count + 1) * per_row), (count, width))
+    starts = per_row * np.arange(count + 1, dtype=np.result_type(columns, np.int32))
+    return csr((data, columns.ravel(), starts), (count, width))
 
 
 def stack_rows(matrices: Sequence[Matrix]) -> Matrix:
@@ -93,6 +94,11 @@ def largest_entries(matrix: Matrix, axis: int) -> Array:
     if 0 in matrix.shape:
         return np.zeros(matrix.shape[1 - axis])
     return dense(magnitudes(matrix).max(axis=axis)).ravel()
+
+
+def row_norms(matrix: Array) -> Array:
+    """Return the Euclidean length of each row of a dense matrix."""
+    return np.asarray(np.sqrt(np.vecdot(matrix, matrix)))
 
 
 def column_norms(matrix: Matrix) -> Array:

@@ -11,6 +11,7 @@ from cvxsubgrad.certify.norm import DataNorm
 from cvxsubgrad.certify.point import UNPRICED, Point
 from cvxsubgrad.certify.rays import Ray
 from cvxsubgrad.certify.verdict import (
+    INACCURATE,
     Assessment,
     Tolerances,
     Verdict,
@@ -93,11 +94,16 @@ class Evidence:
         if usable and point.within_bounds:
             if self.on_all_of_q and refutes(point, self.on_all_of_q, self.lower):
                 self.on_all_of_q, self.lower = None, -math.inf
-            kept = [*self.leading(KEPT_POINTS - 1), point]
             # A point holds vectors as long as the data, so none is kept that cannot come first.
+            earlier = self.leading(KEPT_POINTS - 1)
+            kept = [*earlier[:1], *filter(self._nearly_feasible, earlier[1:]), point]
             least = min((each.value for each in kept if not each.violation), default=math.inf)
             self._points = [each for each in kept if each.value <= least]
             self._assessment = None
+
+    def _nearly_feasible(self, point: Point) -> bool:
+        limit = max(self.tolerances.violation, INACCURATE)
+        return point.least_excess <= limit or point.violation <= (self.tolerances.absolute or 0)
 
     def leading(self, count: int = KEPT_POINTS) -> list[Point]:
         """Return up to this many of the points, the best first."""

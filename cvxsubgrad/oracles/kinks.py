@@ -5,8 +5,9 @@ data for each direction. But near a point only a few of its rows change sides. K
 as they are, and the tangent of all others, gives a minorant that is exact around the point.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise, starmap
 
 import numpy as np
 from scipy import linalg
@@ -115,8 +116,11 @@ class NearKinks:
             elif site is not None:
                 moves = np.abs(site.changes(other))
                 # A row of high leverage moves more than the others, in this step and in the next.
-                moves = moves.mean() + moves / 2
-                self._ranked[site] = moves, site.masked(np.abs(site.margins) / moves)
+                moves += 2 * moves.mean()
+                moves /= 2
+                distances = np.abs(site.margins)
+                distances /= moves
+                self._ranked[site] = moves, site.masked(distances)
 
     def _site(self, node: Node, weights: Array) -> Site | None:
         at = self._at
@@ -183,26 +187,22 @@ class NearKinks:
             rivals,
         )
 
-    def curvature(self, horizon: float, count: int) -> Array:
-        """Return rows J such that J'J is the curvature that the kinks within `horizon` add up to.
+    def curvature(self, horizon: float, count: int, price: float) -> Iterator[Array]:
+        """Yield rows J whose J'J add up to `price` times the curvature of kinks within `horizon`.
 
         A hinge a whose margin lies anywhere in a band of width w is, on average, bent by aa' / w.
         """
-        factors = [np.zeros((0, len(self._at.x)))]
-        for site, (moves, distances) in self._ranked.items():
+        for site, (moves, distances) in self._ranked.items() if price > 0 else ():
             near = np.flatnonzero(distances < horizon)
             rows, slopes = site.hinges(
                 near[spread(len(near), count)] if site.counts is None else near
             )
             if len(rows):
                 counts = len(near) / len(rows) if site.counts is None else site.counts[rows]
-                weights, groups = (
-                    counts / (2 * horizon * moves[rows] * site.weights[rows]),
-                    rows // site.width,
-                )
-                for group in np.unique(groups) if site.tied else ():
+                weights = price * counts / (2 * horizon * moves[rows] * site.weights[rows])
+                firsts = np.unique(rows // site.width, return_index=True)[1] if site.tied else ()
+                for own in starmap(slice, pairwise([*firsts, len(rows)])):
                     # A threshold follows the mean of its rows.
-                    own = groups == group
                     slopes[own] -= weights[own] @ slopes[own] / weights[own].sum()
-                factors.append(slopes * np.sqrt(weights)[:, None])
-        return np.vstack(factors)
+                slopes *= np.sqrt(weights)[:, None]
+                yield slopes

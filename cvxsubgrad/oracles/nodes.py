@@ -268,17 +268,20 @@ class Nonlinear(Node):
         ]
 
     def spread(self, sizes: Sequence[Array], memory: Memory) -> Array:
-        total = np.zeros(self.size)
+        total = None
         for slope, size in zip(cast(Applied, memory).slopes, sizes, strict=True):
             if slope is not None:
-                factors, slope = slope if isinstance(slope, Scaled) else (1.0, slope)
-                slope = finite(np.abs(slope)) if self.steep else np.abs(slope)
-                if slope.size == self.size:
-                    total += factors * slope.ravel() * size
+                factors, slope = slope if isinstance(slope, Scaled) else (None, slope)
+                moves = np.abs(slope, dtype=float).reshape(self.size, -1 if self.size else 1)
+                moves = finite(moves) if self.steep else moves
+                if moves.size == self.size:
+                    moves = np.multiply(moves.ravel(), size, out=moves.ravel())
                 else:
-                    groups = (each.reshape(self.size, -1) for each in (slope, size))
-                    total += factors * np.einsum("ij,ij->i", *groups)
-        return total
+                    moves = np.einsum("ij,ij->i", moves, size.reshape(moves.shape))
+                if factors is not None:
+                    moves *= factors
+                total = moves if total is None else np.add(total, moves, out=total)
+        return np.zeros(self.size) if total is None else total
 
     def terms(self, inputs: Sequence[Array], output: Array, memory: Memory) -> Array:
         total = super().terms(inputs, output, memory)

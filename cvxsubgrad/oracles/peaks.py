@@ -19,6 +19,8 @@ from cvxsubgrad.sparse import Sparse, csr
 
 #: A peak with a threshold has at most this many rivals, itself among them.
 MOST_RIVALS = 8
+#: A lead below this share of the reach is as likely to be lost as none.
+CLOSE = 0.05
 
 
 class Peaks(Site):
@@ -49,8 +51,8 @@ class Peaks(Site):
     def with_rivals(self, reach: Array | float, outer: Sequence[Hinges]) -> tuple[Hinges, Array]:
         """Return the hinges of the entries within `reach` of a peak, which may take its weight.
 
-        The heaviest stretches get a threshold for the height of their maximum. It also enters the
-        `outer` hinges that the node feeds, with the coefficients that are returned second.
+        Heavy stretches with a close rival get a threshold for the height of their maximum. It also
+        enters the `outer` hinges that the node feeds, with the coefficients returned second.
         """
         near = (np.abs(self.margins) < reach) & (self._before != self._places)
         is_start = near | self._rising
@@ -59,7 +61,7 @@ class Peaks(Site):
         rises = self._entering(outer) @ selection(stretch, len(starts))
         swings = np.bincount(rises.indices, np.abs(rises.data), len(starts))
         most = weights + swings
-        heavy = np.sort(top(most, MOST_THRESHOLDS))
+        heavy = np.sort(top(most / (self._leads(starts, reach) + CLOSE) ** 2, MOST_THRESHOLDS))
         heavy = heavy[most[heavy] > 0]
         owners, rivals = self._rivals(starts[heavy], starts, reach)
         contested = np.bincount(owners, minlength=len(heavy))[owners] > 1
@@ -86,6 +88,14 @@ class Peaks(Site):
             [(self._input, rivals, sizes), (self._input, peaks, -sizes)],
         )
         return hinges, rises[:, heavy].toarray() / unit
+
+    def _leads(self, starts: Array, reach: Array | float) -> Array:
+        """By what share of `reach` the peak of each stretch leads its nearest rival."""
+        leads = np.fmin(np.abs(self.margins) / reach, 1.0)[starts]
+        leads[self._before[starts] == starts] = 1.0
+        # Each peak lowers all that follow, so that a running minimum starts afresh there.
+        peaks = np.cumsum(self._rising[starts])
+        return np.asarray(np.minimum.accumulate(leads - peaks) + peaks)
 
     def _entering(self, outer: Sequence[Hinges]) -> Sparse:
         """The coefficient of each entry of the node in each of these hinges."""

@@ -85,10 +85,10 @@ class Rounded:
 
         def of_node(node: Node, inputs: Sequence[Array]) -> Array:
             terms[node] = terms_of(at, node)
-            own = EPS * math.sqrt(node.inputs[0].size) * terms[node]
-            return (
-                own + node.spread(inputs, at.memories[node]) + node.hidden_error(at.memories[node])
-            )
+            error = EPS * math.sqrt(node.inputs[0].size) * terms[node]
+            error += node.spread(inputs, at.memories[node])
+            hidden = node.hidden_error(at.memories[node])
+            return error + hidden if hidden else error
 
         sizes = carried(at, at.precision * np.abs(at.x), at.precision, of_node, EPS)
         errors = oracle.output.spread(sizes, at.precision)
@@ -96,7 +96,7 @@ class Rounded:
             errors = errors + EPS * finite(np.abs(at.values))
         if not terms:
             return Rounded(at, errors, np.broadcast_to(0.0, oracle.size))
-        direct = {node: terms.get(node, np.zeros(node.size)) for node in oracle.output.blocks}
+        direct = {n: terms[n] if n in terms else np.zeros(n.size) for n in oracle.output.blocks}
         return Rounded(at, errors, oracle.output.spread(direct))
 
 

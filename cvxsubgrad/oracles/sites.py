@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array, dense_as_is, largest_entries, selection
+from cvxsubgrad.arrays import Array, dense_as_is, row_norms, selection
 from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Affine, Node, Summary
 from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.rules import Kinks
@@ -96,7 +96,7 @@ class Site:
     def hinges(self, rows: Array) -> tuple[Array, Array]:
         """Return those of the rows that have a usable slope, with their slopes."""
         slopes = self._slopes(rows) if len(rows) else np.zeros((0, len(self._at.x)))
-        kept = largest_entries(slopes, axis=1) < STEEPEST_SLOPE
+        kept = row_norms(slopes) < STEEPEST_SLOPE
         return (rows, slopes) if kept.all() else (rows[kept], slopes[kept])
 
     def held(self, rows: Array, nearest_only: bool) -> Hinges:

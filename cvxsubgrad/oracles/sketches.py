@@ -96,9 +96,11 @@ class Sketch:
         targets = rng.integers(count // 2, size=(size, 2), dtype=np.int32)
         targets[:, 1] += count // 2
         # Unequal weights, so that a column of a few equal entries never cancels.
-        weights = rng.random((size, 2)) - 0.5
+        weights = rng.random((size, 2))
+        weights -= 0.5
         weights += np.copysign(0.44, weights)
-        seed = selection(targets, count, weights / np.sqrt(size)).T
+        weights /= np.sqrt(size)
+        seed = selection(targets, count, weights).T
         return self._pulled(dense(seed) if count == COLUMN_ROWS else seed)
 
     def _pulled(self, seed: Matrix) -> Matrix:
@@ -173,10 +175,12 @@ def _sampled(
     at: Evaluation, part: Affine, argument: Array, seed: Array, count: int, scale: float, full: bool
 ) -> Iterator[Matrix]:
     # Rows that pull hardest are those where the atom bends, unless they are too few.
-    pulls = np.abs(seed) / np.abs(seed).sum()
-    evenly = EVEN_SHARE if pulls @ pulls < 1 / FEW_PULLING else 1.0
-    shares = (1 - evenly) * pulls + evenly / part.size
-    slope, typical = np.abs(seed).sum(), shares @ np.abs(argument)
+    shares = np.abs(seed, dtype=float)
+    shares /= (slope := shares.sum())
+    evenly = EVEN_SHARE if shares @ shares < 1 / FEW_PULLING else 1.0
+    shares *= 1 - evenly
+    shares += evenly / part.size
+    typical = shares @ np.abs(argument)
     # An argument that starts at 0 has no size yet; let it be one that matters.
     weight = slope / (typical if slope * typical > IDLE_SHARE * scale else scale / slope)
     if not 0 < weight < STEEPEST_SLOPE:

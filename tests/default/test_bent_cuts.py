@@ -63,8 +63,8 @@ def test_fewer_passes_than_variables_give_a_bound_on_all_of_q(name):
     assert (report.radius, report.conic_solves) == (np.inf, 0)
 
 
-def drawdowns(x):
-    wealth = cp.cumsum(cp.hstack([0, (RETURNS - 0.1) @ x]))
+def drawdowns(x, returns=RETURNS):
+    wealth = cp.cumsum(cp.hstack([0, (returns - 0.1) @ x]))
     return cp.cummax(wealth) - wealth
 
 
@@ -81,6 +81,20 @@ DRAWDOWN_MODELS = {
 @pytest.mark.parametrize("name", DRAWDOWN_MODELS)
 def test_drawdowns_take_few_passes(name):
     problem, reference = (DRAWDOWN_MODELS[name](cp.Variable(SIZE)) for _ in range(2))
+    problem.solve(method=METHOD)
+    assert_same_answer(problem, reference)
+    assert problem.solver_stats.extra_stats.oracle_calls <= 3 * SIZE
+
+
+@pytest.mark.parametrize("seed", [2, 4, 7])
+def test_a_start_outside_q_with_a_low_merit_does_not_hold_the_run(seed):
+    rng = np.random.default_rng(seed)
+    returns = rng.standard_normal((ROWS, SIZE)) / 2
+    returns += rng.uniform(0, 0.3, SIZE)
+    problem, reference = (
+        least(cp.sum_largest(drawdowns(x, returns), 100), x >= 0, cp.sum(x) == 1)
+        for x in map(cp.Variable, [SIZE] * 2)
+    )
     problem.solve(method=METHOD)
     assert_same_answer(problem, reference)
     assert problem.solver_stats.extra_stats.oracle_calls <= 3 * SIZE

@@ -114,7 +114,7 @@ def test_mean_curvature_of_many_kinks_is_twice_the_density_of_the_errors():
     rng = np.random.default_rng(4)
     data, errors = rng.standard_normal((100_000, 4)) * [1, 2, 3, 4], rng.uniform(-1, 1, 100_000)
     near = near_kinks(Compiled(cp.norm1(data @ X - errors)), np.zeros(4), np.full(4, 0.01))
-    rows = near.curvature(1.0, 4_000) / [1, 2, 3, 4]
+    rows = np.vstack(list(near.curvature(1.0, 4_000, 1.0))) / [1, 2, 3, 4]
     np.testing.assert_allclose(rows.T @ rows / 100_000, np.eye(4), atol=0.1)
 
 

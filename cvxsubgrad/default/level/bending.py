@@ -7,7 +7,7 @@ such as a barrier, steers both kinds of step.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
@@ -57,6 +57,8 @@ CUTBACK, MOST_CUTBACKS = (0.1, 0.5), 6
 #: No step is longer than this many times x, or natural lengths. A model that is flat in some
 #: direction has its minimum wherever rounding puts it, and cuts made that far out are rounding too.
 LONGEST = 30.0
+#: A violated row that has no multiplier yet is priced at this share of what the merit charges.
+FIRST_PRICE = 0.25
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,8 @@ class LevelState:
     gap: float
     finest: float
     multipliers: Multipliers
+    #: What the merit charges for one natural length of distance from a constraint.
+    penalty: float
     #: False while the best point is a start outside Q.
     in_q: bool
 
@@ -124,6 +128,8 @@ class Bending:
         self._fell_short = False
         #: Whether the last attempt knew the Hessian of some smooth atom.
         self._smooth, self._cutbacks = False, 0
+        #: Whether it started from a point that was not the best.
+        self._on_detour = False
         self._held: int | None = None
 
     @property
@@ -140,6 +146,8 @@ class Bending:
         """Return the next point with its certificate, or no point to leave the step to others."""
         if (shorter := self._shortened(now)) is not None:
             return Projection(shorter)
+        now = self._followed(now)
+        by_level = self._last is None
         damped = self._last is not None and self._last[0] is self._newton
         self._review(now)
         exact, newton = self._exact.due(), self._newton.due()
@@ -147,10 +155,11 @@ class Bending:
         if not near:
             return Projection(None)
         distances = np.concatenate([kinks.distances for kinks in near.values()])
+        prices = {row: _price(now, row, by_level) for row in near}
         # A damped step may have stopped far short.
-        reach = max(now.last_step.remaining, _way_left(now, near) if damped else 0.0)
+        reach = max(now.last_step.remaining, _way_left(near, prices) if damped else 0.0)
         horizon = self._horizon(distances, reach)
-        hessian = sum(_price(now, row) * kinks.hessian for row, kinks in near.items())
+        hessian = sum(prices[row] * kinks.hessian for row, kinks in near.items())
         self._smooth = bool(np.any(hessian) and np.isfinite(hessian).all())
         smooth = now.coordinates.basis.T @ hessian @ now.coordinates.basis if self._smooth else 0.0
         if horizon and exact:
@@ -159,7 +168,7 @@ class Bending:
             if found.point is not None:
                 return found
         if newton and horizon < math.inf and reach < math.inf and (self._fell_short or not horizon):
-            steering = self._steering(now, near, distances, max(reach, NEEDED * horizon))
+            steering = self._steering(now, near, prices, distances, max(reach, NEEDED * horizon))
             return self._minimise(now, near, 0.0, self._newton, steering + smooth)
         return Projection(None)
 
@@ -175,6 +184,17 @@ class Bending:
         if not 0 < self._cutbacks <= MOST_CUTBACKS:
             return None
         return np.asarray(start.point.x + np.clip(slope / (slope - rise) / 2, *CUTBACK) * move)
+
+    def _followed(self, now: LevelState) -> LevelState:
+        """Go on, once, from a step that the merit refused for leaving a curved constraint.
+
+        Such a step is often good, as the next one shows: the watchdog cure for Maratos's effect.
+        """
+        end = now.last_step.end
+        curved = self._last is not None and self._smooth and self._curved_constraints
+        refused = curved and end.regular and end is not now.best and len(end.excesses)
+        self._on_detour = bool(refused) and not self._on_detour
+        return replace(now, best=end) if self._on_detour else now
 
     def _review(self, now: LevelState) -> None:
         """Judge the last step, if it was one of these."""
@@ -226,20 +246,23 @@ class Bending:
         return float(np.partition(distances, count)[count])
 
     def _steering(
-        self, now: LevelState, near: dict[int, NearKinks], distances: Array, reach: float
+        self,
+        now: LevelState,
+        near: dict[int, NearKinks],
+        prices: dict[int, float],
+        distances: Array,
+        reach: float,
     ) -> Array:
         """The Lagrangian's mean curvature within `reach` steps, plus the damping."""
-        factors = []
+        factors = [np.zeros((0, self._size))]
         everywhere = 2 * float(np.median(distances[:: len(distances) // self._most]))
         for row, kinks in near.items():
-            price = _price(now, row)
-            factors.append(math.sqrt(price) * kinks.curvature(reach, self._most))
-            damping = kinks.curvature(everywhere, FEWEST_PER_VARIABLE * self._size)
-            factors.append(math.sqrt(price * self._damping) * damping)
-        reduced = now.coordinates.reduce(np.vstack(factors))
-        return np.asarray(
-            reduced.T @ reduced + BY_METRIC * self._damping * np.eye(reduced.shape[1])
-        )
+            price = prices[row]
+            factors += kinks.curvature(reach, self._most, price)
+            fewer = FEWEST_PER_VARIABLE * self._size
+            factors += kinks.curvature(everywhere, fewer, price * self._damping)
+        gram = now.coordinates.gram(factors)
+        return np.asarray(gram + BY_METRIC * self._damping * np.eye(len(gram)))
 
     def _minimise(
         self,
@@ -265,16 +288,24 @@ class Bending:
         return found
 
 
-def _way_left(now: LevelState, near: dict[int, NearKinks]) -> float:
+def _way_left(near: dict[int, NearKinks], prices: dict[int, float]) -> float:
     """How many last steps away the minimum seems, by the Lagrangian's parabola along it."""
-    rise = sum(_price(now, row) * kinks.rise for row, kinks in near.items())
-    excess = sum(_price(now, row) * kinks.excess for row, kinks in near.items())
+    rise = sum(prices[row] * kinks.rise for row, kinks in near.items())
+    excess = sum(prices[row] * kinks.excess for row, kinks in near.items())
     return min(OFF_THE_LINE * abs(rise) / (2 * excess), MOST_STEPS_LEFT) if excess > 0 else 0.0
 
 
-def _price(now: LevelState, row: int) -> float:
-    rows, weights = now.multipliers.rows, now.multipliers.weights
-    return 1.0 if row == OBJECTIVE else float(weights[rows == row].sum())
+def _price(now: LevelState, row: int, by_level: bool) -> float:
+    """A row's multiplier. A projection's can be far off, so it is held to what the merit allows."""
+    if row == OBJECTIVE:
+        return 1.0
+    price = float(now.multipliers.weights[now.multipliers.rows == row].sum())
+    steepness = float(np.linalg.norm(now.best.constraints.sweep(row)[0] * now.lengths))
+    if not (by_level and steepness > 0):
+        return price
+    ends, most = (now.last_step.start, now.last_step.end), now.penalty / steepness
+    violated = any(end.constraints.values[row] > 0 for end in ends)
+    return min(price or violated * FIRST_PRICE * most, most)
 
 
 def _count(node: Node) -> int:

@@ -1,8 +1,10 @@
 """Coordinates for subproblems on a polyhedral Q, and the certificates that their weights give."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from cvxsubgrad.arrays import EPS, EXTENDED_EPS, Array, Matrix, dense, dense_as_is
+from cvxsubgrad.arrays import EPS, EXTENDED_EPS, Array, Matrix, dense, dense_as_is, row_norms
 from cvxsubgrad.certify.certificate import Certificate
 from cvxsubgrad.default.bundle import Bundle
 from cvxsubgrad.geometry.metric import Metric
@@ -71,14 +73,19 @@ class Coordinates:
         if self._unseen.size:
             # Rounding leaves a slope along the data's null space, and x would drift down it.
             along = rows @ self._unseen
-            along *= np.abs(along) < DRIFT * np.linalg.norm(reduced, axis=1, keepdims=True)
+            along *= np.abs(along) < DRIFT * row_norms(reduced)[:, None]
             reduced -= along @ self._unseen_in_u
         if len(self._equalities):
-            constant = np.linalg.norm(reduced, axis=1) <= PARALLEL * self._precision * (
-                np.abs(rows) @ self._sizes
-            )
-            reduced[constant] = 0
+            rounding = self._precision * (np.abs(rows) @ self._sizes)
+            reduced[row_norms(reduced) <= PARALLEL * rounding] = 0
         return np.asarray(reduced)
+
+    def gram(self, blocks: Sequence[Array]) -> Array:
+        """Return the sum of J'J in u, for these J in x."""
+        if self.metric.ill_conditioned or self._unseen.size:
+            reduced = self.reduce(np.vstack(blocks))
+            return np.asarray(reduced.T @ reduced)
+        return np.asarray(self.basis.T @ sum(J.T @ J for J in map(dense, blocks)) @ self.basis)
 
     def values(self, bundle: Bundle, x: Array) -> Array:
         """Return by how much x exceeds each of Q's rows, and then the value of each cut."""

@@ -12,6 +12,9 @@ from cvxsubgrad.model.multipliers import Multipliers
 
 #: The price of infeasibility is this multiple of what the multipliers say it gains.
 MARKUP = 2.0
+#: A start outside Q gives way after this many steps in Q. Its merit rests on a guessed price, and
+#: if that is too low, the levels shrink to nothing beneath a value that Q does not offer nearby.
+OUTSIDE_STEPS = 2
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,8 @@ class _Candidate:
     value: float
     #: How far from feasible, in natural lengths.
     distance: float
+    #: The part of that which is the distance from Q.
+    from_q: float = 0.0
 
 
 class Incumbent:
@@ -29,10 +34,13 @@ class Incumbent:
     """
 
     def __init__(self, evidence: Evidence, first: Trial, lengths: Array, price: float) -> None:
-        self._evidence, self.lengths, self._price = evidence, lengths, price
+        self._evidence, self.lengths = evidence, lengths
+        #: What the merit charges for one natural length of distance.
+        self.price = price
         self._candidates: list[_Candidate] = []
         #: The best point at which every slope is finite, and its distance from Q.
         self.anchor, self.anchor_distance = first, 0.0
+        self._steps_in_q = 0
 
     @property
     def x(self) -> Array:
@@ -48,8 +56,13 @@ class Incumbent:
         """Keep a point unless another beats it on both counts, and return its merit."""
         steepness = self._steepness(trial.slopes)
         distance = np.max(trial.excesses / steepness, where=steepness > 0, initial=0.0)
-        new = _Candidate(trial.point.x, trial.point.value, float(distance) + from_q)
+        new = _Candidate(trial.point.x, trial.point.value, float(distance) + from_q, from_q)
         comparable = trial.measured and math.isfinite(new.value)
+        if comparable and trial.regular and self.anchor_distance and not from_q:
+            self._steps_in_q += 1
+            if self._steps_in_q >= OUTSIDE_STEPS:
+                self._candidates = [t for t in self._candidates if not t.from_q]
+                self.anchor, self.anchor_distance = trial, 0.0
         if comparable:
             kept = [t for t in self._candidates if t.value < new.value or t.distance < new.distance]
             beaten = any(t.value <= new.value and t.distance <= new.distance for t in kept)
@@ -62,12 +75,12 @@ class Incumbent:
         """Follow the multipliers of a new bound; the price may halve at most."""
         if multipliers.slopes is not None and len(multipliers.rows):
             gain = float(multipliers.weights @ self._steepness(multipliers.slopes))
-            self._price = max(MARKUP * gain, self._price / 2)
+            self.price = max(MARKUP * gain, self.price / 2)
 
     def rescale(self, lengths: Array, price: float) -> None:
         """Measure distances in new lengths. Of the points so far, only the anchor can be kept."""
         factor = float(np.max(self.lengths / lengths))
-        self.lengths, self._price, self._candidates = lengths, price, []
+        self.lengths, self.price, self._candidates = lengths, price, []
         self.note(self.anchor, self.anchor_distance * factor, as_anchor=True)
 
     def _steepness(self, slopes: Matrix) -> Array:
@@ -75,7 +88,7 @@ class Incumbent:
         return np.sqrt(dense((scaled * scaled).sum(axis=1)))
 
     def _merit(self, trial: _Candidate) -> float:
-        return max(trial.value, self._evidence.lower) + self._price * trial.distance
+        return max(trial.value, self._evidence.lower) + self.price * trial.distance
 
     def _best(self) -> _Candidate:
         if not self._candidates:

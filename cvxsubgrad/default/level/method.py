@@ -179,6 +179,7 @@ class LevelMethod(Engine):
                     gap,
                     finest,
                     self._multipliers,
+                    self._best.price,
                     in_q=not self._best.anchor_distance,
                 )
             )
