@@ -1,9 +1,22 @@
-"""Refuses work that cannot fit in this machine's memory, before any of it is taken."""
+"""This machine's memory: refuses work that cannot fit, and has freed pages used again."""
 
 import math
 import os
 
+import numpy as np
 from cvxpy.error import SolverError
+
+#: Temporaries up to this size are worth keeping pages for: a vector of a million rows.
+REUSED_BYTES = 2**23
+
+
+def reuse_freed_pages() -> None:
+    """Free one untouched block, so that glibc stops returning smaller ones to the system.
+
+    Its thresholds rise to the largest block yet freed; see mallopt(3). Until they have, each
+    temporary costs fresh page faults, a tenth of a short solve. Other allocators ignore this.
+    """
+    np.empty(REUSED_BYTES, dtype=np.uint8)
 
 
 def installed_bytes() -> float:

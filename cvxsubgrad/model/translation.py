@@ -189,7 +189,9 @@ class Translation:
         """Return each constraint's multiplier, or their 1-norm if it has several rows."""
         places = [self._places.get(key) for key in ids]
         duals = [np.full(1, np.nan) if place is None else rows[place] for place in places]
-        return [float(dual[0] if len(dual) == 1 else np.abs(dual).sum()) for dual in duals]
+        return [
+            float(dual[0] if len(dual) == 1 else np.abs(dual[dual != 0]).sum()) for dual in duals
+        ]
 
     @cached_property
     def _places(self) -> dict[int, slice]:

@@ -164,4 +164,4 @@ def apply_rule(rule: Rule, batch: Batch) -> Building:
 
 
 def _is_identity(entries: Array, size: int) -> bool:
-    return len(entries) == size and bool((entries == np.arange(size)).all())
+    return len(entries) == size and bool((entries[1:] > entries[:-1]).all())

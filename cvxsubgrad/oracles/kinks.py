@@ -136,10 +136,10 @@ class NearKinks:
         return Summarised(at, node, weights[0], summary) if len(summary.margins) else None
 
     @property
-    def distances(self) -> Array:
-        """How many steps away each of the ranked kinks is that plays a part."""
-        distances = np.concatenate([np.zeros(0), *(own for _, own in self._ranked.values())])
-        return np.asarray(distances[distances < np.inf])
+    def distances(self) -> list[Array]:
+        """How many steps away each ranked kink is that plays a part, by site."""
+        ranked = (own for _, own in self._ranked.values())
+        return [own if own.max(initial=0) < np.inf else own[own < np.inf] for own in ranked]
 
     def cut(self, horizon: float, error: float = 0.0) -> BentCut:
         """Return the tangent, bent at the kinks that are fewer steps away than this."""

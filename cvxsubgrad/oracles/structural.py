@@ -53,6 +53,9 @@ def _addition(compiler: Compiler, batch: Batch) -> Building:
     for places in compiler.forms.grouped(first.args):
         term = first.args[places[0]]
         terms = yield [atom.args[place] for place in places for atom in batch]
+        if len(places) == 1 and term.size == first.size:
+            parts.append(terms)
+            continue
         entries = np.broadcast_to(positions(term.shape), first.shape).ravel()
         entries = repeated(entries, term.size, len(batch))
         if len(places) > 1:

@@ -154,7 +154,7 @@ class Bending:
         near = self._near(now) if self._applies and (exact or newton) else {}
         if not near:
             return Projection(None)
-        distances = np.concatenate([kinks.distances for kinks in near.values()])
+        distances = np.concatenate([[], *chain(*(kinks.distances for kinks in near.values()))])
         prices = {row: _price(now, row, by_level) for row in near}
         # A damped step may have stopped far short.
         reach = max(now.last_step.remaining, _way_left(near, prices) if damped else 0.0)

@@ -123,7 +123,8 @@ class BentModel:
         rates[rates == 0] = 1.0
         units = length * rates
         ties = linalg.block_diag(*[cut.ties for cut in cuts])
-        hinges = np.hstack([self._hinges / rates[owners, None], ties])
+        hinges = np.hstack([self._hinges, ties])
+        hinges[:, : self._size] /= rates[owners, None]
         margins = self._margins / units[owners]
         rows = np.zeros((len(units), hinges.shape[1]))
         rows[:, : self._size] = np.vstack([self._slopes, flat]) / rates[:, None]
