@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+from benchmarks.models.slack import SLACK
 from cvxsubgrad.default.level import bent_cuts
 from tests.support.compare import METHOD, assert_optimal, assert_same_answer
 from tests.support.reference import solve_with_clarabel
@@ -210,3 +211,10 @@ def test_a_limit_just_below_the_least_misfit_is_infeasible():
     problem = least(cp.sum_squares(x), misfit(x) <= 0.999 * optimum)
     problem.solve(method=METHOD, warm_start=False)
     assert problem.status == cp.INFEASIBLE
+
+
+def test_bent_steps_that_miss_are_not_taken_for_a_stall():
+    problem, reference = (SLACK["drawdown_chain"](2, 1.0) for _ in range(2))
+    problem.solve(method=METHOD)
+    assert_same_answer(problem, reference)
+    assert problem.solver_stats.extra_stats.conic_solves == 0

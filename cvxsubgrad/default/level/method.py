@@ -90,6 +90,7 @@ class LevelMethod(Engine):
             else None
         )
         self._last_step: LastStep | None = None
+        self._bent = False
         self._multipliers = Multipliers()
         first = first_regular_trial(
             self._evaluator, model.simple_set.clip(task.start), task.backend
@@ -144,7 +145,9 @@ class LevelMethod(Engine):
             projection, remaining = self._next(guess if iteration == 1 else None)
             if projection.point is None:
                 return
-            idle = 0 if self._evaluate(projection.point, projection, remaining) else idle + 1
+            learned = self._evaluate(projection.point, projection, remaining)
+            # A step on bent cuts that misses is no sign of a stall, and soon gives up its turn.
+            idle = 0 if learned else idle + (not self._bent)
             self._polish.review(iteration)
             yield projection.point
             gaps.note(min(best.merit - evidence.lower, DEPTHS_PER_GAP * self._control.depth))
@@ -158,6 +161,7 @@ class LevelMethod(Engine):
 
     def _next(self, guess: Guess | None) -> tuple[Projection, float]:
         """Return the next point, and how far from the minimum it may be, as a share of the step."""
+        self._bent = False
         if guess is not None:
             return self._projection(guess.x, math.inf, 0.0), guess.error
         anchor = self._best.anchor
@@ -185,6 +189,7 @@ class LevelMethod(Engine):
             )
             self._pass_on(bent)
             if bent.point is not None:
+                self._bent = True
                 return bent, BENT_ERROR
         if self._stale:
             self._measure(anchor, max(scale, self._control.depth))
