@@ -38,6 +38,13 @@ def stored_entries(matrix: Matrix) -> int:
     return int(matrix.nnz if is_sparse(matrix) else matrix.size)
 
 
+def has_lone_entries(matrix: Matrix) -> bool:
+    """Return whether no row has two nonzeros."""
+    if is_sparse(matrix) and matrix.format == "csr" and np.diff(matrix.indptr).max(initial=0) <= 1:
+        return True
+    return bool(((matrix != 0).sum(axis=1) <= 1).all())
+
+
 def selection(columns: Array, width: int, weights: Array | None = None) -> Sparse:
     """Return the sparse matrix whose row i sums the entries `columns[i]` of a vector."""
     count = len(columns)

@@ -13,7 +13,15 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array, Matrix, column_norms, root_mean_square, scale_rows, top
+from cvxsubgrad.arrays import (
+    Array,
+    Matrix,
+    column_norms,
+    has_lone_entries,
+    root_mean_square,
+    scale_rows,
+    top,
+)
 from cvxsubgrad.certify.certificate import Proof
 from cvxsubgrad.certify.lengths import units
 from cvxsubgrad.certify.point import Point
@@ -59,7 +67,7 @@ class _Block:
     def is_diagonal(self) -> bool:
         if isinstance(self.source, Sketch):
             return self.source.is_diagonal
-        return bool(((self.source != 0).sum(axis=1) <= 1).all())
+        return has_lone_entries(self.source)
 
     def equals(self, other: "_Block") -> bool:
         own, theirs = self.source, other.source

@@ -128,11 +128,12 @@ class Point:
         shares = np.zeros(len(rows))
         if (at.values[rows] <= 0).all():  # only rounding is in doubt
             return stacked.owners(rows)[0], amounts, shares, shares > 0
-        resolution = sensitivity(at, self._grid, RESOLUTION, FINEST_STEP)[rows]
+        resolution = sensitivity(at, RESOLUTION * np.abs(self.x), RESOLUTION, FINEST_STEP)[rows]
         plain = own_sizes(at)[rows]
-        if (sized := (resolution > UNPRICED * plain) & (resolution < NEAR_ZERO * plain)).any():
-            by_floats = sensitivity(at, RESOLUTION * np.abs(self.x), RESOLUTION, FINEST_STEP)[rows]
-            resolution = np.where(sized, by_floats, resolution)
+        if not (amounts <= resolution).all():
+            by_units = sensitivity(at, self._grid, RESOLUTION, FINEST_STEP)[rows]
+            sized = (by_units > UNPRICED * plain) & (by_units < NEAR_ZERO * plain)
+            resolution = np.where(sized, resolution, by_units)
         if not (amounts <= resolution).all():
             linear = sensitivity(at, self.lengths, 0.0, 0.0)[rows]
             constants = sensitivity(at, 0 * self.x, 1.0, 0.0)[rows]

@@ -20,7 +20,6 @@ from cvxsubgrad.arrays import (
     magnitudes,
     scale_columns,
     scale_rows,
-    stack_rows,
 )
 from cvxsubgrad.sparse import is_sparse
 
@@ -91,12 +90,14 @@ class Metric:
     def _root(self) -> Array:
         """Any L with the L L' of a basis. Few rows that are well apart give one on their side."""
         if self.rows and 2 * sum(block.shape[0] for block in self.rows) < len(self.units):
-            rows = dense(stack_rows(self.rows))
+            rows = np.vstack([dense(block) for block in self.rows])
             squares, mixtures = np.linalg.eigh(rows @ rows.T)
             if len(rows) and squares[0] * MILD_CONDITION**2 > squares[-1] > 0:
                 directions = rows.T @ (mixtures / np.sqrt(squares))
-                root = np.eye(len(self.units)) + directions * (squares**-0.5 - 1) @ directions.T
-                return np.asarray(root * self.units[:, None])
+                root = np.multiply(directions, squares**-0.5 - 1, out=rows.T) @ directions.T
+                root.flat[:: len(root) + 1] += 1
+                root *= self.units[:, None]
+                return np.asarray(root)
         return self._whole_basis
 
     @cached_property

@@ -38,16 +38,18 @@ def _by_bisection(
 ) -> tuple[Array, ...]:
     """`normal(p)` is an outer normal at the boundary, and `normal(p) @ p < 0` just if p is inside.
 
-    The coordinates in `faces` are nonnegative on the cone, which gives it flat sides too.
+    There each cone is a column, which is far faster for many small ones. The coordinates in
+    `faces` are nonnegative on the cone, which gives it flat sides too.
     """
-    high = 4 * np.abs(v).max(axis=1, keepdims=True) + np.finfo(float).tiny ** 0.25
+    columns, along = v.T.copy(), inward[:, None]
+    high = 4 * np.abs(columns).max(axis=0) + np.finfo(float).tiny ** 0.25
     low = -high
     for _ in range(BISECTIONS):
         middle = (low + high) / 2
-        point = v + middle * inward
-        inside = (point[:, faces] > 0).all(axis=1) & (np.vecdot(normal(point), point) < 0)
-        low, high = np.where(inside[:, None], low, middle), np.where(inside[:, None], middle, high)
-    curved = normal(v + high * inward)
+        point = columns + middle * along
+        inside = (point[faces] > 0).all(axis=0) & (np.einsum("ij,ij->j", normal(point), point) < 0)
+        low, high = np.where(inside, low, middle), np.where(inside, middle, high)
+    curved = normal(columns + high * along).T
     flat = np.broadcast_to(-np.eye(v.shape[1])[faces, None], (len(faces), *v.shape))
     normals = np.concatenate([curved[None], flat])
     normals = normals / -(normals @ inward)[..., None]
@@ -58,8 +60,8 @@ def _by_bisection(
 
 def _exponential(constraint: cp.Constraint, v: Array) -> tuple[Array, ...]:
     def normal(p: Array) -> Array:  # the gradient of x + y log(y / z)
-        ratio = p[:, 1] / p[:, 2]
-        return np.column_stack([np.ones(len(p)), np.log(ratio) + 1, -ratio])
+        ratio = p[1] / p[2]
+        return np.array([np.ones(len(ratio)), np.log(ratio) + 1, -ratio])
 
     return _by_bisection(v, np.array([-1.0, 1.0, 1.0]), normal, [1, 2])
 
@@ -72,8 +74,8 @@ def _power(constraint: cp.Constraint, v: Array) -> tuple[Array, ...]:
         alpha = np.column_stack([alpha.ravel("F"), 1 - alpha.ravel("F")])
 
     def normal(p: Array) -> Array:  # the gradient of |z| - prod(w ** alpha)
-        mean = np.prod(p[:, :-1] ** alpha, axis=1, keepdims=True)
-        return np.hstack([-alpha * mean / p[:, :-1], np.sign(p[:, -1:])])
+        mean = np.prod(p[:-1] ** alpha.T, axis=0)
+        return np.vstack([-alpha.T * mean / p[:-1], np.sign(p[-1:])])
 
     count = alpha.shape[1]
     return _by_bisection(v, np.append(np.ones(count), 0.0), normal, list(range(count)))

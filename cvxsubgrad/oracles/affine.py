@@ -348,10 +348,18 @@ def _placed(pieces: Sequence[tuple[Block, int, int]], shape: tuple[int, int]) ->
     if len(pieces) == 1 and pieces[0][2] == shape[0]:
         return pieces[0][0]
     matrices = [(as_sparse(block, size), start, size) for block, start, size in pieces]
-    rows = [np.repeat(np.arange(at, at + size), np.diff(m.indptr)) for m, at, size in matrices]
     columns = np.concatenate([matrix.indices for matrix, _, _ in matrices])
     data = np.concatenate([matrix.data for matrix, _, _ in matrices])
-    total = csr((data, (np.concatenate(rows), columns)), shape)
+    if all(at + size <= after for (_, at, size), (_, after, _) in itertools.pairwise(pieces)):
+        # One below the other, the entries are in order already.
+        lengths = np.zeros(shape[0] + 1, dtype=int)
+        for matrix, at, size in matrices:
+            lengths[at + 1 : at + size + 1] = matrix.indptr[1:] - matrix.indptr[:-1]
+        total = csr((data, columns, lengths.cumsum()), shape)
+        total.sum_duplicates()
+    else:
+        rows = [np.repeat(np.arange(at, at + size), np.diff(m.indptr)) for m, at, size in matrices]
+        total = csr((data, (np.concatenate(rows), columns)), shape)
     total.eliminate_zeros()
     return total
 

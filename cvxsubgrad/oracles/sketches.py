@@ -18,6 +18,7 @@ from cvxsubgrad.arrays import (
     Matrix,
     column_norms,
     dense,
+    has_lone_entries,
     root_mean_square,
     selection,
 )
@@ -88,7 +89,7 @@ class Sketch:
     @cached_property
     def is_diagonal(self) -> bool:
         """Whether each row has a single coefficient, or none."""
-        return self.short and bool(((self.rows != 0).sum(axis=1) <= 1).all())
+        return self.short and has_lone_entries(self.rows)
 
     def _mixed(self, count: int) -> Matrix:
         """Add each row, with a random sign, to two of `count`. With one, rare rows would merge."""
