@@ -10,6 +10,7 @@ from cvxsubgrad.model.model import Model
 from cvxsubgrad.oracles.affine import finite
 from cvxsubgrad.oracles.sketches import Sketch, sketch_of
 from cvxsubgrad.oracles.tape import Evaluation
+from cvxsubgrad.sparse import csr
 
 _UNITS: weakref.WeakKeyDictionary[Model, Array] = weakref.WeakKeyDictionary()
 
@@ -62,5 +63,12 @@ def _longest(model: Model, x: Array, sizes: list[tuple[Sketch, float]]) -> Array
     if len(rows.sides):
         slacks, matrix = np.abs(rows.matrix @ x - rows.sides), rows.magnitudes
         ways = np.repeat(slacks, np.diff(matrix.indptr)) / matrix.data
-        np.maximum.at(lengths, matrix.indices, finite(ways))
+        longest = lengths.copy()
+        np.maximum.at(longest, matrix.indices, finite(ways))
+        # A mean over rows of like size, since among many one has a coefficient that is nearly 0.
+        weights = finite(1 / (matrix @ longest))
+        pattern = csr((matrix.data > 0, matrix.indices, matrix.indptr), matrix.shape)
+        lengths = np.maximum(
+            lengths, finite((weights * finite(slacks)) @ pattern / (weights @ matrix))
+        )
     return np.asarray(lengths)

@@ -17,7 +17,7 @@ from cvxsubgrad.oracles.tape import Evaluation, Oracle
 RESOLUTION = 4 * EPS
 #: Near 0 floats get ever finer, so a coordinate is also placed only to this share of its unit.
 FINEST_STEP = 1e-12
-#: That grows with the condition, so it serves only a row that is near 0: this share of its size.
+#: That grows with the condition, so it serves only a row that is near 0: this share of its terms.
 NEAR_ZERO = 1e-3
 #: A violation that no multiplier prices may be this share of its row's scale, and no more.
 UNPRICED = 1e-9
@@ -132,7 +132,8 @@ class Point:
         plain = own_sizes(at)[rows]
         if not (amounts <= resolution).all():
             by_units = sensitivity(at, self._grid, RESOLUTION, FINEST_STEP)[rows]
-            sized = (by_units > UNPRICED * plain) & (by_units < NEAR_ZERO * plain)
+            terms = np.maximum(plain, resolution / RESOLUTION)
+            sized = (by_units > UNPRICED * plain) & (by_units < NEAR_ZERO * terms)
             resolution = np.where(sized, resolution, by_units)
         if not (amounts <= resolution).all():
             linear = sensitivity(at, self.lengths, 0.0, 0.0)[rows]
@@ -165,7 +166,7 @@ class Point:
         shares = np.zeros(len(rows))
         if (beyond > 0).any():
             finest = FINEST_STEP * (general.magnitudes @ units(self.model))[rows]
-            beyond -= finest * (finest >= NEAR_ZERO * np.abs(general.sides[rows]))
+            beyond -= finest * (finest >= NEAR_ZERO * self.linear_terms[rows])
         if (beyond > 0).any():
             linear = (general.magnitudes @ self.lengths)[rows]
             shares = self._shares(beyond, 0.0, linear, np.abs(general.sides[rows]))

@@ -97,9 +97,12 @@ def _falls(terms: list[Oracle], point: Array, ray: Array) -> bool:
         if value == -np.inf:
             return True
         slope = sum((at.row(0) for at in evaluations), np.zeros(len(ray)))
-        fall, dirt = previous - value, DIRT * distance * (np.abs(slope) @ np.abs(ray))
-        if fall > dirt and fall >= STEADY * last_fall:
+        fall, swing = previous - value, distance * (np.abs(slope) @ np.abs(ray))
+        if fall > DIRT * swing and fall >= STEADY * last_fall:
             previous, last_fall = value, fall
-        elif distance <= PLAINLY_FALLING or not (last_fall < dirt and abs(fall) <= dirt):
+            continue
+        # Only rounding excuses a rise: ill-conditioned data turns a true one into a tiny share.
+        hidden = last_fall < DIRT * swing and -FLAT * swing <= fall <= DIRT * swing
+        if distance <= PLAINLY_FALLING or not hidden:
             return False
     return True

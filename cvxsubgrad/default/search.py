@@ -10,6 +10,7 @@ from cvxsubgrad.arrays import Array
 from cvxsubgrad.backends.conic import Backend
 from cvxsubgrad.certify.certificate import Certificate
 from cvxsubgrad.certify.infeasibility import plain_contradiction
+from cvxsubgrad.certify.point import UNPRICED
 from cvxsubgrad.default.conic.exact import ConicEngine
 from cvxsubgrad.default.engine import Direction, Engine, Task
 from cvxsubgrad.default.lbfgs.method import AcceleratedMethod
@@ -17,7 +18,7 @@ from cvxsubgrad.default.level.method import LevelMethod
 from cvxsubgrad.default.newton.method import NewtonMethod
 from cvxsubgrad.default.plan import FEW_VARIABLES, Stage, plan
 from cvxsubgrad.default.rays import cleaned_ray
-from cvxsubgrad.default.softening import hand_back, softened
+from cvxsubgrad.default.softening import drowns_duals, hand_back, softened
 from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.driver.search import Search
 from cvxsubgrad.errors import SubproblemError
@@ -58,6 +59,7 @@ class DefaultSearch(Search):
         self._feasibility: Evidence | None = None
         self._ran: dict[Stage, Engine] = {}
         self._engine: Engine | None = None
+        self._lightened = False
         self._guess = translation.path.guess(start) if options.warm_start else None
 
     def finish(self) -> None:
@@ -71,6 +73,16 @@ class DefaultSearch(Search):
 
     @property
     def done(self) -> bool:
+        return self._settled and not self._duals_in_doubt
+
+    @property
+    def _duals_in_doubt(self) -> bool:
+        assessment = self.evidence.assessment
+        wanted = self._wants_duals and not self._lightened
+        return wanted and assessment.solved and drowns_duals(assessment)
+
+    @property
+    def _settled(self) -> bool:
         polishing = self._engine is not None and self._engine.polishing
         return self.evidence.decided and not (polishing and self.evidence.impossible is None)
 
@@ -87,6 +99,14 @@ class DefaultSearch(Search):
         return "; then ".join(map(str, self._stages))
 
     def steps(self) -> Iterator[Array]:
+        evidence = self.evidence
+        yield from self._by_stages()
+        yield from self._soften()
+        best = evidence.assessment.point
+        if not (evidence.decided or (best is not None and best.within(UNPRICED))):
+            yield from self._seek_feasible()  # the objective may be what kept a proof from forming
+
+    def _by_stages(self) -> Iterator[Array]:
         evidence, options = self.evidence, self._options
         evidence.offer_impossibility(plain_contradiction(self.model))
         if evidence.impossible is not None:
@@ -99,11 +119,11 @@ class DefaultSearch(Search):
         for stage in chain(self._stages, cycle(last) if endless else ()):
             self._enter(stage)
             for step in self._run(stage, evidence, self._resume()):
-                if not isinstance(step, Direction):
+                if isinstance(step, Direction):
+                    yield from self._follow(step.direction)
+                else:
                     yield step
-                    continue
-                yield from self._follow(step.direction)
-                if self.done:
+                if self._settled:
                     return
             if evidence.contradiction is not None and self.model.psi_parts:
                 # A huge psi can look infeasible to a conic solver, so ask again without it.
@@ -111,16 +131,16 @@ class DefaultSearch(Search):
                 yield from self._seek_feasible()
             # Duals that have not settled are worth another stage only if that is cheap.
             cheap = stage.steps < np.inf and self.model.size <= FEW_VARIABLES
-            if self.done or (evidence.decided and not cheap):
+            if self._settled or (evidence.decided and not cheap):
                 return
             if endless:
                 yield self._resume()
-        yield from self._soften()
 
     def _soften(self) -> Iterator[Array]:
-        """When every stage has stalled, solve again with lighter penalties."""
+        """Solve again with lighter penalties, if every stage has stalled or duals are in doubt."""
         best, tolerances = self.evidence.assessment.point, self.evidence.tolerances
-        if self.evidence.decided or best is None or (lighter := softened(best)) is None:
+        needed = self._duals_in_doubt or not self.evidence.decided
+        if not needed or best is None or (lighter := softened(best)) is None:
             return
         found = Evidence(dataclasses.replace(tolerances, gap=LIGHTER_GAP * tolerances.gap))
         search = DefaultSearch(lighter, self._options, self._backend, found, best.x)
@@ -130,6 +150,7 @@ class DefaultSearch(Search):
                 break
         search.finish()
         hand_back(found.verdict(None).assessment, self.model, self.evidence)
+        self._lightened = True
 
     def _enter(self, stage: Stage) -> None:
         self.algorithm, self.model = ENGINES[stage.engine].algorithm, self._model_for(stage.split)

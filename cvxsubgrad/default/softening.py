@@ -6,13 +6,18 @@ exceeds the multiplier of the constraint that the penalty stands for.
 """
 
 import dataclasses
+from collections.abc import Iterator
+from typing import cast
 
 import cvxpy as cp
 import numpy as np
+from scipy import linalg
 
+from cvxsubgrad.arrays import Array, column_norms, dense, selection, top
 from cvxsubgrad.certify.certificate import Proof
 from cvxsubgrad.certify.point import Point
-from cvxsubgrad.certify.verdict import Assessment
+from cvxsubgrad.certify.verdict import Assessment, assess
+from cvxsubgrad.default.evaluator import cuts_per_pass
 from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.parts import Part
@@ -28,6 +33,10 @@ VANISHED = 1e-3
 #: Each round divides the weights by this. A penalty is heavy if over natural lengths it comes to
 #: this many times the objective's terms, and no other is this many times as steep.
 HEAVY = 100.0
+#: A multiplier is sure enough if it is known to this share of itself.
+SURE = 1e-4
+#: A coordinate may move by this share of its natural length to meet a penalty's kink.
+SLIGHT = 1e-5
 
 _NORMS = tuple(RULES[kind] for kind in (cp.abs, cp.norm1, cp.norm_inf, cp.Pnorm))
 
@@ -49,24 +58,82 @@ def softened(point: Point) -> Translation | None:
     return translation.with_terms(list(map(lightened, translation.terms))) if heavy else None
 
 
+def drowns_duals(found: Assessment) -> bool:
+    """Whether a heavy penalty leaves the multiplier of some bound in doubt.
+
+    That multiplier is what is left of a slope, and is no better than the other slopes cancel.
+    """
+    point, proof = found.point, found.proof
+    if point is None or proof is None or proof.reduced is not None:
+        return False
+    slope, terms = np.abs(proof.certificate.slope), proof.certificate.terms
+    pressed = slope * proof.model.simple_set.room_downhill(point.x, proof.certificate.slope)
+    pressed = (slope > 0) & (pressed <= 2 * found.error)
+    shares = slope / np.maximum(terms, slope)
+    left = max(shares[~pressed & (slope > 0)].max(initial=0), proof.certificate.precision)
+    return bool((left > SURE * shares[pressed]).any() and _heavy(point))
+
+
 def hand_back(found: Assessment, model: Model, evidence: Evidence) -> None:
     """Offer the lighter problem's answer. The judge measures the point on the user's own."""
-    if found.point is not None:
-        evidence.offer_point(Point(model, found.point.x))
-        if found.proof is not None and (priced := found.priced) is not None:
-            lighter = (found.point, found.proof, priced.duals())
-            evidence.offer_proof(Proof(priced.certificate, priced.model, reduced=lighter))
+    if found.point is None:
+        return
+    points = [Point(model, found.point.x)]
+    points += [Point(model, x) for x in _on_the_kinks(points[0])]
+    for point in points:
+        evidence.offer_point(point)
+    if found.proof is not None and (priced := found.priced) is not None:
+        lighter = (found.point, found.proof, priced.duals())
+        proof = Proof(priced.certificate, priced.model, reduced=lighter)
+        solving = (p for p in points[::-1] if assess(p, proof, evidence.tolerances).solved)
+        if (best := next(solving, None)) is not None:
+            evidence.replace(best, proof)  # its duals are the better ones
+        else:
+            evidence.offer_proof(proof)
+
+
+def _on_the_kinks(point: Point) -> Iterator[Array]:
+    """Cancel what rounding left under the heavy penalties, by moving the finest coordinates."""
+    at, box, x = point.model.whole_objective.extended(point.x), point.model.simple_set, point.x
+    slopes, residuals = [np.zeros((0, len(x)))], [np.zeros(0)]
+    for node in sorted(_heavy(point), key=lambda node: node.serial):
+        one_sided = cast(Nonlinear, node).rule is RULES[cp.maximum]
+        for part in (part for part in node.inputs if part.reach):
+            values = at.value_of(part)
+            rows = top(values if one_sided else np.abs(values), cuts_per_pass(len(x)))
+            rows = rows[values[rows] > 0] if one_sided else rows
+            slopes.append(dense(at.pull(part, selection(rows, part.size))))
+            residuals.append(values[rows])
+    matrix, residual = np.vstack(slopes), np.concatenate(residuals)
+    columns = column_norms(matrix)
+    moves = np.linalg.norm(residual) / columns
+    room = np.minimum(x - box.lower, box.upper - x)
+    free = np.flatnonzero((moves > 0) & (moves < np.minimum(SLIGHT * point.lengths, room)))
+    if len(free) and np.isfinite(matrix).all():
+        # Pivoting takes the longest columns first, and these are the finest coordinates.
+        grains = (columns * (np.abs(x) + SLIGHT * point.lengths))[free]
+        order = linalg.qr(matrix[:, free] / (columns[free] * grains), mode="r", pivoting=True)[1]
+        chosen, moved = free[order[: len(residual)]], x.copy()
+        unit_moves = np.linalg.lstsq(matrix[:, chosen] / columns[chosen], residual)[0]
+        moved[chosen] -= unit_moves / columns[chosen]
+        yield box.clip(moved)
 
 
 def _heavy(point: Point) -> set[Node]:
-    at = point.model.whole_objective(point.x)
+    at = point.model.whole_objective(point.x) if point.model.psi_parts else point.f0.at
+    vanished = [
+        (node, np.abs(weights))
+        for node, weights, _ in at.pulls(np.ones(1))
+        if _is_penalty(node) and np.abs(weights) @ at.outputs[node] <= VANISHED * point.size
+    ]
+    if not vanished:
+        return set()
     moves = carried(
         at, point.lengths, 0.0, lambda node, sizes: node.spread(sizes, at.memories[node])
     )
     steepness = {
-        node: float(np.abs(weights) @ part.spread(moves).reshape(node.size, -1).sum(axis=1))
-        for node, weights, _ in at.pulls(np.ones(1))
-        if _is_penalty(node) and np.abs(weights) @ at.outputs[node] <= VANISHED * point.size
+        node: float(weights @ part.spread(moves).reshape(node.size, -1).sum(axis=1))
+        for node, weights in vanished
         for part in node.inputs
         if part.reach
     }

@@ -45,6 +45,20 @@ def test_awkward_coordinates(seed):
     assert outcome(seed, peer_seconds=1) in ("solved", "honest"), str(Draw(seed))
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [10409, 10302, 10454, 11511],
+    ids=[
+        "a fit that falls for a long way is not unbounded",
+        "one tiny coefficient does not widen a row's scale",
+        "a steep column does not excuse a violation",
+        "an objective that overflows does not hide infeasibility",
+    ],
+)
+def test_allowances_do_not_grow_with_the_condition(seed):
+    assert outcome(seed) == "solved"
+
+
 @pytest.mark.parametrize("seed", [1646, 2733])
 def test_a_ray_under_a_heavy_penalty_is_found(seed):
     assert Draw(seed).reference() == -np.inf

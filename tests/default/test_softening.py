@@ -29,6 +29,15 @@ def test_models_that_stall_at_full_weight(seed):
     assert outcome(seed) == "solved"
 
 
+@pytest.mark.parametrize("seed", [10911, 11224, 11882])
+def test_what_rounding_leaves_under_a_penalty_is_repaired(seed):
+    assert outcome(seed) == "solved"
+
+
+def test_a_penalty_does_not_drown_the_dual_of_a_bound():
+    assert outcome(11372) == "solved"
+
+
 @pytest.mark.parametrize("atom", [cp.abs, cp.pos, cp.norm1, cp.norm_inf])
 @pytest.mark.parametrize("weight", [1e8, cp.Parameter(nonneg=True, value=1e8)])
 def test_only_the_penalty_is_lightened(atom, weight):
