@@ -134,6 +134,10 @@ class Bound:
             helped, left = self._fall_with_help(metric)
             if helped < fall:
                 fall, self.on_bounds = helped, left
+        if self._open.any() and not self._open.all() and metric.ill_conditioned and metric.rows:
+            # With the other coordinates held, no null space of the data can cut the way short.
+            held = metric.basis(np.flatnonzero(self._open))
+            fall = max(fall, REACH * float(np.linalg.norm(self._slope @ held)))
         # Each entry of a subgradient is a sum over the data, whose terms the norm's columns give.
         errors = self.proof.certificate.precision * np.maximum(
             self._terms, norm.size * norm.columns

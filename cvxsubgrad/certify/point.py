@@ -138,6 +138,10 @@ class Point:
         if not (amounts <= resolution).all():
             linear = sensitivity(at, self.lengths, 0.0, 0.0)[rows]
             constants = sensitivity(at, 0 * self.x, 1.0, 0.0)[rows]
+            # Those under an atom grow with a shift of x, so a row's own size limits them.
+            constants = np.where(
+                plain > LINEAR_SHARE * linear, np.fmin(constants, plain), constants
+            )
             shares = self._shares(amounts - resolution, rounded.terms[rows], linear, constants)
         if at.oracle.steep:
             terms = rounded.terms[rows] * (at.values[rows] > 0) * (shares < 1 / BY_SLOPE)

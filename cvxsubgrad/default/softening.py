@@ -67,8 +67,8 @@ def drowns_duals(found: Assessment) -> bool:
     if point is None or proof is None or proof.reduced is not None:
         return False
     slope, terms = np.abs(proof.certificate.slope), proof.certificate.terms
-    pressed = slope * proof.model.simple_set.room_downhill(point.x, proof.certificate.slope)
-    pressed = (slope > 0) & (pressed <= 2 * found.error)
+    room = proof.model.simple_set.room_downhill(point.x, proof.certificate.slope)
+    pressed = (slope > 0) & (room < np.inf)
     shares = slope / np.maximum(terms, slope)
     left = max(shares[~pressed & (slope > 0)].max(initial=0), proof.certificate.precision)
     return bool((left > SURE * shares[pressed]).any() and _heavy(point))

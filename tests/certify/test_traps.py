@@ -5,6 +5,7 @@ import pytest
 from tests.certify.awkward import BOUND_TOLERANCE, INACCURATE_TOLERANCE, Draw, outcome
 from tests.certify.traps import EXTREME, ORDINARY, all_dummies
 from tests.support.compare import METHOD, VALUE_TOLERANCE
+from tests.support.reference import solve_with_clarabel
 
 
 def draws(builders):
@@ -47,11 +48,14 @@ def test_awkward_coordinates(seed):
 
 @pytest.mark.parametrize(
     "seed",
-    [10409, 10302, 10454, 11511],
+    [10409, 10302, 10454, 23639, 25197, 25268, 11511],
     ids=[
         "a fit that falls for a long way is not unbounded",
         "one tiny coefficient does not widen a row's scale",
         "a steep column does not excuse a violation",
+        "a shift does not widen a row's scale",
+        "a steep column does not make the value 0",
+        "a null space does not hide a slope",
         "an objective that overflows does not hide infeasibility",
     ],
 )
@@ -63,3 +67,26 @@ def test_allowances_do_not_grow_with_the_condition(seed):
 def test_a_ray_under_a_heavy_penalty_is_found(seed):
     assert Draw(seed).reference() == -np.inf
     assert outcome(seed) == "solved"
+
+
+@pytest.mark.parametrize("eps_rel", [1e-4, 1e-6])
+@pytest.mark.parametrize("algorithm", ["auto", "level"])
+@pytest.mark.parametrize("loss", ["poisson", "homogeneous"])
+def test_a_column_of_unix_times_does_not_make_a_value_pass_for_zero(loss, algorithm, eps_rel):
+    rng = np.random.default_rng(0)
+    plain = np.c_[np.ones(300), rng.uniform(-1, 1, 300), rng.standard_normal((300, 6))]
+    raw = plain.copy()
+    raw[:, 1] = 1.7e12 + 1e10 * plain[:, 1]  # milliseconds
+    counts = rng.poisson(np.exp(plain @ rng.uniform(-0.3, 0.3, 8)))
+
+    def fit(table):
+        x = cp.Variable(8)
+        if loss == "poisson":
+            return cp.Problem(cp.Minimize(cp.sum(cp.exp(table @ x)) - counts @ table @ x))
+        return cp.Problem(cp.Minimize(cp.norm1(table @ x)), [x[-1] == 1])
+
+    problem, optimum = fit(raw), solve_with_clarabel(fit(plain))
+    problem.solve(method=METHOD, algorithm=algorithm, eps_rel=eps_rel)
+    assert problem.status == cp.OPTIMAL
+    assert problem.value == pytest.approx(optimum, rel=eps_rel)
+    assert problem.solver_stats.extra_stats.gap <= eps_rel * optimum
