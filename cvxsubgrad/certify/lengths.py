@@ -7,8 +7,7 @@ import numpy as np
 
 from cvxsubgrad.arrays import Array, root_mean_square
 from cvxsubgrad.model.model import Model
-from cvxsubgrad.oracles.affine import Node, finite
-from cvxsubgrad.oracles.nodes import Nonlinear
+from cvxsubgrad.oracles.affine import finite
 from cvxsubgrad.oracles.sketches import Sketch, sketch_of
 from cvxsubgrad.oracles.tape import Evaluation
 from cvxsubgrad.sparse import csr
@@ -20,30 +19,21 @@ def units(model: Model) -> Array:
     """The size that each coordinate counts as having even at 0: 1, or less if the data says so."""
     if model not in _UNITS:
         arguments = list(_arguments(model))
-        sizes = [(sketch, sketch.constant) for _, sketch in arguments]
+        sizes = [(sketch, sketch.constant) for sketch in arguments]
         for part in model.functional.parts + model.curved_parts:
             sketch = sketch_of(part.output, part.oracle)
             sizes.append((sketch, sketch.constant))
         found = _longest(model, np.zeros(model.size), sizes)
         found = np.where(found > 0, np.minimum(found, 1.0), 1.0)
-        for node, sketch in arguments:
-            found = np.fmin(found, _widest(node, sketch))
-        _UNITS[model] = found
+        # Nor may one unit swamp an atom's argument, as 1 does in a column of Unix times,
+        for sketch in arguments:
+            found = np.fmin(found, max(sketch.constant, 1.0) / sketch.typical_columns)
+        # or the other linear terms of the objective.
+        objective = model.whole_objective
+        costs = found * sketch_of(objective.output, objective).typical_columns
+        least = max(costs[costs > 0].min(initial=np.inf), 1.0)
+        _UNITS[model] = found * np.fmin(least / costs, 1.0)
     return _UNITS[model]
-
-
-def _widest(node: Node, sketch: Sketch) -> Array | float:
-    """A unit may not swamp an atom's argument, as 1 does in a column of Unix times.
-
-    An atom that is 0 at 0 may have no scale of its own, so there the weakest column sets it.
-    """
-    columns, size = sketch.typical_columns, max(sketch.constant, 1.0)
-    if not columns.max(initial=0) > size:
-        return 1.0
-    zeros = (np.zeros(part.size) for part in node.inputs)
-    if not (isinstance(node, Nonlinear) and node.forward(*zeros)[0].any()):
-        size = max(size, columns[columns > 0].min())
-    return np.asarray(size / columns)
 
 
 def natural_lengths(model: Model, x: Array, evaluations: Sequence[Evaluation]) -> Array:
@@ -65,12 +55,12 @@ def natural_lengths(model: Model, x: Array, evaluations: Sequence[Evaluation]) -
     return np.asarray(np.minimum(_longest(model, x, sizes), np.maximum(np.abs(x), units(model))))
 
 
-def _arguments(model: Model) -> Iterator[tuple[Node, Sketch]]:
+def _arguments(model: Model) -> Iterator[Sketch]:
     for oracle in (model.objective, model.psi, model.constraints, model.curved.oracle):
         for node in oracle.curved_nodes:
             for part in () if node.linear else node.inputs:
                 if part.reach:
-                    yield node, sketch_of(part, oracle)
+                    yield sketch_of(part, oracle)
 
 
 def _longest(model: Model, x: Array, sizes: list[tuple[Sketch, float]]) -> Array:

@@ -43,7 +43,9 @@ def zero_floor(point: Point, share: float) -> float:
 def _floor(point: Point, share: float) -> float:
     terms, x = [term.at for term in point.objective], np.abs(point.x)
     unit = units(point.model)
-    value, slack = np.sum([_flushed(at, NOISE * x + share * unit, share) for at in terms], axis=0)
+    # A coordinate gives way by no more than itself, or a large cost at 0 would hide all else.
+    x_sizes = NOISE * x + np.minimum(share * unit, x)
+    value, slack = np.sum([_flushed(at, x_sizes, share) for at in terms], axis=0)
     if not abs(value) <= slack:
         return 0.0
     # The bound may fall short by what the smallest term could hide, whatever the others could.

@@ -69,6 +69,30 @@ def test_a_ray_under_a_heavy_penalty_is_found(seed):
     assert outcome(seed) == "solved"
 
 
+@pytest.mark.parametrize("eps_rel", [1e-3, 1e-6])
+@pytest.mark.parametrize("model", ["elastic", "ball", "cone"])
+def test_large_coefficients_do_not_make_a_value_pass_for_zero(model, eps_rel):
+    rng = np.random.default_rng(0)
+    A, cost = rng.standard_normal((500, 10)), rng.standard_normal(10)
+    b = A @ cost + rng.laplace(size=500)
+
+    def build(large):
+        x, excess, first = cp.Variable(10), cp.Variable(nonneg=True), np.r_[large, np.ones(9)]
+        if model == "elastic":
+            misfit = cp.norm1(A @ x - b) / 500
+            return cp.Problem(cp.Minimize(misfit + large * excess), [cp.sum(x) <= excess - 3])
+        if model == "ball":
+            return cp.Problem(cp.Minimize(large * cost @ x), [cp.norm(large * A @ x) <= 30])
+        rows = [A * first @ x + 5 * x[-1] >= 0, x[-1] == 1]
+        return cp.Problem(cp.Minimize(cost * first @ x), rows)
+
+    problem, optimum = build(1e13), solve_with_clarabel(build(10.0))
+    problem.solve(method=METHOD, eps_rel=eps_rel)
+    assert problem.status == cp.OPTIMAL
+    assert problem.value == pytest.approx(optimum, rel=eps_rel)
+    assert problem.solver_stats.extra_stats.gap <= eps_rel * abs(optimum)
+
+
 @pytest.mark.parametrize("eps_rel", [1e-4, 1e-6])
 @pytest.mark.parametrize("algorithm", ["auto", "level"])
 @pytest.mark.parametrize("loss", ["poisson", "homogeneous"])
