@@ -35,6 +35,8 @@ VANISHED = 1e-3
 HEAVY = 100.0
 #: A multiplier is sure enough if it is known to this share of itself.
 SURE = 1e-4
+#: A bound may be active if it is within this share of a natural length.
+NEAR = 1e-3
 #: A coordinate may move by this share of its natural length to meet a penalty's kink.
 SLIGHT = 1e-5
 
@@ -71,7 +73,8 @@ def drowns_duals(found: Assessment) -> bool:
     pressed = (slope > 0) & (room < np.inf)
     shares = slope / np.maximum(terms, slope)
     left = max(shares[~pressed & (slope > 0)].max(initial=0), proof.certificate.precision)
-    return bool((left > SURE * shares[pressed]).any() and _heavy(point))
+    doubted = pressed & (left > SURE * shares)
+    return bool(doubted.any() and _heavy(point) and (room <= NEAR * point.lengths)[doubted].any())
 
 
 def hand_back(found: Assessment, model: Model, evidence: Evidence) -> None:
