@@ -87,7 +87,7 @@ def test_drawdowns_take_few_passes(name):
     assert problem.solver_stats.extra_stats.oracle_calls <= 3 * SIZE
 
 
-@pytest.mark.parametrize("seed", [2, 4, 7])
+@pytest.mark.parametrize("seed", range(4))
 def test_a_start_outside_q_with_a_low_merit_does_not_hold_the_run(seed):
     rng = np.random.default_rng(seed)
     returns = rng.standard_normal((ROWS, SIZE)) / 2
