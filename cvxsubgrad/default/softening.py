@@ -6,7 +6,6 @@ exceeds the multiplier of the constraint that the penalty stands for.
 """
 
 import dataclasses
-from collections.abc import Iterator
 from typing import cast
 
 import cvxpy as cp
@@ -82,7 +81,8 @@ def hand_back(found: Assessment, model: Model, evidence: Evidence) -> None:
     if found.point is None:
         return
     points = [Point(model, found.point.x)]
-    points += [Point(model, x) for x in _on_the_kinks(points[0])]
+    if (repaired := _on_the_kinks(points[0])) is not None:
+        points.append(Point(model, repaired))
     for point in points:
         evidence.offer_point(point)
     if found.proof is not None and (priced := found.priced) is not None:
@@ -95,7 +95,7 @@ def hand_back(found: Assessment, model: Model, evidence: Evidence) -> None:
             evidence.offer_proof(proof)
 
 
-def _on_the_kinks(point: Point) -> Iterator[Array]:
+def _on_the_kinks(point: Point) -> Array | None:
     """Cancel what rounding left under the heavy penalties, by moving the finest coordinates."""
     at, box, x = point.model.whole_objective.extended(point.x), point.model.simple_set, point.x
     slopes, residuals = [np.zeros((0, len(x)))], [np.zeros(0)]
@@ -112,14 +112,15 @@ def _on_the_kinks(point: Point) -> Iterator[Array]:
     moves = np.linalg.norm(residual) / columns
     room = np.minimum(x - box.lower, box.upper - x)
     free = np.flatnonzero((moves > 0) & (moves < np.minimum(SLIGHT * point.lengths, room)))
-    if len(free) and np.isfinite(matrix).all():
-        # Pivoting takes the longest columns first, and these are the finest coordinates.
-        grains = (columns * (np.abs(x) + SLIGHT * point.lengths))[free]
-        order = linalg.qr(matrix[:, free] / (columns[free] * grains), mode="r", pivoting=True)[1]
-        chosen, moved = free[order[: len(residual)]], x.copy()
-        unit_moves = np.linalg.lstsq(matrix[:, chosen] / columns[chosen], residual)[0]
-        moved[chosen] -= unit_moves / columns[chosen]
-        yield box.clip(moved)
+    if not (len(free) and np.isfinite(matrix).all()):
+        return None
+    # Pivoting takes the longest columns first, and these are the finest coordinates.
+    grains = (columns * (np.abs(x) + SLIGHT * point.lengths))[free]
+    order = linalg.qr(matrix[:, free] / (columns[free] * grains), mode="r", pivoting=True)[1]
+    chosen, moved = free[order[: len(residual)]], x.copy()
+    unit_moves = np.linalg.lstsq(matrix[:, chosen] / columns[chosen], residual)[0]
+    moved[chosen] -= unit_moves / columns[chosen]
+    return box.clip(moved)
 
 
 def _heavy(point: Point) -> set[Node]:

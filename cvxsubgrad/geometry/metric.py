@@ -80,7 +80,7 @@ class Metric:
         """C as a definite matrix, or None for the identity."""
         if not self.rows:
             return self.given
-        return _gram(self.rows) + RIDGE * np.eye(len(self.units))
+        return gram_of(self.rows) + RIDGE * np.eye(len(self.units))
 
     @cached_property
     def _whole_basis(self) -> Array:
@@ -158,7 +158,8 @@ def triangular_inverse(upper: Array) -> Array:
     return inverse
 
 
-def _gram(rows: Sequence[Matrix]) -> Array:
+def gram_of(rows: Sequence[Matrix]) -> Array:
+    """Return the sum of J'J over these blocks."""
     return np.asarray(sum(dense(block.T @ block) for block in rows))
 
 
@@ -169,7 +170,7 @@ def _whitening(rows: Sequence[Matrix]) -> Array:
         values = np.pad(values, (0, missing))
     else:
         with contextlib.suppress(np.linalg.LinAlgError):
-            basis = _inverse_root(_gram(rows))
+            basis = _inverse_root(gram_of(rows))
             if np.abs(basis).max() <= MILD_CONDITION:
                 return basis
         _, values, directions = np.linalg.svd(_triangle(rows))

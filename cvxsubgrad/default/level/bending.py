@@ -254,13 +254,11 @@ class Bending:
         reach: float,
     ) -> Array:
         """The Lagrangian's mean curvature within `reach` steps, plus the damping."""
-        factors = [np.zeros((0, self._size))]
+        factors, fewer = [np.zeros((0, self._size))], FEWEST_PER_VARIABLE * self._size
         everywhere = 2 * float(np.median(distances[:: len(distances) // self._most]))
         for row, kinks in near.items():
-            price = prices[row]
-            factors += kinks.curvature(reach, self._most, price)
-            fewer = FEWEST_PER_VARIABLE * self._size
-            factors += kinks.curvature(everywhere, fewer, price * self._damping)
+            factors += kinks.curvature(reach, self._most, prices[row])
+            factors += kinks.curvature(everywhere, fewer, prices[row] * self._damping)
         gram = now.coordinates.gram(factors)
         return np.asarray(gram + BY_METRIC * self._damping * np.eye(len(gram)))
 
@@ -300,8 +298,10 @@ def _price(now: LevelState, row: int, by_level: bool) -> float:
     if row == OBJECTIVE:
         return 1.0
     price = float(now.multipliers.weights[now.multipliers.rows == row].sum())
+    if not by_level:
+        return price
     steepness = float(np.linalg.norm(now.best.constraints.sweep(row)[0] * now.lengths))
-    if not (by_level and steepness > 0):
+    if not steepness > 0:
         return price
     ends, most = (now.last_step.start, now.last_step.end), now.penalty / steepness
     violated = any(end.constraints.values[row] > 0 for end in ends)

@@ -7,7 +7,7 @@ import numpy as np
 from cvxsubgrad.arrays import EPS, EXTENDED_EPS, Array, Matrix, dense, dense_as_is, row_norms
 from cvxsubgrad.certify.certificate import Certificate
 from cvxsubgrad.default.bundle import Bundle
-from cvxsubgrad.geometry.metric import Metric
+from cvxsubgrad.geometry.metric import Metric, gram_of
 from cvxsubgrad.geometry.simple_set import SimpleSet
 from cvxsubgrad.oracles.tape import MOST_EXTENDED
 
@@ -85,7 +85,7 @@ class Coordinates:
         if self.metric.ill_conditioned or self._unseen.size:
             reduced = self.reduce(np.vstack(blocks))
             return np.asarray(reduced.T @ reduced)
-        return np.asarray(self.basis.T @ sum(J.T @ J for J in map(dense, blocks)) @ self.basis)
+        return np.asarray(self.basis.T @ gram_of([dense(J) for J in blocks]) @ self.basis)
 
     def values(self, bundle: Bundle, x: Array) -> Array:
         """Return by how much x exceeds each of Q's rows, and then the value of each cut."""

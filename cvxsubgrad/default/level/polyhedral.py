@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxsubgrad.arrays import EPS, Array, Matrix, dense, magnitudes
+from cvxsubgrad.arrays import EPS, Array, Matrix, dense, magnitudes, row_norms
 from cvxsubgrad.backends.daqp import cone_multipliers, cone_multipliers_by_least_squares
 from cvxsubgrad.default.bundle import OBJECTIVE, Bundle
 from cvxsubgrad.default.level.coordinates import Coordinates
@@ -48,7 +48,7 @@ class _Cuts(NamedTuple):
             coordinates.reduce(bundle.slopes),
         )
         of_level = np.concatenate([np.zeros(own, dtype=bool), bundle.rows == OBJECTIVE])
-        return _Cuts(bundle.slopes, rows, np.sqrt(np.vecdot(rows, rows)), of_level)
+        return _Cuts(bundle.slopes, rows, row_norms(rows), of_level)
 
 
 class PolyhedralProjector:

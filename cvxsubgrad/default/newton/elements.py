@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from cvxpy.atoms.atom import Atom
 
-from cvxsubgrad.arrays import Array
+from cvxsubgrad.arrays import Array, row_norms
 from cvxsubgrad.default.newton.lowering import Hinge
 from cvxsubgrad.default.newton.maps import Map
 from cvxsubgrad.oracles.curvature import Factor, Square, by_group, curvature_of
@@ -278,7 +278,7 @@ class Lengths(Element):
 
     def output(self, arguments: Sequence[Array], length: float = 0.0) -> Array:
         self._vectors = arguments[0].reshape(self._shape)
-        self._lengths = np.sqrt(np.vecdot(self._vectors, self._vectors))
+        self._lengths = row_norms(self._vectors)
         v = self.pairs[0].slack + length * self.pairs[0].slack_step
         self._root = np.hypot(v, self._lengths)
         self._height, self._growth = v + self._root, 1 + v / self._root
@@ -334,7 +334,7 @@ class Lengths(Element):
     def advance(self, length: float) -> None:
         """Move the slopes, and pull back any that leave the ball: to stop short would jam."""
         moved = self.slopes + length * self.slope_step
-        self.slopes = moved / np.maximum(np.sqrt(np.vecdot(moved, moved)), 1)[:, None]
+        self.slopes = moved / np.maximum(row_norms(moved), 1)[:, None]
         self.error = float(self._weights @ np.vecdot(moved - self.slopes, self._vectors))
 
     def minorant(self, arguments: Sequence[Array]) -> tuple[Array, Sequence[Factor]]:
