@@ -1,6 +1,7 @@
 """Cleans an estimated ray until the judge accepts it."""
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,6 +12,7 @@ from cvxsubgrad.arrays import (
     column_norms,
     scale_columns,
     scale_rows,
+    selection,
     stack_rows,
     top,
 )
@@ -21,6 +23,8 @@ from cvxsubgrad.model.model import Model
 
 #: A row that changes along the ray by less than this share of its terms is meant to be flat.
 NEARLY_FLAT = 1e-6
+#: Each penalty that is tried as a constraint costs the judge some dozens of passes.
+MOST_PENALTIES = 4
 
 
 def cleaned_ray(model: Model, point: Point, direction: Array) -> Ray | None:
@@ -38,19 +42,33 @@ def _candidates(model: Model, x: Array, direction: Array) -> Iterator[Array]:
         direction = direction / np.abs(direction).max()
         for digits in (np.inf, 9, 6, 3):
             kept = np.where(np.abs(direction) > 10.0**-digits, direction, 0)
-            yield _flattened(model, x, kept)
+            yield _flattened(kept, rows := _constraint_rows(model, x, kept))
+            for penalty in _penalty_rows(model, x):
+                yield _flattened(kept, [*rows, penalty])
             if digits < np.inf:
                 yield np.round(direction, int(digits))
 
 
-def _flattened(model: Model, x: Array, ray: Array) -> Array:
-    """Change the entries by the least shares that make the nearly flat rows flat."""
+def _constraint_rows(model: Model, x: Array, ray: Array) -> list[Matrix]:
     found: list[Matrix] = [model.rows.general.matrix]
     for oracle in (model.constraints, model.curved.oracle):
         if oracle.size:
             far = oracle(x + NOT_RISING_AT[1] * max(1.0, np.abs(x).max()) * ray)
             found.append(far.rows(top(far.values, cuts_per_pass(len(x)))))
-    terms = scale_columns(stack_rows(found), ray)
+    return found
+
+
+def _penalty_rows(model: Model, x: Array) -> Iterator[Matrix]:
+    """The rows under each short atom of the objective, which a heavy weight makes constraints."""
+    at = model.whole_objective(x)
+    short = (p for n in at.oracle.curved_nodes for p in n.inputs if p.reach and p.size < len(x))
+    for part in islice(short, MOST_PENALTIES):
+        yield at.pull(part, selection(np.arange(part.size), part.size)).astype(float)
+
+
+def _flattened(ray: Array, rows: list[Matrix]) -> Array:
+    """Change the entries by the least shares that make the nearly flat rows flat."""
+    terms = scale_columns(stack_rows(rows), ray)
     lengths, ones = column_norms(terms.T), np.ones(len(ray))
     flat = np.flatnonzero((np.abs(terms @ ones) < NEARLY_FLAT * lengths) & (lengths < np.inf))
     if not len(flat):

@@ -83,8 +83,10 @@ class DefaultSearch(Search):
 
     @property
     def _settled(self) -> bool:
-        polishing = self._engine is not None and self._engine.polishing
-        return self.evidence.decided and not (polishing and self.evidence.impossible is None)
+        evidence, engine = self.evidence, self._engine
+        return evidence.impossible is not None or (
+            evidence.solved and not (engine is not None and engine.polishing)
+        )
 
     @property
     def oracle_calls(self) -> int:

@@ -101,3 +101,16 @@ def test_repeated_and_empty_equalities():
     problem = cp.Problem(cp.Minimize(cp.norm_inf(x)), [rows @ x == [3, 0.3, 0, 9]])
     problem.solve(method=METHOD)
     assert_optimal(problem, 0.75)
+
+
+@pytest.mark.parametrize("constant", [1e4, 1e7])
+@pytest.mark.parametrize("loss", [*LOSSES, lambda r: cp.sum(cp.huber(r))])
+def test_a_large_constant_costs_the_answer_no_digits(loss, constant):
+    plain = fit(loss)
+    optimum = solve_with_clarabel(plain)
+    twin = fit(loss)
+    problem = cp.Problem(cp.Minimize(twin.objective.expr + constant * optimum), twin.constraints)
+    problem.solve(method=METHOD)
+    assert problem.status == cp.OPTIMAL
+    assert twin.objective.value == pytest.approx(optimum, rel=1e-5)
+    assert_dual(twin.constraints[0], plain.constraints[0].dual_value)

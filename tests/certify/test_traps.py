@@ -63,9 +63,14 @@ def test_allowances_do_not_grow_with_the_condition(seed):
     assert outcome(seed) == "solved"
 
 
-@pytest.mark.parametrize("seed", [1646, 2733])
+@pytest.mark.parametrize("seed", [1646, 2733, 20780])
 def test_a_ray_under_a_heavy_penalty_is_found(seed):
     assert Draw(seed).reference() == -np.inf
+    assert outcome(seed) == "solved"
+
+
+@pytest.mark.parametrize("seed", [40929, 41671])
+def test_a_large_constant_spoils_no_equality_or_dual(seed):
     assert outcome(seed) == "solved"
 
 

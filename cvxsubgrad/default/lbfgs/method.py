@@ -15,6 +15,7 @@ import numpy as np
 from cvxsubgrad.arrays import Array
 from cvxsubgrad.certify.certificate import Certificate
 from cvxsubgrad.certify.point import Point
+from cvxsubgrad.default.accuracy import is_blunt
 from cvxsubgrad.default.engine import Engine, Task
 from cvxsubgrad.default.level.step_control import Halving
 from cvxsubgrad.default.scaling import estimate_metric, objective_scale
@@ -59,6 +60,10 @@ class AcceleratedMethod(Engine):
     @property
     def warm_start(self) -> Metric:
         return self._metric
+
+    @property
+    def polishing(self) -> bool:
+        return self.task.wants_duals and is_blunt(self._evidence)
 
     def steps(self) -> Iterator[Array]:
         start, patience, guess = self.task.start, self.task.stage.patience, self.task.guess

@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxsubgrad.certify.certificate import Proof
 from cvxsubgrad.certify.point import UNPRICED, Point
+from cvxsubgrad.default.accuracy import ROUNDINGS, is_blunt, wanted_gap
 from cvxsubgrad.driver.evidence import Evidence
 
 #: Polishing ends once the gap is this share of the tolerance.
@@ -36,14 +37,15 @@ class Polish:
         """The gap that the next steps should close."""
         if (point := self._evidence.best) is None:
             return 0.0
-        allowed = self._evidence.tolerances.allowed_gap(point)
+        allowed = wanted_gap(point, self._evidence.tolerances)
         if self._checkpoint is not None and not self._closing:
             allowed = min(allowed, self._checkpoint[0] / FALL)
-        return max(allowed, 4 * point.rounding)
+        return max(allowed, ROUNDINGS * point.rounding)
 
     def finest(self, point: Point) -> float:
         """The gap below which no step is worth taking."""
-        return max(DEEPEST * self._evidence.tolerances.allowed_gap(point), 4 * point.rounding)
+        wanted = wanted_gap(point, self._evidence.tolerances)
+        return max(DEEPEST * wanted, ROUNDINGS * point.rounding)
 
     def review(self, iteration: int) -> None:
         """Release the run if more steps would not improve the duals."""
@@ -66,6 +68,7 @@ class Polish:
                 settled |= self._agree(self._checkpoint[1], proof)
             self._checkpoint = (assessment.error, proof)
         # Rows in Q can be met to rounding, unless the subproblem had to ease them.
+        settled &= not is_blunt(self._evidence)
         self.active = not settled or not (
             point.model.constraints.size or point.model.curved_parts or point.within(UNPRICED)
         )

@@ -14,6 +14,7 @@ import numpy as np
 from cvxsubgrad.arrays import EPS, Array
 from cvxsubgrad.certify.certificate import Certificate
 from cvxsubgrad.certify.point import Point
+from cvxsubgrad.default.accuracy import is_blunt, wanted_gap
 from cvxsubgrad.default.engine import Engine, Task
 from cvxsubgrad.default.level.interior import interior_point
 from cvxsubgrad.default.level.step_control import Halving
@@ -88,7 +89,7 @@ class NewtonMethod(Engine):
             elif task.watched:
                 self._offer_point()
             yield self._x
-            self._polished += task.evidence.assessment.solved
+            self._polished += task.evidence.assessment.solved and not is_blunt(task.evidence)
             if spent > SPARE_STEPS:
                 return
             if self._judged:  # the certificate has used the elements
@@ -99,7 +100,8 @@ class NewtonMethod(Engine):
         """A step or two more give the duals more digits, and often a bound on all of Q."""
         assessment = self.task.evidence.assessment
         cheap = self.task.wants_duals and self._iterate.size <= MOST_POLISHED
-        return cheap and self._polished < SPARE_STEPS and assessment.radius < math.inf
+        local = cheap and self._polished < SPARE_STEPS and assessment.radius < math.inf
+        return local or (self.task.wants_duals and is_blunt(self.task.evidence))
 
     @property
     def _x(self) -> Array:
@@ -108,6 +110,8 @@ class NewtonMethod(Engine):
 
     def _allowed(self, value: float) -> float:
         tolerances, gp = self.task.evidence.tolerances, self.task.model.translation.reduced.gp
+        if (found := self.task.evidence.assessment).point is not None and found.solved:
+            return wanted_gap(found.point, tolerances)
         floor = max(tolerances.absolute or 0.0, tolerances.gap**2 * self._cost)
         return tolerances.gap * (1.0 if gp else abs(value)) + floor
 
