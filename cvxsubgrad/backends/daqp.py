@@ -10,6 +10,8 @@ from scipy import optimize
 from cvxsubgrad.arrays import Array
 from cvxsubgrad.backends.interruptible import SPARSE_RATE, call_within
 
+#: Rows have unit length and the step about unit length, so this is relative to the step.
+FEASIBILITY = 1e-11
 _NO_LIMIT, _EQUALITY = 1e30, 5
 
 
@@ -19,7 +21,6 @@ def cone_multipliers(cone: Array, active: Array, tolerance: float, deadline: flo
     `active` marks the rows to start from.
     """
     count, size = cone.shape
-    left = max(deadline - time.perf_counter(), 1e-2) if deadline < math.inf else 0.0
     # In the variable that is y less that unit vector, the objective is a plain sum of squares.
     limits, no_limits = -cone[:, -1], np.full(count, -_NO_LIMIT)
     *_, flag, info = daqp.solve(
@@ -27,9 +28,30 @@ def cone_multipliers(cone: Array, active: Array, tolerance: float, deadline: flo
         primal_tol=tolerance,
         zero_tol=1e-14,
         iter_limit=10 * (count + size),
-        time_limit=left,
+        time_limit=_time_limit(deadline),
     )
     return np.fmax(info["lam"], 0) if flag > 0 else np.zeros(count)
+
+
+def lowest(
+    hessian: Array | None, cost: Array, rows: Array, limits: Array, active: Array, deadline: float
+) -> tuple[Array, Array] | None:
+    """Minimise a QP, or an LP, on `rows @ y <= limits`. Return y and the multipliers.
+
+    Rows, and the likely solution, are about 1 in size. `active` marks the rows to start from.
+    """
+    y, _, flag, info = daqp.solve(
+        *(hessian, cost, rows, limits, np.full(len(limits), -_NO_LIMIT), active.astype(np.intc)),
+        primal_tol=FEASIBILITY,
+        zero_tol=1e-14,
+        iter_limit=10 * sum(rows.shape),
+        time_limit=_time_limit(deadline),
+    )
+    return (y, np.fmax(info["lam"], 0)) if flag > 0 else None
+
+
+def _time_limit(deadline: float) -> float:
+    return max(deadline - time.perf_counter(), 1e-2) if deadline < math.inf else 0.0
 
 
 def cone_multipliers_by_least_squares(cone: Array, deadline: float) -> Array:

@@ -3,7 +3,7 @@
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.certify.verdict import Tolerances
 from cvxsubgrad.driver.evidence import Evidence
-from cvxsubgrad.oracles.rounding import sensitivity
+from cvxsubgrad.oracles.sketches import sketch_of
 
 #: A constant counts as large from this many times the rest of the objective.
 LARGE = 10.0
@@ -11,19 +11,25 @@ LARGE = 10.0
 ROUNDINGS = 4.0
 
 
+def varying_size(point: Point) -> float:
+    """Return the size of the objective's terms, leaving out a large constant."""
+    oracles = [term.at.oracle for term in point.objective]
+    constant = sum(float(oracle.output.offset[0]) for oracle in oracles)
+    varying = sum(float(term.terms[0]) for term in point.objective)
+    if min(point.size, abs(constant)) <= LARGE * varying:
+        return point.size
+    # A shift of x changes the constant of a linear term, but not its change over natural lengths.
+    varying += sum(float(sketch_of(o.output, o).columns @ point.lengths) for o in oracles)
+    return varying if 0 < LARGE * varying < point.size else point.size
+
+
 def wanted_gap(point: Point, tolerances: Tolerances) -> float:
     """Return the allowed gap, or what it would be without a large constant.
 
     A constant moves neither x nor the duals, so it should not cost them digits.
     """
-    allowed, size = tolerances.allowed_gap(point), abs(point.value)
-    constant = sum(float(term.at.oracle.output.offset[0]) for term in point.objective)
-    varying = sum(float(term.terms[0]) for term in point.objective)
-    if min(size, abs(constant)) <= LARGE * varying or point.model.translation.reduced.gp:
-        return allowed
-    # A shift of x changes the constant of a linear term, but not its change over natural lengths.
-    varying += sum(float(sensitivity(t.at, point.lengths, 0.0, 0.0)[0]) for t in point.objective)
-    if not 0 < LARGE * varying < size:
+    allowed = tolerances.allowed_gap(point)
+    if point.model.translation.reduced.gp or (varying := varying_size(point)) == point.size:
         return allowed
     finer = tolerances.gap * varying + (tolerances.absolute or 0.0)
     return min(allowed, max(finer, 2 * ROUNDINGS * point.rounding))

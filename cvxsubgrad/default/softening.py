@@ -16,6 +16,7 @@ from cvxsubgrad.arrays import Array, column_norms, dense, selection, top
 from cvxsubgrad.certify.certificate import Proof
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.certify.verdict import Assessment, assess
+from cvxsubgrad.default.accuracy import varying_size
 from cvxsubgrad.default.evaluator import cuts_per_pass
 from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.model.model import Model
@@ -125,10 +126,11 @@ def _on_the_kinks(point: Point) -> Array | None:
 
 def _heavy(point: Point) -> set[Node]:
     at = point.model.whole_objective(point.x) if point.model.psi_parts else point.f0.at
+    size = varying_size(point)
     vanished = [
         (node, np.abs(weights))
         for node, weights, _ in at.pulls(np.ones(1))
-        if _is_penalty(node) and np.abs(weights) @ at.outputs[node] <= VANISHED * point.size
+        if _is_penalty(node) and np.abs(weights) @ at.outputs[node] <= VANISHED * size
     ]
     if not vanished:
         return set()
@@ -141,7 +143,7 @@ def _heavy(point: Point) -> set[Node]:
         for part in node.inputs
         if part.reach
     }
-    least = max([HEAVY * point.size, *(own / HEAVY for own in steepness.values())])
+    least = max([HEAVY * size, *(own / HEAVY for own in steepness.values())])
     return {node for node, own in steepness.items() if own > least}
 
 

@@ -9,6 +9,7 @@ from cvxpy.transforms.partial_optimize import partial_optimize
 
 from cvxsubgrad import black_box
 from tests.support.compare import METHOD, assert_optimal
+from tests.support.reference import solve_with_clarabel
 
 RNG = np.random.default_rng(0)
 TALL, NOISE = RNG.standard_normal((400, 3)), RNG.standard_normal(400)
@@ -196,3 +197,15 @@ def test_constraint_listed_twice_has_its_whole_dual():
     budget = cp.sum(x) >= 2
     cp.Problem(low(cp.sum_squares(x)), [budget, budget]).solve(method=METHOD)
     assert budget.dual_value == pytest.approx(2, rel=1e-2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_tall_linear_program_ends_on_its_vertex_at_a_loose_tolerance(seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(12)
+    rows = rng.standard_normal((4000, 12)) @ x <= rng.uniform(1, 2, 4000)
+    problem = cp.Problem(cp.Minimize(rng.standard_normal(12) @ x), [rows])
+    optimum = solve_with_clarabel(problem)
+    problem.solve(method=METHOD, eps_rel=1e-4, warm_start=False)
+    report = problem.solver_stats.extra_stats
+    assert report.value == pytest.approx(optimum, rel=1e-8)
+    assert report.gap <= 1e-9 and np.count_nonzero(rows.dual_value) == 12

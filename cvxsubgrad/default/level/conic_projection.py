@@ -63,6 +63,10 @@ class ConicProjector:
         self._stepsize = stepsize / LARGEST_CHANGE**GROWTHS
         return Projection(step.point, step.certificate, stepsize, depth)
 
+    def minimise(self, bundle: Bundle, center: Array, upper: float, gap: float) -> Projection:
+        """A conic solver gives no exact vertex, and `project` asks it for bounds as needed."""
+        return Projection(None)
+
     def _prox_step(
         self, bundle: Bundle, prox: Prox, around: tuple[Array, Array, float]
     ) -> Solution:

@@ -17,6 +17,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from cvxsubgrad.arrays import Array, dense
+from cvxsubgrad.backends.daqp import lowest
 
 #: It takes 10 to 25 where there is a solution.
 MOST_ITERATIONS = 40
@@ -79,6 +80,12 @@ def solve_hinges(
 
     `deadline` is on the clock of `time.perf_counter`.
     """
+    if not len(program.margins) and len(program.limits) and program.hessian.any():
+        # With no hinge it is a plain QP, for which an active-set method is five times as fast.
+        none = np.zeros(len(program.limits), dtype=bool)
+        found = lowest(program.hessian, program.cost, program.rows, program.limits, none, deadline)
+        if found is not None:
+            return HingeSolution(*found, np.zeros(0))
     iterate = _Iterate(program)
     first, farthest = iterate.gap, FARTHEST * program.nearest_only @ np.abs(program.margins)
     for _ in range(MOST_ITERATIONS):

@@ -27,6 +27,7 @@ from cvxsubgrad.default.level.polish import Polish
 from cvxsubgrad.default.level.projection import Projection
 from cvxsubgrad.default.level.projectors import Projectors
 from cvxsubgrad.default.level.step_control import (
+    EXACT,
     FIRST_STEPSIZE,
     GROWTH,
     TRUSTED,
@@ -90,7 +91,7 @@ class LevelMethod(Engine):
             else None
         )
         self._last_step: LastStep | None = None
-        self._bent = False
+        self._bent = self._foretold = False
         self._multipliers = Multipliers()
         first = first_regular_trial(
             self._evaluator, model.simple_set.clip(task.start), task.backend
@@ -193,7 +194,19 @@ class LevelMethod(Engine):
                 return bent, BENT_ERROR
         if self._stale:
             self._measure(anchor, max(scale, self._control.depth))
-        return self._project(), 1.0
+        return self._vertex() or self._project(), 1.0
+
+    def _vertex(self) -> Projection | None:
+        """Once the cuts have foretold a step exactly, go to their minimum, as Kelley does.
+
+        Levels would only creep up on that vertex, through ever more degenerate projections.
+        """
+        best, gap = self._best, self._best.merit - self._evidence.lower
+        if not (self._foretold and self._polish.aim() / 2 < gap < math.inf):
+            return None
+        found = self._projector.minimise(self._evaluator.bundle, best.x, best.merit, gap)
+        self._pass_on(found)
+        return None if found.point is None else found
 
     def _project(self) -> Projection:
         """Steps 1 to 3: find a level whose set is neither empty nor too far away."""
@@ -243,6 +256,7 @@ class LevelMethod(Engine):
     def _evaluate(self, x: Array, projection: Projection, remaining: float) -> bool:
         """Step 4. Return whether anything was learned."""
         best, bundle = self._best, self._evaluator.bundle
+        self._foretold = False
         if x is best.anchor.point.x and self._evidence.solved:
             return False
         upper, before = best.merit, bundle.highest(x)
@@ -260,15 +274,16 @@ class LevelMethod(Engine):
                 merit = min(merit, best.note(nearer, (1 - share) * from_q, follows))
                 if bundle.cuts_off(x, before):
                     break
-        learned = merit < upper or bundle.cuts_off(x, before)
+        surprised = bundle.cuts_off(x, before)
         bundle.prune()
         if projection.depth > 0 and upper < math.inf:
             gain = (upper - merit) / projection.depth
             self._control.adapt(gain, projection.stepsize)
+            self._foretold = gain >= EXACT and not surprised
             if gain >= TRUSTED:
                 # The step met hardly any curvature, so its length says nothing of the way to go.
                 self._last_step = LastStep(center, trial, math.inf)
-        return learned
+        return merit < upper or surprised
 
     def _measure(self, at: Trial, scale: float, known: Metric | None = None) -> None:
         """Set the metric; `scale` is a change of the objective that counts as large."""

@@ -11,15 +11,19 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxsubgrad.arrays import EPS, Array, Matrix, dense, magnitudes, row_norms
-from cvxsubgrad.backends.daqp import cone_multipliers, cone_multipliers_by_least_squares
+from cvxsubgrad.backends.daqp import (
+    FEASIBILITY,
+    cone_multipliers,
+    cone_multipliers_by_least_squares,
+    lowest,
+)
 from cvxsubgrad.default.bundle import OBJECTIVE, Bundle
 from cvxsubgrad.default.level.coordinates import Coordinates
 from cvxsubgrad.default.level.projection import Projection, Proves
 from cvxsubgrad.errors import SubproblemError
 
-#: Rows have unit length and the step about unit length, so these are relative to the step. The
-#: second must do for a second try: at the apex of the cone, rounding alone exceeds the first.
-FEASIBILITY, NEARLY_FEASIBLE = 1e-11, 1e-9
+#: This must do for a second try: at the apex of the cone, rounding alone exceeds `FEASIBILITY`.
+NEARLY_FEASIBLE = 1e-9
 #: Below this s the step is over 300 times the guess, and u / s has lost too many digits.
 SMALLEST_S = 1e-5
 #: Rows that conflict only by rounding are eased, by up to this share of their terms.
@@ -68,9 +72,7 @@ class PolyhedralProjector:
         """Project `center` for the level `upper - depth`, which may be infinite."""
         coordinates = self._coordinates
         center = coordinates.centered(center)
-        if self._cuts is None or self._cuts.slopes is not bundle.slopes:
-            self._cuts = _Cuts.of(bundle, coordinates)
-        _, rows, lengths, of_level = self._cuts
+        _, rows, lengths, of_level = self._cuts_of(bundle)
         level, values = upper - depth, coordinates.values(bundle, center)
         slacks = (
             np.where(of_level, level, self._leeway and self._leeway * self._sizes(bundle, center))
@@ -124,6 +126,41 @@ class PolyhedralProjector:
                 self._explore(center, step, slacks, nearest), certificate, np.inf, depth
             )
         raise SubproblemError("the projection QP could not be solved")
+
+    def minimise(self, bundle: Bundle, center: Array, upper: float, gap: float) -> Projection:
+        """Return the lowest vertex of the cuts, at most `gap` below `upper`; or no point."""
+        coordinates, own = self._coordinates, len(self._coordinates.rows)
+        center = coordinates.centered(center)
+        _, rows, lengths, of_level = self._cuts_of(bundle)
+        values = coordinates.values(bundle, center)
+        steepness = float(lengths[of_level].max(initial=0))
+        length = max(self._distance, gap / steepness) if steepness else 0.0
+        if not 0 < length < np.inf:
+            return Projection(None)
+        # The last variable is the height of the cuts over `upper`, in units that suit the others.
+        norms = np.hypot(lengths, steepness * of_level)
+        norms[norms == 0] = 1.0
+        matrix = rows * (1 / norms)[:, None]
+        matrix[:, -1] = -steepness * of_level / norms
+        limits = (np.where(of_level, upper, 0.0) - values) / (norms * length)
+        cost = np.eye(1, matrix.shape[1], matrix.shape[1] - 1)[0] * (steepness * length / gap)
+        active = np.concatenate([self._active, bundle.active])
+        found = lowest(None, cost, matrix, limits, active, self._deadline)
+        if found is None or not (total := float((found[1] / norms)[of_level].sum())) > 0:
+            return Projection(None)
+        self._active, weights = found[1][:own] > 0, found[1] / norms
+        bundle.use(weights[own:] > 0)
+        return Projection(
+            coordinates.point(center, length * found[0][:-1]),
+            coordinates.certify(bundle, center, values, weights, total),
+            np.inf,
+            -length * steepness * float(found[0][-1]),
+        )
+
+    def _cuts_of(self, bundle: Bundle) -> _Cuts:
+        if self._cuts is None or self._cuts.slopes is not bundle.slopes:
+            self._cuts = _Cuts.of(bundle, self._coordinates)
+        return self._cuts
 
     def _sizes(self, bundle: Bundle, center: Array) -> Array:
         """The size of the terms of each of Q's rows, and then of each cut."""

@@ -42,3 +42,6 @@ class Projector(Protocol):
 
         A step whose lambda exceeds `longest` needs no certificate.
         """
+
+    def minimise(self, bundle: Bundle, center: Array, upper: float, gap: float) -> Projection:
+        """Return the lowest vertex of the cuts, at most `gap` below `upper`; or no point."""

@@ -94,6 +94,9 @@ class _WithRetry:
     def _second(self) -> Projector:
         return self._make_second()
 
+    def minimise(self, bundle: Bundle, center: Array, upper: float, gap: float) -> Projection:
+        return self._first.minimise(bundle, center, upper, gap)
+
     def project(
         self, bundle: Bundle, center: Array, upper: float, depth: float, longest: float = np.inf
     ) -> Projection:
