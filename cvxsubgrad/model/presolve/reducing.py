@@ -10,11 +10,12 @@ from cvxsubgrad.model.presolve.monotonicity import Monotonicity
 from cvxsubgrad.model.presolve.presolved import Presolved
 from cvxsubgrad.model.presolve.program import Program, columns_in, is_data
 from cvxsubgrad.model.presolve.recurrences import remove_recurrences
+from cvxsubgrad.model.presolve.thresholds import remove_threshold
 from cvxsubgrad.model.translation import Translation
 from cvxsubgrad.oracles.tape import upstream
 
 #: Each changes the program and returns True, or finds nothing. The first that applies is taken.
-REDUCTIONS = (remove_named, remove_conic, remove_recurrences, remove_limited)
+REDUCTIONS = (remove_threshold, remove_named, remove_conic, remove_recurrences, remove_limited)
 #: Helpers come in batches, so a program that still shrinks after this many is losing them singly.
 MOST_ROUNDS = 16
 #: By this round, half of what must go has gone from any model that is written with helpers.
