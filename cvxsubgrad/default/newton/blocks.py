@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxsubgrad.arrays import (
+    CHUNK_ENTRIES,
     Array,
     Matrix,
     column_norms,
@@ -116,7 +117,7 @@ class Block:
             if self._lasting and self._pairs is not None:
                 order, pairs = self._pairs
                 half = (pairs @ weights[order]).reshape(size, size)
-                return np.asarray(half + half.T)
+                return np.asarray(half + half.T - np.diag(half.diagonal()))
             lengths = np.diff(self.matrix.indptr).astype(float)
             if BLAS_ADVANTAGE * (lengths @ lengths) < count * size**2 / 2:
                 return dense(self.transpose @ scale_rows(self.matrix, weights))
@@ -152,7 +153,7 @@ class Block:
 
     @cached_property
     def _pairs(self) -> tuple[Array, Sparse] | None:
-        """An order of the rows, and the matrix that takes their weights to half of J' D J."""
+        """An order of the rows, and the matrix that takes their weights to a triangle of J' D J."""
         matrix, size = cast(Sparse, self.matrix), self.matrix.shape[1]
         lengths = np.diff(matrix.indptr)
         order = np.argsort(lengths, kind="stable")
@@ -162,15 +163,15 @@ class Block:
         data, places = np.empty(int(starts[-1])), np.empty(int(starts[-1]), dtype=np.int32)
         starts, columns = starts.astype(np.int32), matrix.indices.astype(np.int32)
         for length, first, count in zip(*np.unique(lengths[order], True, False, True), strict=True):
-            entries = matrix.indptr[order[first : first + count], None] + np.arange(length)
-            values, own = matrix.data[entries], columns[entries]
-            span, done = slice(starts[first], starts[first + count]), 0
-            products, where = data[span].reshape(count, -1), places[span].reshape(count, -1)
-            for k in range(length):
-                part = slice(done, done := done + length - k)
-                np.multiply(values[:, k, None], values[:, k:], out=products[:, part])
-                np.add(own[:, k, None] * size, own[:, k:], out=where[:, part])
-                products[:, part.start] /= 2
+            left, right = np.triu_indices(length)
+            step = CHUNK_ENTRIES // 4 // max(len(left), 1) + 1
+            for start in range(first, first + count, step):
+                rows = order[start : min(start + step, first + count)]
+                entries = np.arange(length)[:, None] + matrix.indptr[rows]
+                values, own = matrix.data[entries], columns[entries]
+                span, shape = slice(starts[start], starts[start + len(rows)]), (len(rows), -1)
+                data[span].reshape(shape)[:] = (values[left] * values[right]).T
+                places[span].reshape(shape)[:] = ((own * size)[left] + own[right]).T
         return order, sp.csc_array((data, places, starts), (size * size, len(order)))
 
 

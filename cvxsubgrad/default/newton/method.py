@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 
 from cvxsubgrad.arrays import EPS, Array
+from cvxsubgrad.certify.bound import REACH
 from cvxsubgrad.certify.certificate import Certificate
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.default.accuracy import is_blunt, wanted_gap
@@ -67,7 +68,7 @@ class NewtonMethod(Engine):
         if softest is None:
             return
         self._offer_point()
-        outputs, spent = iterate.evaluate(), 0
+        outputs, spent, before = iterate.evaluate(), 0, math.inf
         while gaps.steps <= task.stage.patience:
             sweep = iterate.weights()
             iterate.factor(sweep.on_nodes, softest * max(self._relative_gap, EPS) ** 2)
@@ -84,7 +85,9 @@ class NewtonMethod(Engine):
             self._judged = False
             # Nothing is left to gain, and what keeps the judge from agreeing is rounding.
             spent += gap <= SPENT * self._allowed(value)
-            if gap <= NEARLY * self._allowed(value) or gaps.steps > task.stage.patience / 2:
+            provable = gap if iterate.pairs else max(gap, _charge(energy, before, value))
+            stalling, before = gaps.steps == task.stage.patience // 2, energy
+            if provable <= NEARLY * self._allowed(value) or stalling or spent:
                 self.finish()
             elif task.watched:
                 self._offer_point()
@@ -276,6 +279,12 @@ class NewtonMethod(Engine):
         value += float((slope + bend * move / 2) @ move)
         terms = terms[: model.size] + bend * np.abs(move)
         return Certificate(point.x + move, value, slope + bend * move, multipliers, terms)
+
+
+def _charge(energy: float, before: float, value: float) -> float:
+    """What the judge will charge for the next slope, if the energies are falling quadratically."""
+    fall = min(energy / before, 1.0) if before > 0 else 0.0
+    return REACH * abs(fall) * math.sqrt(abs(energy * value))
 
 
 def _sensitivity(sweep: Sweep) -> Array | float:

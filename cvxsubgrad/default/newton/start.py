@@ -27,6 +27,7 @@ def lengths_at(iterate: Iterate, box: SimpleSet, x: Array) -> Array:
     bounds = [rows.maps[0] for rows in iterate.bounds]
     others = [part for part in iterate.maps if part not in (*bounds, iterate.objective)]
     lengths = _longest(equalities, iterate.size, together=1.0)
+    lengths *= max([1.0, *(_shortfall(part, lengths) for part in equalities)])
     lengths = np.where(lengths > 0, lengths, _longest(others, iterate.size, together=0.5))
     lengths = np.maximum(lengths, np.abs(iterate.point) / 10)
     known = lengths[lengths > 0]
@@ -47,6 +48,15 @@ def _longest(maps: Sequence[Map], size: int, together: float) -> Array:
             typical = root_mean_square(part.linear / scale) * part.size**0.5
             lengths = np.maximum(lengths, np.where(columns > 0, typical / columns / count, 0))
     return lengths
+
+
+def _shortfall(part: Map, lengths: Array) -> float:
+    """By what factor these lengths fall short of some row. A larger row beside it may hide it."""
+    if part.slopes is None or part.size == 1:
+        return 0.0
+    scale, block = part.slopes
+    reaches = np.abs(scale) * np.sqrt(block.across(lengths**2) * np.count_nonzero(lengths))
+    return float(np.max(np.abs(part.linear) / reaches, where=reaches > 0, initial=0))
 
 
 def begin(iterate: Iterate, box: SimpleSet, x: Array, lengths: Array) -> float:

@@ -72,8 +72,12 @@ def _exp(atom: Atom, x: Array) -> tuple[Array, ...]:
 
 @rule(cp.logistic, layout=elementwise, smooth=always)
 def _logistic(atom: Atom, x: Array) -> tuple[Array, ...]:
-    small = np.exp(-np.abs(x))
-    return np.maximum(x, 0) + np.log1p(small), np.maximum(small, x > 0) / (1 + small)
+    # In place, since on a long vector each temporary costs as much as the exponential.
+    small = np.copysign(x, -1.0)
+    value, slope = np.log1p(np.exp(small, out=small)), np.maximum(small, x > 0)
+    slope /= np.add(small, 1, out=small)
+    value += np.maximum(x, 0, out=small)
+    return value, slope
 
 
 @rule(cp.huber, layout=elementwise, smooth=always)
