@@ -7,7 +7,6 @@ row, and only a system in d is left.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from cvxpy.atoms.atom import Atom
@@ -15,30 +14,11 @@ from cvxpy.atoms.atom import Atom
 from cvxsubgrad.arrays import Array, row_norms
 from cvxsubgrad.default.newton.lowering import Hinge
 from cvxsubgrad.default.newton.maps import Map
+from cvxsubgrad.default.newton.pairs import Pair
 from cvxsubgrad.oracles.curvature import Factor, Square, by_group, curvature_of
 from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.rules import Scaled
 from cvxsubgrad.sparse import is_sparse
-
-
-@dataclass
-class Pair:
-    """Slacks and their multipliers, which stay positive, and the step in each."""
-
-    slack: Array
-    dual: Array
-    slack_step: Array | float = 0.0
-    dual_step: Array | float = 0.0
-    #: What a step should add to the products beyond its target, against terms of second order.
-    correction: Array | float = 0.0
-
-    def excess(self, target: float) -> Array:
-        """Return how far the products are from their aim, over the multipliers."""
-        return np.asarray((target + self.correction) / self.dual - self.slack)
-
-    def follow(self, dual_step: Array, excess: Array) -> None:
-        """Set both steps, so that the products change as asked."""
-        self.dual_step, self.slack_step = dual_step, excess - self.slack / self.dual * dual_step
 
 
 class Element:
@@ -204,7 +184,7 @@ class Hinges(Element):
         # At this t, width / (t - z) + width / t = 1: both products are equal.
         self._margins, height = margins, width + (margins + np.hypot(margins, 2 * width)) / 2
         self._first_shares = width / (height - margins) if tied else 0.5
-        self.pairs = [Pair(height - self._margins, height), Pair(height, height)]
+        self.pairs = [Pair(slack, height, gives_way=True) for slack in (height - margins, height)]
         return np.asarray(height)
 
     def output(self, arguments: Sequence[Array], length: float = 0.0) -> Array:
@@ -354,7 +334,8 @@ class Inequalities(Element):
         slack = (
             -values if self._exact else np.maximum(-values, 0) + np.maximum(spread, values.max())
         )
-        self.values, self.pairs = values, [Pair(slack, cost / len(slack) / slack)]
+        self.values = values
+        self.pairs = [Pair(slack, cost / len(slack) / slack, gives_way=not self._exact)]
 
     @property
     def multipliers(self) -> Array:

@@ -16,11 +16,11 @@ from cvxsubgrad.default.newton.elements import (
     Hinges,
     Inequalities,
     Lengths,
-    Pair,
     Smooth,
 )
 from cvxsubgrad.default.newton.lowering import Hinge, engine_rows, lowered
 from cvxsubgrad.default.newton.maps import Jacobian, Map, scaled, summed
+from cvxsubgrad.default.newton.pairs import Pair
 from cvxsubgrad.default.newton.system import System
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.parts import Part

@@ -19,17 +19,17 @@ from cvxsubgrad.default.accuracy import is_blunt, wanted_gap
 from cvxsubgrad.default.engine import Engine, Task
 from cvxsubgrad.default.level.interior import interior_point
 from cvxsubgrad.default.level.step_control import Halving
-from cvxsubgrad.default.newton.elements import Equalities, Lengths, Pair, Smooth, transposed
+from cvxsubgrad.default.newton.elements import Equalities, Lengths, Smooth, transposed
 from cvxsubgrad.default.newton.iterate import Iterate, Sweep
+from cvxsubgrad.default.newton.pairs import TO_BOUNDARY, products, to_zero
 from cvxsubgrad.default.newton.start import begin, lengths_at
 from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.oracles.affine import Node
 from cvxsubgrad.oracles.quadratics import diagonal_curvature
 from cvxsubgrad.oracles.sensitivity import perturbation_slopes
 
-#: A step goes this share of the way to the nearest zero of a slack or a multiplier, and the
-#: second share to the edge of a domain.
-TO_BOUNDARY, TO_EDGE = 0.995, 0.9
+#: A step goes this share of the way to the edge of a domain.
+TO_EDGE = 0.9
 #: The error of a step's linear model may be this share of its energy. A parabola's is a half.
 MODEL_ERROR = 0.9
 #: A step that fails this test is halved, up to this many times.
@@ -153,7 +153,7 @@ class NewtonMethod(Engine):
         """Set the pairs' corrections from the prediction, and return the product to aim at."""
         iterate, pairs = self._iterate, self._iterate.pairs
         primal, dual = (min(room, 1.0) for room in self._room())
-        now, reached = _products(pairs, 0.0, 0.0), _products(pairs, primal, dual)
+        now, reached = products(pairs), products(pairs, primal, dual)
         error = self._error + sum(e.error for e in iterate.nodes.values() if isinstance(e, Lengths))
         target = min(max((reached / now) ** 3 * now, CAUTION * error), now)
         for pair in pairs:
@@ -161,11 +161,11 @@ class NewtonMethod(Engine):
             pair.correction = -math.sqrt(primal * dual) * pair.slack_step * pair.dual_step
         return target / sum(len(pair.slack) for pair in pairs)
 
-    def _room(self) -> tuple[float, float]:
+    def _room(self, overrunning: bool = False) -> tuple[float, float]:
         """How far the slacks, and the multipliers, can go along their steps."""
         pairs, elements = self._iterate.pairs, self._iterate.nodes.values()
-        primal = min((_to_zero(p.slack, p.slack_step) for p in pairs), default=math.inf)
-        dual = min((_to_zero(p.dual, p.dual_step) for p in pairs), default=math.inf)
+        rooms = [(math.inf, math.inf), *(pair.room(overrunning) for pair in pairs)]
+        primal, dual = map(min, zip(*rooms, strict=True))
         together = self._smooth or any(isinstance(each, Lengths) for each in elements)
         return (min(primal, dual),) * 2 if together else (primal, dual)
 
@@ -174,10 +174,12 @@ class NewtonMethod(Engine):
     ) -> tuple[float, float, dict[Node, Array]]:
         """Return the primal and dual lengths of the step, and the outputs at its end."""
         iterate = self._iterate
-        primal, dual = (min(TO_BOUNDARY * room, 1.0) for room in self._room())
+        primal, dual = (min(TO_BOUNDARY * room, 1.0) for room in self._room(overrunning=True))
+        for pair in iterate.pairs:
+            pair.hold_back(primal, dual)
         if not self._smooth:
             return primal, dual, iterate.evaluate(primal)
-        edges = (_to_zero(m.linear, m.rate) for e in self._smooth.values() for m in e.positive)
+        edges = (to_zero(m.linear, m.rate) for e in self._smooth.values() for m in e.positive)
         length = min(primal, TO_EDGE * min(edges, default=math.inf))
         rates = {node: element.last_change for node, element in self._smooth.items()}
         # A node's error reaches the Lagrangian once, through the outermost smooth node over it.
@@ -214,7 +216,7 @@ class NewtonMethod(Engine):
     def _gap(self, energy: float, primal: float, dual: float) -> float:
         """What the products, the violations and the rest of the step may be worth."""
         iterate = self._iterate
-        gap = _products(iterate.pairs, 0.0, 0.0)
+        gap = products(iterate.pairs)
         for rows in iterate.constraints:
             equal = isinstance(rows, Equalities)
             excess = np.abs(rows.values) if equal else np.maximum(rows.values, 0)
@@ -290,16 +292,3 @@ def _charge(energy: float, before: float, value: float) -> float:
 def _sensitivity(sweep: Sweep) -> Array | float:
     slopes = (perturbation_slopes(m.at_origin, [(m.affine, seed)]) for m, seed in sweep.on_maps)
     return sum(slopes, 0.0)
-
-
-def _products(pairs: list[Pair], primal: float, dual: float) -> float:
-    if not primal:
-        return sum(float(pair.slack @ pair.dual) for pair in pairs)
-    return sum(
-        float((p.slack + primal * p.slack_step) @ (p.dual + dual * p.dual_step)) for p in pairs
-    )
-
-
-def _to_zero(values: Array, steps: Array | float) -> float:
-    fastest = -float((steps / values).min())
-    return 1 / fastest if fastest > 0 else math.inf
