@@ -102,9 +102,10 @@ class Point:
                     _AT_ONE[at.oracle] = float(
                         sensitivity(at, np.ones(len(self.x)), 0.0, 0.0).max()
                     )
-                scale = rounded.errors.max() / at.precision + _AT_ONE[at.oracle]
-                scale = max(scale, float(self.model.translation.reduced.gp))
-                found = max(found, worst / scale - FINEST_STEP if worst < np.inf else np.inf)
+                terms, at_one = rounded.errors.max() / at.precision, _AT_ONE[at.oracle]
+                scale = max(terms + LINEAR_SHARE * at_one, float(self.model.translation.reduced.gp))
+                beyond = worst - FINEST_STEP * (terms + at_one)
+                found = max(found, beyond / scale if worst < np.inf else np.inf)
         return found
 
     @cached_property

@@ -65,12 +65,13 @@ def _composed(part: Affine, values: dict[Node, Affine]) -> Affine:
 
 def tidied(part: Affine) -> Affine:
     """Drop the blocks that are empty, and store the diagonal ones as such."""
-    blocks = {node: _compact(block) for node, block in part.blocks.items()}
+    blocks = {node: compact(block) for node, block in part.blocks.items()}
     used = {n: b for n, b in blocks.items() if isinstance(b, Diagonal) or b.nnz}
     return Affine(used, part.offset, part.perturbation)
 
 
-def _compact(block: Block) -> Block:
+def compact(block: Block) -> Block:
+    """Return the same block, as a `Diagonal` if it is one."""
     if isinstance(block, Diagonal) or not block.nnz or block.shape != (block.nnz, block.nnz):
         return block
     places = np.arange(block.nnz)

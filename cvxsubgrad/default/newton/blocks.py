@@ -18,7 +18,8 @@ from cvxsubgrad.arrays import (
     row_chunks,
     scale_rows,
 )
-from cvxsubgrad.oracles.affine import DENSE_SHARE, SMALL_BLOCK
+from cvxsubgrad.oracles.affine import DENSE_SHARE, SMALL_BLOCK, Diagonal
+from cvxsubgrad.oracles.rewiring import compact
 from cvxsubgrad.sparse import Sparse, csr, is_sparse
 
 #: The stiffest are this share of the rows, and no fewer than this many for each variable.
@@ -27,8 +28,13 @@ STIFF_SHARE, STIFF_PER_VARIABLE = 1 / 8, 1.25
 MOST_PAIRS = 12_000_000
 #: A product of BLAS is this many times as fast, for each operation, as a sparse one.
 BLAS_ADVANTAGE = 60
-#: Dense rows are scaled and multiplied this many at a time.
-CHUNK_ROWS = 2_000
+#: Dense rows are scaled and multiplied this many at a time, or short ones this many entries.
+CHUNK_ROWS, SHORT_CHUNK = 2_000, 250_000
+
+
+def scaled(scale: Array | float, values: Array) -> Array:
+    """Multiply, with no copy if the scale is 1."""
+    return values if np.ndim(scale) == 0 and scale == 1 else scale * values
 
 
 class Block:
@@ -44,11 +50,23 @@ class Block:
 
     def times(self, move: Array) -> Array:
         """Return J move."""
-        return np.asarray(self.matrix @ move)
+        return np.asarray(self.matrix @ move) if self._scales is None else self._scaled(move)
 
     def pulled(self, weights: Array) -> Array:
         """Return J' weights."""
-        return np.asarray(self.transpose @ weights)
+        if self._scales is None:
+            return np.asarray(self.transpose @ weights)
+        return self._scaled(weights)
+
+    @cached_property
+    def _scales(self) -> Array | float | None:
+        """The diagonal of a block that has nothing else, as bounds and penalties on x do."""
+        own = compact(self.matrix) if is_sparse(self.matrix) and self.is_diagonal else None
+        return own.scale if isinstance(own, Diagonal) else None
+
+    def _scaled(self, values: Array) -> Array:
+        assert self._scales is not None
+        return scaled(self._scales, values)
 
     def mixed(self, factor: Sparse) -> "Block":
         """Return the block `factor @ J`."""
@@ -88,6 +106,8 @@ class Block:
 
     def diagonal(self, weights: Array) -> Array:
         """Return the diagonal of J' D J."""
+        if self._scales is not None:
+            return self._scaled(self._scaled(weights))
         if is_sparse(self.matrix):
             return np.asarray(self._squares @ weights)
         chunks = zip(row_chunks(self.matrix), row_chunks(self.matrix, weights), strict=True)
@@ -95,6 +115,8 @@ class Block:
 
     def across(self, weights: Array) -> Array:
         """Return the diagonal of J D J'."""
+        if self._scales is not None:
+            return self.diagonal(weights)
         if is_sparse(self.matrix):
             return np.asarray(weights @ self._squares)
         return np.asarray(np.einsum("ij,ij,j->i", self.matrix, self.matrix, weights))
@@ -106,6 +128,8 @@ class Block:
 
     def terms(self, weights: Array) -> Array:
         """Bound the size of the terms in each entry of J' weights."""
+        if self._scales is not None:
+            return np.abs(self._scaled(weights))
         if not is_sparse(self.matrix):
             return np.asarray(self.column_lengths * np.linalg.norm(weights))
         return np.asarray(magnitudes(self.transpose) @ np.abs(weights))
@@ -123,8 +147,8 @@ class Block:
                 return dense(self.transpose @ scale_rows(self.matrix, weights))
         roots, total = np.sqrt(np.abs(weights)), np.zeros((size, size))
         roots /= (peak := roots.max() or 1.0)
-        for start in range(0, count, CHUNK_ROWS):
-            own = slice(start, start + CHUNK_ROWS)
+        for start in range(0, count, step := max(CHUNK_ROWS, SHORT_CHUNK // size)):
+            own = slice(start, start + step)
             rows = dense(self.matrix[own]) if is_sparse(self.matrix) else self.matrix[own]
             rows = np.multiply(rows, roots[own, None], dtype=precision)
             for sign, chosen in ((1, weights[own] >= 0), (-1, weights[own] < 0)):

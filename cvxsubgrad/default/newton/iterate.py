@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxsubgrad.arrays import Array, selection, stack_rows
-from cvxsubgrad.default.newton.blocks import Block
+from cvxsubgrad.default.newton.blocks import Block, scaled
 from cvxsubgrad.default.newton.elements import (
     Element,
     Equalities,
@@ -19,7 +19,7 @@ from cvxsubgrad.default.newton.elements import (
     Smooth,
 )
 from cvxsubgrad.default.newton.lowering import Hinge, engine_rows, lowered
-from cvxsubgrad.default.newton.maps import Jacobian, Map, scaled, summed
+from cvxsubgrad.default.newton.maps import Jacobian, Map, summed
 from cvxsubgrad.default.newton.pairs import Pair
 from cvxsubgrad.default.newton.system import System
 from cvxsubgrad.model.model import Model

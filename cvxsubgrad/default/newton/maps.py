@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from cvxsubgrad.arrays import Array, Matrix, dense, scale_columns, scale_rows, selection, stack_rows
-from cvxsubgrad.default.newton.blocks import Block, Repeated, stored
+from cvxsubgrad.default.newton.blocks import Block, Repeated, scaled, stored
 from cvxsubgrad.oracles.affine import DENSE_SHARE, Affine, Diagonal, Node, as_sparse
 from cvxsubgrad.oracles.nodes import Product
 from cvxsubgrad.oracles.tape import Evaluation, Oracle
@@ -29,11 +29,6 @@ class Jacobian(NamedTuple):
         if factor.shape[0] == 1:
             return Jacobian(1.0, Block(self.block.pulled(dense(factor)[0])[None]))
         return Jacobian(1.0, self.block.mixed(factor))
-
-
-def scaled(scale: Array | float, values: Array) -> Array:
-    """Multiply, with no copy if the scale is 1."""
-    return values if np.ndim(scale) == 0 and scale == 1 else scale * values
 
 
 def summed(terms: Sequence[Jacobian | None]) -> Jacobian | None:

@@ -47,6 +47,8 @@ MOST_POLISHED = 100
 SPENT, SPARE_STEPS = 1e-6, 3
 #: The barrier stays above this many times the last step's error, or the iterates jam on a curve.
 CAUTION = 3.0
+#: For the same reason it stays above this share of the step's energy.
+LAG = 0.01
 
 
 class NewtonMethod(Engine):
@@ -141,7 +143,7 @@ class NewtonMethod(Engine):
             pair.correction = 0.0
         found = iterate.aim(sweep, 0.0, gap, rough=bool(pairs))
         corrected = [e for e in self._smooth.values() if e.correct(WORTH_CORRECTING * found[1])]
-        target = self._target() if pairs else 0.0
+        target = self._target(found[1]) if pairs else 0.0
         if corrected:
             direction, energy = iterate.aim(sweep, target, gap)
             energy += sum(element.release() for element in corrected)
@@ -149,13 +151,13 @@ class NewtonMethod(Engine):
                 return direction, energy
         return iterate.aim(sweep, target, gap) if pairs or corrected else found
 
-    def _target(self) -> float:
+    def _target(self, energy: float) -> float:
         """Set the pairs' corrections from the prediction, and return the product to aim at."""
         iterate, pairs = self._iterate, self._iterate.pairs
         primal, dual = (min(room, 1.0) for room in self._room())
         now, reached = products(pairs), products(pairs, primal, dual)
         error = self._error + sum(e.error for e in iterate.nodes.values() if isinstance(e, Lengths))
-        target = min(max((reached / now) ** 3 * now, CAUTION * error), now)
+        target = min(max((reached / now) ** 3 * now, CAUTION * error, LAG * energy), now)
         for pair in pairs:
             # A prediction that is soon blocked says little about the terms of second order.
             pair.correction = -math.sqrt(primal * dual) * pair.slack_step * pair.dual_step

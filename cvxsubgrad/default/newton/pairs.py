@@ -9,8 +9,10 @@ from cvxsubgrad.arrays import Array
 
 #: A step goes this share of the way to the nearest zero of a slack or a multiplier.
 TO_BOUNDARY = 0.995
-#: Among many rows some always stand in the way. A step may overrun this share of them, and then
-#: leaves none below the second share of its value. The next step makes up for the residual.
+#: Among many rows some always stand in the way. A step that would be shorter than this
+SHORT = 0.75
+#: may overrun this share of them, and then leaves none below the second share of its value. The
+#: next step makes up for the residual.
 OVERRUN, LEFT = 0.02, 0.1
 #: That share is judged from about this many rows.
 SAMPLED = 5_000
@@ -28,6 +30,8 @@ class Pair:
     correction: Array | float = 0.0
     #: Whether a few of its rows may be overrun.
     gives_way: bool = False
+    #: The lengths at which the first slack, and the first multiplier, would be 0.
+    _zeros: tuple[float, ...] = (math.inf, math.inf)
 
     def excess(self, target: float) -> Array:
         """Return how far the products are from their aim, over the multipliers."""
@@ -39,14 +43,20 @@ class Pair:
 
     def room(self, overrunning: bool) -> tuple[float, float]:
         """Return how far the slacks, and the multipliers, can go along their steps."""
-        way = _to_some_zeros if overrunning and self.gives_way else to_zero
-        return way(self.slack, self.slack_step), way(self.dual, self.dual_step)
+        sides = (self.slack, self.slack_step), (self.dual, self.dual_step)
+        self._zeros = tuple(to_zero(*side) for side in sides)
+        primal, dual = (
+            _to_some_zeros(*side) if overrunning and self.gives_way and first < SHORT else first
+            for side, first in zip(sides, self._zeros, strict=True)
+        )
+        return primal, dual
 
     def hold_back(self, primal: float, dual: float) -> None:
-        """Shorten the steps of the rows that these lengths would overrun."""
-        if self.gives_way:
-            self.slack_step = _held_back(self.slack, np.asarray(self.slack_step), primal)
-            self.dual_step = _held_back(self.dual, np.asarray(self.dual_step), dual)
+        """After `room`, shorten the steps of the rows that these lengths would overrun."""
+        if TO_BOUNDARY * self._zeros[0] < primal:
+            self.slack_step = np.maximum(self.slack_step, (LEFT - 1) / primal * self.slack)
+        if TO_BOUNDARY * self._zeros[1] < dual:
+            self.dual_step = np.maximum(self.dual_step, (LEFT - 1) / dual * self.dual)
 
 
 def products(pairs: list[Pair], primal: float = 0.0, dual: float = 0.0) -> float:
@@ -72,10 +82,3 @@ def _to_some_zeros(values: Array, steps: Array | float) -> float:
 
 def _inverse(rate: float) -> float:
     return 1 / rate if rate > 0 else math.inf
-
-
-def _held_back(values: Array, steps: Array, length: float) -> Array:
-    if not TO_BOUNDARY * to_zero(values, steps) < length:
-        return steps
-    floors = values * ((LEFT - 1) / length)
-    return np.asarray(np.maximum(steps, floors, out=floors))

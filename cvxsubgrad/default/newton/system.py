@@ -186,7 +186,7 @@ class System:
         """
         move, multipliers, side = self._preconditioned(given, changes)
         alone = self._share == ON_THEIR_OWN
-        if rough and not (alone or self._spared):
+        if (rough and not (alone or self._spared)) or (gap > FAR_OFF**0.5 and not self._steps):
             return move, multipliers
         if not self._steps:
             return self._repaired(move, multipliers, changes)
