@@ -37,6 +37,9 @@ ROWS_PER_VARIABLE, SPARE_ROWS = 4, 100
 #: Quasi-Newton steps beat cuts on a smooth objective from about this many variables, and beat
 #: Newton steps, which factor a matrix, from the second figure.
 MANY_VARIABLES, FACTORING_PAYS = 60, 400
+#: There they are on trial: Newton's take over after this many, which cost about as much as those,
+#: or when the slope has not halved in the second number, as on correlated columns.
+TRIAL_STEPS, TRIAL_PATIENCE = 60, 3
 #: With fewer coefficients than this for each variable, a sparse factorisation is the better one.
 DATA_PER_VARIABLE = 10
 #: The Newton engine may copy the data, and keeps about this many numbers for each row. Neither
@@ -76,7 +79,7 @@ def plan(translation: Translation, options: Options, objective: bool = True) -> 
     newton = _newton(translation, options) if free else []
     stages = []
     if free and getattr(options.prox, "ndim", 0) < 2 and (size > FACTORING_PAYS or not newton):
-        stages = _accelerated(translation, splits[0])
+        stages = _accelerated(translation, splits[0], bool(newton))
     stages += newton
     for split in splits:
         direct = shortcuts and _is_direct(split, size)
@@ -139,13 +142,15 @@ def _is_curved(part: Part, size: int) -> bool:
     """Bent cuts hold a light square as it is, and tall rows give many cuts in each pass."""
     if part.kind != "term" and part.output.size > ROWS_PER_VARIABLE * size + SPARE_ROWS:
         return False
-    held = squaring_node(part.oracle) if part.kind == "term" and is_light(part, size) else None
-    return any(
-        is_smooth(node) and not node.linear and node is not held for node in part.oracle.nodes
-    )
+    curved = any(is_smooth(node) and not node.linear for node in part.oracle.nodes)
+    return curved and not _is_held_square(part, size)
 
 
-def _accelerated(translation: Translation, first: Split) -> list[Stage]:
+def _is_held_square(part: Part, size: int) -> bool:
+    return part.kind == "term" and is_light(part, size) and squaring_node(part.oracle) is not None
+
+
+def _accelerated(translation: Translation, first: Split, on_trial: bool) -> list[Stage]:
     """Quasi-Newton steps suit smooth data terms plus an l1 term, over a box."""
     size, constraints = translation.layout.size, translation.constraints
     boxed = all(is_bound(p) and p in first.simple and p.origin != "domain" for p in constraints)
@@ -156,12 +161,14 @@ def _accelerated(translation: Translation, first: Split) -> list[Stage]:
     boxed &= not any(node.summarises for part in smooth for node in part.oracle.nodes)
     if size < MANY_VARIABLES or not boxed or all(is_data_free(part, size) for part in smooth):
         return []
+    if size <= FEW_VARIABLES and all(_is_held_square(part, size) for part in smooth):
+        return []
     if WeightedL1.recognise([part.oracle for part in rough], size) is None:
         return []
-    patience = PATIENCE * (1 if size <= FACTORING_PAYS else 10)
-    return [
-        Stage("accelerated", Split(frozenset(rough), frozenset(constraints)), patience=patience)
-    ]
+    split = Split(frozenset(rough), frozenset(constraints))
+    if on_trial:
+        return [Stage("accelerated", split, TRIAL_STEPS, TRIAL_PATIENCE)]
+    return [Stage("accelerated", split, patience=PATIENCE * (1 if size <= FACTORING_PAYS else 10))]
 
 
 def _splits(

@@ -194,11 +194,12 @@ def test_conjugate_gradients_alone(monkeypatch, build):
     assert_agrees_with_clarabel(build)
 
 
-def test_directions_that_the_data_hardly_sees():
+@pytest.mark.parametrize(("seed", "factor"), [(4, 300), (0, 300), (1, 3000), (2, 3000)])
+def test_directions_that_the_data_hardly_sees(seed, factor):
     """A minimax fit on heavy-tailed columns that are all but one common factor."""
-    own, size = np.random.default_rng(4), 30
+    own, size = np.random.default_rng(seed), 30
     plain, targets = own.standard_t(2, (900, size)), own.standard_t(2, 900)
-    raw = plain @ (np.eye(size) + 300 * own.normal(size=(size, 1)))
+    raw = plain @ (np.eye(size) + factor * own.normal(size=(size, 1)))
     x = cp.Variable(size)
     problem = cp.Problem(cp.Minimize(cp.norm_inf(raw @ x - targets)))
     problem.solve(method=METHOD, eps_rel=1e-5)

@@ -46,8 +46,8 @@ def test_conjugate_gradients_replace_the_factor_only_while_they_are_quick(monkey
     rows, side = own.normal(size=(6_000, size)), own.normal(size=size)
     if turn == "correlated":
         rows = np.cumsum(rows, axis=1)
-    factored, block = system._factored, Block(rows)
-    monkeypatch.setattr(system, "_factored", lambda m: factors.append(m) or factored(m))
+    factored, block = system._Cholesky, Block(rows)
+    monkeypatch.setattr(system, "_Cholesky", lambda m: factors.append(m) or factored(m))
     newton, weights = system.System(size, None), np.ones(len(rows))
     for _ in range(2):
         newton.clear()

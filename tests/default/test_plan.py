@@ -42,6 +42,7 @@ def engines(problem, **options):
         (lambda: fit(logistic, 9000, 10), ["newton", "level"]),
         (lambda: fit(cp.norm1, 3000, 200), ["newton", "level"]),
         (lambda: fit(logistic, 6000, 500), ["accelerated", "newton", "level"]),
+        (lambda: fit(cp.sum_squares, 50, 90), ["level", "conic"]),
         (flow, ["conic"]),
         (semidefinite, ["conic"]),
     ],
@@ -69,3 +70,13 @@ def test_what_cannot_be_compiled_in_time_is_not_held():
 def test_verbose_shows_the_plan(capsys):
     fit(logistic, 9000, 10).solve(method=METHOD, verbose=True)
     assert "newton for 150 steps; then level" in capsys.readouterr().out
+
+
+def test_quasi_newton_steps_soon_give_way_on_correlated_columns():
+    own, x = np.random.default_rng(0), cp.Variable(450)
+    data = own.normal(size=(200, 450)) + own.normal(size=(200, 1))
+    targets = data[:, :20] @ own.normal(size=20) + own.normal(size=200)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(data @ x - targets) + 20 * cp.norm1(x)))
+    assert engines(problem)[:2] == ["accelerated", "newton"]
+    problem.solve(method=METHOD)
+    assert problem.status == cp.OPTIMAL and problem.solver_stats.num_iters <= 40

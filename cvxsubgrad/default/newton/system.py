@@ -29,6 +29,9 @@ LARGEST_FACTOR = 3_000
 COSTLY_FROM = 300
 #: This share of the diagonal is added for directions that no row sees, and more if that fails.
 RIDGES = (1e-15, 1e-13, 1e-11, 1e-8, 1e-5, 1e-2)
+#: A pivot below this share of its diagonal entry has lost digits that a bound needs. Conjugate
+#: gradients on the rows themselves restore them.
+SMALL_PIVOT = 1e-8
 #: Conjugate gradients cut the residual to these shares, after a factor and without one.
 AFTER_FACTOR, ON_THEIR_OWN = 1e-7, 3e-2
 #: The second is at most this many times the relative gap, or the slope is never left flat enough.
@@ -56,6 +59,7 @@ class System:
         self._spared = list[Block]()
         #: Whether conjugate gradients alone may be cheaper than a factor; None until that is tried.
         self._quick: bool | None = None if size >= COSTLY_FROM else False
+        self._inverse: Callable[[Array], Array]
         self.clear()
 
     @property
@@ -88,8 +92,9 @@ class System:
         elif 2 * rows < self._size and rows <= LARGEST_FACTOR and not signed:
             self._inverse = self._by_rows()
         elif self._size <= LARGEST_FACTOR and not self._iterates_quickly():
-            self._inverse = self._by_variables()
-            self._steps *= self._precision is not float or self._equalities is not None
+            self._inverse = factor = self._by_variables()
+            plain = self._precision is float and self._equalities is None
+            self._steps *= not (plain and factor.least_pivot > SMALL_PIVOT)
         else:
             scales = 1 / (self._diagonal + np.maximum(self._of_blocks(), 0))
             self._steps = self._affordable if self._quick else MOST_STEPS
@@ -99,9 +104,9 @@ class System:
             self._inverse = partial(np.multiply, scales)
         if (held := self._equalities) is not None:
             if scales is None:
-                self._schur = _factored(dense(held.matrix @ self._inverse(dense(held.matrix)).T))
+                self._schur = _Cholesky(dense(held.matrix @ self._inverse(dense(held.matrix)).T))
             else:
-                self._schur = _factored(held.columns.gram(scales, float))
+                self._schur = _Cholesky(held.columns.gram(scales, float))
 
     @property
     def _halvable(self) -> list[Block]:
@@ -126,14 +131,14 @@ class System:
             self._spared = []
         return self._quick
 
-    def _by_variables(self) -> Callable[[Array], Array]:
+    def _by_variables(self) -> "_Cholesky":
         matrix = np.diag(self._diagonal)
         for block, weights in self._weights.items():
             precision = self._precision if len(weights) > self._size else float
             near = None if precision is float else block.nearly_gram(weights)
             self._spared += [] if near is None else [block]
             matrix += block.gram(weights, precision) if near is None else near
-        return _factored(matrix)
+        return _Cholesky(matrix)
 
     def _by_rows(self) -> Callable[[Array], Array]:
         """The formula of Sherman, Morrison and Woodbury."""
@@ -144,7 +149,7 @@ class System:
             )
         scales, rows = 1 / self._diagonal, self._stacked[1]
         weights = np.maximum(np.concatenate(list(self._weights.values())), np.finfo(float).tiny)
-        inner = _factored(rows.columns.gram(scales, float) + np.diag(1 / weights))
+        inner = _Cholesky(rows.columns.gram(scales, float) + np.diag(1 / weights))
 
         def inverse(sides: Array) -> Array:
             on_rows = inner((rows.matrix @ (scales * sides).T).T)
@@ -225,19 +230,24 @@ def _in_single(matrix: Array, vector: Array) -> Array:
     return unit * dense(matrix @ (vector / unit).astype(np.float32))
 
 
-def _factored(matrix: Array) -> Callable[[Array], Array]:
-    """Return what solves with this matrix, for a vector or for each row. It is overwritten."""
-    diagonal = np.diagonal(matrix).copy()
-    diagonal[diagonal == 0] = 1.0
-    for ridge in RIDGES if np.isfinite(diagonal).all() else ():
-        np.fill_diagonal(matrix, diagonal * (1 + ridge))
-        with contextlib.suppress(np.linalg.LinAlgError):
-            return partial(_solved, np.linalg.cholesky(matrix).T)
-    raise SubproblemError("the Newton system could not be factored")
+class _Cholesky:
+    """Solves with a matrix, which it overwrites, for a vector or for each row."""
 
+    def __init__(self, matrix: Array) -> None:
+        diagonal = np.diagonal(matrix).copy()
+        diagonal[diagonal == 0] = 1.0
+        for ridge in RIDGES if np.isfinite(diagonal).all() else ():
+            np.fill_diagonal(matrix, diagonal * (1 + ridge))
+            with contextlib.suppress(np.linalg.LinAlgError):
+                self._upper = np.linalg.cholesky(matrix).T
+                #: As a share of its diagonal entry.
+                self.least_pivot = float((np.diagonal(self._upper) ** 2 / diagonal).min(initial=1))
+                return
+        raise SubproblemError("the Newton system could not be factored")
 
-def _solved(upper: Array, sides: Array) -> Array:
-    if sides.ndim == 2:
-        inverse = triangular_inverse(upper)
-        return np.asarray(sides @ inverse @ inverse.T)
-    return np.asarray(linalg.blas.dtrsv(upper, linalg.blas.dtrsv(upper, sides, trans=1)))
+    def __call__(self, sides: Array) -> Array:
+        upper = self._upper
+        if sides.ndim == 2:
+            inverse = triangular_inverse(upper)
+            return np.asarray(sides @ inverse @ inverse.T)
+        return np.asarray(linalg.blas.dtrsv(upper, linalg.blas.dtrsv(upper, sides, trans=1)))
