@@ -94,13 +94,13 @@ class Sketch:
     def _mixed(self, count: int) -> Matrix:
         """Add each row, with a random sign, to two of `count`. With one, rare rows would merge."""
         size, rng = self._at.oracle.size, np.random.default_rng(0)
-        targets = rng.integers(count // 2, size=(size, 2), dtype=np.int32)
+        # One draw for each row, cut into four numbers of 16 bits, is several times as fast.
+        places, steps = rng.bit_generator.random_raw(size).view(np.int16).reshape(2, size, 2)
+        targets = (places.view(np.uint16) % np.uint16(min(count // 2, 2**15))).astype(np.int32)
         targets[:, 1] += count // 2
         # Unequal weights, so that a column of a few equal entries never cancels.
-        weights = rng.random((size, 2))
-        weights -= 0.5
-        weights += np.copysign(0.44, weights)
-        weights /= np.sqrt(size)
+        weights = steps * (2.0**-16 / math.sqrt(size))
+        weights += np.copysign(0.44 / math.sqrt(size), weights)
         seed = selection(targets, count, weights).T
         return self._pulled(dense(seed) if count == COLUMN_ROWS else seed)
 
