@@ -7,7 +7,6 @@ import cvxpy as _cp
 from cvxsubgrad.comparison import Comparison, compare_duals
 from cvxsubgrad.errors import ConvergenceWarning
 from cvxsubgrad.external import black_box, linear_operator, max_blocks, sum_blocks
-from cvxsubgrad.memory import reuse_freed_pages as _reuse_freed_pages
 from cvxsubgrad.options import State
 from cvxsubgrad.report import Report
 from cvxsubgrad.solve import METHOD as _METHOD
@@ -29,4 +28,3 @@ __all__ = [
 __version__ = _version("cvxsubgrad")
 
 _cp.Problem.register_solve(_METHOD, solve)
-_reuse_freed_pages()

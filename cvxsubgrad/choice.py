@@ -13,6 +13,7 @@ from cvxsubgrad.default.search import DefaultSearch
 from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.driver.postsolve import PresolvedSearch
 from cvxsubgrad.driver.search import Search
+from cvxsubgrad.memory import pool_pages
 from cvxsubgrad.model.presolve.reducing import presolved
 from cvxsubgrad.model.sublevel import translate_quasiconvex
 from cvxsubgrad.model.translation import Translation, translate
@@ -44,6 +45,8 @@ def choose_search(problem: cp.Problem, options: Options, backend: Backend) -> Se
         translation, convex = translate_quasiconvex(problem, options.simple_set)
     else:
         translation, convex = translate(problem, options.gp, options.simple_set), True
+    parts = translation.terms + translation.constraints
+    pool_pages(max((part.oracle.width for part in parts), default=0))
     tolerances = Tolerances.of(options.eps_rel, options.eps_abs)
 
     def search_on(own: Translation, evidence: Evidence, start: Array) -> Search:

@@ -6,17 +6,21 @@ import os
 import numpy as np
 from cvxpy.error import SolverError
 
-#: Temporaries up to this size are worth keeping pages for: a vector of a million rows.
-REUSED_BYTES = 2**23
+#: A solve holds about this many vectors as long as its data at one time.
+WORKING_VECTORS = 32
+#: glibc learns nothing from a block of 32 MB or more.
+LARGEST_POOL = 30 * 2**20
 
 
-def reuse_freed_pages() -> None:
-    """Free one untouched block, so that glibc stops returning smaller ones to the system.
+def pool_pages(longest: int) -> None:
+    """Have temporaries of up to this many entries reuse pages. Faults are a tenth of a short solve.
 
-    Its thresholds rise to the largest block yet freed; see mallopt(3). Until they have, each
-    temporary costs fresh page faults, a tenth of a short solve. Other allocators ignore this.
+    Freeing a block raises glibc's thresholds to its size, so that smaller ones stay with the
+    process; see mallopt(3). The second block therefore comes from the heap, and NumPy asks for
+    huge pages there. Neither is touched, so they take no memory. Other allocators ignore this.
     """
-    np.empty(REUSED_BYTES, dtype=np.uint8)
+    for _ in range(2):
+        np.empty(min(8 * WORKING_VECTORS * longest, LARGEST_POOL), dtype=np.uint8)
 
 
 def installed_bytes() -> float:
