@@ -14,7 +14,7 @@ import numpy as np
 
 from cvxsubgrad.arrays import Array, top
 from cvxsubgrad.default.bundle import OBJECTIVE, Bundle
-from cvxsubgrad.default.evaluator import FEW_ROWS, Trial
+from cvxsubgrad.default.evaluator import FEW_ROWS, Trial, cuts_per_pass
 from cvxsubgrad.default.level.bent_cuts import BentModel, highest_of_bundle
 from cvxsubgrad.default.level.coordinates import Coordinates
 from cvxsubgrad.default.level.projection import Projection
@@ -28,7 +28,7 @@ from cvxsubgrad.oracles.kinks import NearKinks
 from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.quadratics import Hessian, squaring_node
 from cvxsubgrad.oracles.sites import kinked_nodes
-from cvxsubgrad.oracles.tape import Oracle
+from cvxsubgrad.oracles.tape import Oracle, upstream
 
 #: The hinges held are at least and at most this many for each variable, and some spare.
 FEWEST_PER_VARIABLE, MOST_PER_VARIABLE, SPARE_HINGES = 5, 20, 300
@@ -104,7 +104,7 @@ class Bending:
             not node.linear and node not in known for node in model.objective.nodes
         )
         self._of_objective = many, [] if self._by_cuts else few
-        self._of_constraints = self._sorted(kinked_nodes(model.constraints))
+        self._of_constraints = self._sorted(self._worth_bending(model, known))
         # However short a sum is, the subproblem holds only the nearer part of it.
         half = sum(map(_count, many + self._of_constraints[0])) // 2
         self._most = min(self._most, max(half, PENALTY_KINKS * model.size))
@@ -205,6 +205,15 @@ class Bending:
         descends = gained and (kind is self._newton or self._smooth)
         if kind is not None and (PAYING * now.gap < gap or descends):
             kind.relent(BACKOFF)
+
+    def _worth_bending(self, model: Model, known: set[Node | None]) -> list[Node]:
+        """A tall constraint gives many flat cuts in a pass. They do, unless something is curved."""
+        nodes = kinked_nodes(model.constraints)
+        if self._curved(model.objective, known) or self._curved(model.constraints, set()):
+            return nodes
+        short = [p for p in model.functional.parts if p.output.size <= cuts_per_pass(model.size)]
+        needed = set(upstream([part.output for part in short]))
+        return [node for node in nodes if node in needed]
 
     def _sorted(self, nodes: list[Node]) -> tuple[list[Node], list[Node]]:
         """Tell the sums over data from the penalties. The first are of no use without room."""
