@@ -20,6 +20,8 @@ from cvxsubgrad.oracles.rules import RULES, Rule, positions, whole
 
 #: Enough halvings to bring a bracket down to rounding.
 BISECTIONS = 60
+#: This many are spared if every point is on the boundary already, as after presolve.
+SPARED = 48
 
 
 def _second_order(constraint: cp.Constraint, v: Array) -> tuple[Array, ...]:
@@ -42,12 +44,19 @@ def _by_bisection(
     `faces` are nonnegative on the cone, which gives it flat sides too.
     """
     columns, along = v.T.copy(), inward[:, None]
-    high = 4 * np.abs(columns).max(axis=0) + np.finfo(float).tiny ** 0.25
+
+    def is_inside(way: Array) -> Array:
+        point = columns + way * along
+        below = np.einsum("ij,ij->j", normal(point), point) < 0
+        return np.asarray((point[faces] > 0).all(axis=0) & below)
+
+    high, left = 4 * np.abs(columns).max(axis=0) + np.finfo(float).tiny ** 0.25, BISECTIONS
+    near = high * 2.0**-SPARED
+    if is_inside(near).all() and not is_inside(-near).any():
+        high, left = near, BISECTIONS - SPARED
     low = -high
-    for _ in range(BISECTIONS):
-        middle = (low + high) / 2
-        point = columns + middle * along
-        inside = (point[faces] > 0).all(axis=0) & (np.einsum("ij,ij->j", normal(point), point) < 0)
+    for _ in range(left):
+        inside = is_inside(middle := (low + high) / 2)
         low, high = np.where(inside, low, middle), np.where(inside, middle, high)
     curved = normal(columns + high * along).T
     flat = np.broadcast_to(-np.eye(v.shape[1])[faces, None], (len(faces), *v.shape))

@@ -221,6 +221,21 @@ class Affine:
         moved = None if self.perturbation is None else matrix @ self.perturbation
         return Affine(blocks, matrix @ self.offset, moved)
 
+    def sliced(self, start: int, stop: int) -> Affine:
+        """Keep a run of entries, which needs no product."""
+
+        def rows(block: Block) -> Sparse:
+            if isinstance(block, Diagonal):
+                scales = np.broadcast_to(block.scale, self.size)[start:stop].astype(float)
+                return selection(np.arange(start, stop), self.size, scales)
+            ends = block.indptr[start : stop + 1]
+            data, columns = (own[ends[0] : ends[-1]].copy() for own in (block.data, block.indices))
+            return csr((data, columns, ends - ends[0]), (stop - start, block.shape[1]))
+
+        blocks: dict[Node, Block] = {node: rows(block) for node, block in self.blocks.items()}
+        moved = None if self.perturbation is None else rows(self.perturbation)
+        return Affine(blocks, self.offset[start:stop].copy(), moved)
+
     def row_lengths(self) -> Array:
         """Count the stored coefficients of each entry."""
         lengths = np.zeros(self.size, dtype=int)

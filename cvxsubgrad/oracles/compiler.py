@@ -148,8 +148,8 @@ def transform(matrix: Sparse, value: Affine) -> Affine:
 
 def take(value: Affine, entries: Array) -> Affine:
     """Pick entries; in a two-dimensional `entries`, each row names entries to add up."""
-    if entries.ndim == 1 and _is_identity(entries, value.size):
-        return value
+    if entries.ndim == 1 and len(entries) and _is_identity(entries, entries[-1] - entries[0] + 1):
+        return value if len(entries) == value.size else value.sliced(entries[0], entries[-1] + 1)
     return transform(selection(entries, value.size), value)
 
 

@@ -112,11 +112,13 @@ class Peaks(Site):
     def _rivals(self, firsts: Array, starts: Array, reach: Array | float) -> tuple[Array, Array]:
         """Return places in `firsts`, each with its peak and the nearest entries up to it."""
         length, peaks = self._scan.shape[self._scan.axis], self._peaks[firsts]
-        gaps = self._heights[peaks, None] - self._heights[starts]
-        within = gaps < np.broadcast_to(reach, self._scan.size)[starts]
-        within &= (starts <= firsts[:, None]) & (starts >= (firsts - firsts % length)[:, None])
-        gaps = np.where(starts == peaks[:, None], -1.0, np.where(within, gaps, np.inf))
-        count = min(MOST_RIVALS, len(starts))
-        nearest = np.argpartition(gaps, count - 1, axis=1)[:, :count]
-        owners, columns = np.nonzero(np.take_along_axis(gaps, nearest, axis=1) < np.inf)
-        return owners, starts[nearest[owners, columns]]
+        heights, ways = self._heights[starts], np.broadcast_to(reach, self._scan.size)[starts]
+        raised, chosen = heights + ways, [starts[:0]]
+        spans = starts.searchsorted(firsts - firsts % length), starts.searchsorted(firsts, "right")
+        for peak, begin, end in zip(peaks, *spans, strict=True):
+            near = begin + np.flatnonzero(raised[begin:end] > self._heights[peak])
+            near = near[starts[near] != peak]
+            nearest = near[np.argsort(-heights[near])[: MOST_RIVALS - 1]]
+            chosen.append(np.append(peak, starts[nearest]))
+        owners = np.repeat(np.arange(len(peaks)), [len(own) for own in chosen[1:]])
+        return owners, np.concatenate(chosen)

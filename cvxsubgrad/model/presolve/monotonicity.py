@@ -55,6 +55,7 @@ class Monotonicity:
 
     def __init__(self, program: Program, ignored: Node | None = None) -> None:
         self._program, rows = program, program.inequalities.value
+        self._limits: dict[int, Limits] = {}
         self._block = program.block(rows).tocoo()
         self._plain = (rows.row_lengths() == 1)[self._block.row]
         row, column, rate = (part[self._plain] for part in self._entries())
@@ -140,6 +141,11 @@ class Monotonicity:
 
     def limits(self, side: int) -> Limits:
         """Return the rows of the helpers: free coordinates with a few limits, all their own."""
+        if side not in self._limits:
+            self._limits[side] = self._own_limits(side)
+        return self._limits[side]
+
+    def _own_limits(self, side: int) -> Limits:
         found, size = self.all_limits(side), self._program.size
         counts = np.bincount(found.columns, minlength=size)
         general = np.bincount(found.columns[~found.plain], minlength=size)
