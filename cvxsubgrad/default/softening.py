@@ -126,11 +126,10 @@ def _on_the_kinks(point: Point) -> Array | None:
 
 def _heavy(point: Point) -> set[Node]:
     at = point.model.whole_objective(point.x) if point.model.psi_parts else point.f0.at
-    size = varying_size(point)
     vanished = [
         (node, np.abs(weights))
         for node, weights, _ in at.pulls(np.ones(1))
-        if _is_penalty(node) and np.abs(weights) @ at.outputs[node] <= VANISHED * size
+        if _is_penalty(node) and np.abs(weights) @ at.outputs[node] <= VANISHED * point.size
     ]
     if not vanished:
         return set()
@@ -143,7 +142,7 @@ def _heavy(point: Point) -> set[Node]:
         for part in node.inputs
         if part.reach
     }
-    least = max([HEAVY * size, *(own / HEAVY for own in steepness.values())])
+    least = max([HEAVY * varying_size(point), *(own / HEAVY for own in steepness.values())])
     return {node for node, own in steepness.items() if own > least}
 
 

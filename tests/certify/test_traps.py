@@ -69,7 +69,7 @@ def test_a_ray_under_a_heavy_penalty_is_found(seed):
     assert outcome(seed) == "solved"
 
 
-@pytest.mark.parametrize("seed", [40929, 41671, 21870])
+@pytest.mark.parametrize("seed", [40929, 41671, 21870, 71070])
 def test_a_large_constant_spoils_no_equality_and_hides_no_penalty(seed):
     assert outcome(seed) == "solved"
 
