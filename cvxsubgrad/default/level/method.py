@@ -91,11 +91,13 @@ class LevelMethod(Engine):
             else None
         )
         self._last_step: LastStep | None = None
-        self._bent = self._foretold = False
+        self._bent = False
         self._multipliers = Multipliers()
         first = first_regular_trial(
             self._evaluator, model.simple_set.clip(task.start), task.backend
         )
+        # A re-solve starts near its optimum, which a cut for each variable may already enclose.
+        self._foretold = carried is not None and len(self._evaluator.bundle) > model.size
         scale = objective_scale(first.objective, first.gradient)
         self._measure(first, scale, carried.metric if carried else None)
         lengths, steepness = self._lengths(first, scale)
@@ -202,8 +204,9 @@ class LevelMethod(Engine):
         Levels would only creep up on that vertex, through ever more degenerate projections.
         """
         best, gap = self._best, self._best.merit - self._evidence.lower
-        if not (self._foretold and self._polish.aim() / 2 < gap < math.inf):
+        if not (self._foretold and self._polish.aim() / 2 < gap):
             return None
+        gap = gap if gap < math.inf else self._control.depth
         found = self._projector.minimise(self._evaluator.bundle, best.x, best.merit, gap)
         self._pass_on(found)
         return None if found.point is None else found

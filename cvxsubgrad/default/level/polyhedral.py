@@ -128,7 +128,7 @@ class PolyhedralProjector:
         raise SubproblemError("the projection QP could not be solved")
 
     def minimise(self, bundle: Bundle, center: Array, upper: float, gap: float) -> Projection:
-        """Return the lowest vertex of the cuts, at most `gap` below `upper`; or no point."""
+        """Return the lowest vertex of the cuts, about `gap` below `upper`; or no point."""
         coordinates, own = self._coordinates, len(self._coordinates.rows)
         center = coordinates.centered(center)
         _, rows, lengths, of_level = self._cuts_of(bundle)

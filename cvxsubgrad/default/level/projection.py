@@ -44,4 +44,4 @@ class Projector(Protocol):
         """
 
     def minimise(self, bundle: Bundle, center: Array, upper: float, gap: float) -> Projection:
-        """Return the lowest vertex of the cuts, at most `gap` below `upper`; or no point."""
+        """Return the lowest vertex of the cuts, about `gap` below `upper`; or no point."""
