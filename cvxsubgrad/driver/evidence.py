@@ -82,6 +82,10 @@ class Evidence:
         """Keep the first such proof that the judge has accepted."""
         self._impossible = self._impossible or accepted
 
+    def tighten(self, tolerances: Tolerances) -> None:
+        """Hold what it has, and what is to come, to these."""
+        self.tolerances, self._ranked_at, self._assessment = tolerances, (None, None, None), None
+
     def withdraw_impossibility(self) -> None:
         """Forget it, for a search that wants a second opinion."""
         self._impossible = None

@@ -1,5 +1,6 @@
 """Runs a search on the presolved problem, and brings what it finds back to the one as written."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from cvxsubgrad.arrays import Array
 from cvxsubgrad.certify.certificate import Certificate, Proof
 from cvxsubgrad.certify.infeasibility import Contradiction
-from cvxsubgrad.certify.point import Point
+from cvxsubgrad.certify.point import UNPRICED, Point
 from cvxsubgrad.certify.rays import NOT_RISING_AT, Ray, confirmed_ray
 from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.driver.search import Search
@@ -49,6 +50,9 @@ class PresolvedSearch(Search):
                     yield x
                     continue
                 self._bring_back()
+                if self._tighten():
+                    yield x
+                    continue
                 yield self._presolved.postsolve(x)
                 break
             self._bring_back()
@@ -60,6 +64,21 @@ class PresolvedSearch(Search):
                     yield x
         finally:
             self._follow()
+
+    def _tighten(self) -> bool:
+        """A violation that passes in the smaller problem may not in the row that it lands on.
+
+        Return whether the smaller search is to go on, to a point that is plainly feasible.
+        """
+        found = self._smaller.evidence
+        point, tolerances = found.assessment.point, found.tolerances
+        refused = self._as_written is not None and found.solved and not self._evidence.decided
+        if not refused or point is None or tolerances.violation <= UNPRICED:
+            return False
+        found.tighten(dataclasses.replace(tolerances, violation=UNPRICED))
+        self._back = False
+        self._follow()
+        return True
 
     def finish(self) -> None:
         self._bring_back()

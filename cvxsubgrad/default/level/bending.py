@@ -281,14 +281,18 @@ class Bending:
     ) -> Projection:
         errors = np.append(now.best.point.functional.errors, now.best.point.f0.errors)
         cuts = {row: kinks.cut(horizon, errors[row]) for row, kinks in near.items()}
-        cuts = {row: cut for row, cut in cuts.items() if row == OBJECTIVE or len(cut.margins)}
+        curved = [row for row, kinks in near.items() if row != OBJECTIVE and np.any(kinks.hessian)]
+        kept = (OBJECTIVE, *curved)
+        cuts = {row: cut for row, cut in cuts.items() if row in kept or len(cut.margins)}
         count = sum(len(cut.margins) for cut in cuts.values())
         if self._by_cuts:
             cuts[OBJECTIVE] = highest_of_bundle(cuts[OBJECTIVE], self._bundle, self._hessian)
         origins = {row: kinks.origin for row, kinks in near.items()}
-        model = BentModel(now.coordinates, self._bundle, cuts, self._hessian, origins)
+        model = BentModel(now.coordinates, self._bundle, cuts, self._hessian, origins, curved)
         size = max(1.0, float(np.abs(now.best.point.x / now.lengths).max()))
-        found = model.minimise(steering, now.finest, LONGEST * size * now.lengths, self._deadline)
+        # A Hessian turns the root of the gap into a slope, which the bound would pay for.
+        gap = 0.0 if self._smooth else now.finest
+        found = model.minimise(steering, gap, LONGEST * size * now.lengths, self._deadline)
         kind.lengthen(RETRY if found.point is None else BACKOFF)
         if found.point is not None:
             self._last, self._held = (kind, now.gap), max(self._held or 0, count)

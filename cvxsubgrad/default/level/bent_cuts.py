@@ -48,7 +48,9 @@ def highest_of_bundle(tangent: BentCut, bundle: Bundle, hessian: Hessian) -> Ben
 class BentModel:
     """Q, the bundle's cuts of constraints, and `cuts` by row, all of them made at one point.
 
-    The objective's comes first, and `hessian` is that of the squares among its terms.
+    The objective's comes first, and `hessian` is that of the squares among its terms. The
+    rows that are `curved` steer by their own Hessians. Their old cuts would count that curvature
+    twice, and are left out.
     """
 
     def __init__(
@@ -58,8 +60,9 @@ class BentModel:
         cuts: dict[int, BentCut],
         hessian: Hessian,
         origins: dict[int, Origin],
+        curved: list[int],
     ) -> None:
-        self._origins = origins
+        self._origins, self._curved = origins, curved
         self._coordinates, self._bundle, self._cuts, self._hessian = (
             coordinates,
             bundle,
@@ -103,7 +106,7 @@ class BentModel:
     def _flat_rows(self) -> tuple[Array, Array, Array]:
         """The rows that vary: their places among Q's and the bundle's, slopes and slacks."""
         coordinates, own = self._coordinates, len(self._coordinates.rows)
-        cuts = np.flatnonzero(self._bundle.rows != OBJECTIVE)
+        cuts = np.flatnonzero(~np.isin(self._bundle.rows, [OBJECTIVE, *self._curved]))
         places = np.append(np.arange(own), own + cuts)
         rows = np.vstack([coordinates.reduced_rows, coordinates.reduce(self._bundle.slopes[cuts])])
         varies = rows.any(axis=1)

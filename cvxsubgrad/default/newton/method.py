@@ -37,6 +37,8 @@ MOST_HALVINGS = 60
 #: Below this share the objective flattens along the step, as exp does. If no constraint or kink
 #: holds it back, the step then grows by the second factor for as long as the objective falls.
 FLATTENING, FURTHER = 0.45, 1.5
+#: Along a ray it would fall for ever, so no step is longer than this many of Newton's.
+LONGEST = 1e6
 #: A step is corrected where a slope outgrows its parabola, if that is this share of its energy.
 WORTH_CORRECTING = 0.2
 #: The judge is asked once the method's own estimate of the gap is this share of the tolerance.
@@ -203,7 +205,7 @@ class NewtonMethod(Engine):
         for _ in range(MOST_HALVINGS):
             error, new = tried(length)
             if abs(error) <= MODEL_ERROR * length * energy + rounding:
-                while free and rounding < error < FLATTENING * length * energy:
+                while free and length < LONGEST and rounding < error < FLATTENING * length * energy:
                     longer = FURTHER * length
                     more, further = tried(longer)
                     if not more - error < (longer - length) * energy:

@@ -46,6 +46,10 @@ def test_random_model_with_and_without_helpers(seed):
     assert natural == pytest.approx(problem.value, rel=VALUE_TOLERANCE)
 
 
+def test_a_violation_that_fails_as_written_is_cured_before_presolve_is_undone():
+    assert_reduced(assert_agrees_with_clarabel(lambda: model(1674)))
+
+
 def hinge(extra=lambda x, v: (0, []), cost=1.0):
     x, v = cp.Variable(3), cp.Variable(ROWS)
     term, more = extra(x, v)
