@@ -102,7 +102,7 @@ class Point:
                     _AT_ONE[at.oracle] = float(
                         sensitivity(at, np.ones(len(self.x)), 0.0, 0.0).max()
                     )
-                terms, at_one = rounded.errors.max() / at.precision, _AT_ONE[at.oracle]
+                terms, at_one = rounded.largest_size, _AT_ONE[at.oracle]
                 scale = max(terms + LINEAR_SHARE * at_one, float(self.model.translation.reduced.gp))
                 beyond = worst - FINEST_STEP * (terms + at_one)
                 found = max(found, beyond / scale if worst < np.inf else np.inf)

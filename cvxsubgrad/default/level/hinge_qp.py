@@ -91,7 +91,7 @@ def solve_hinges(
     for _ in range(MOST_ITERATIONS):
         if time.perf_counter() > deadline or not iterate.step():
             return None
-        moved = program.nearest_only @ np.abs(program.hinges @ iterate.y)
+        moved = program.nearest_only @ np.abs(iterate.moves)
         if not (iterate.gap <= DIVERGENCE * first and moved <= farthest):
             return None
         if iterate.gap <= max(gap, SMALLEST_GAP * first) and iterate.infeasibility <= RESIDUAL:
@@ -127,6 +127,13 @@ class _Iterate:
     @property
     def gap(self) -> float:
         return float(self.slacks @ self.duals)
+
+    @property
+    def moves(self) -> Array:
+        """`hinges @ y`, which the slacks already hold."""
+        return np.asarray(
+            self.slacks[self._floor] - self.slacks[self._hinge] - self._program.margins
+        )
 
     def solution(self) -> HingeSolution:
         """A bound needs slopes that cancel exactly, so the last steps remove residuals alone."""
