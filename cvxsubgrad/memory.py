@@ -17,7 +17,7 @@ def pool_pages(longest: int) -> None:
 
     Freeing a block raises glibc's thresholds to its size, so that smaller ones stay with the
     process; see mallopt(3). The second block therefore comes from the heap, and NumPy asks for
-    huge pages there. Neither is touched, so they take no memory. Other allocators ignore this.
+    huge pages there. Neither block is written to. Other allocators ignore this.
     """
     for _ in range(2):
         np.empty(min(8 * WORKING_VECTORS * longest, LARGEST_POOL), dtype=np.uint8)
