@@ -22,19 +22,18 @@ def cone_multipliers(cone: Array, active: Array, tolerance: float, deadline: flo
     """
     count, size = cone.shape
     # In the variable that is y less that unit vector, the objective is a plain sum of squares.
-    limits, no_limits = -cone[:, -1], np.full(count, -_NO_LIMIT)
-    *_, flag, info = daqp.solve(
-        *(np.eye(size), np.zeros(size), cone, limits, no_limits, active.astype(np.intc)),
-        primal_tol=tolerance,
-        zero_tol=1e-14,
-        iter_limit=10 * (count + size),
-        time_limit=_time_limit(deadline),
-    )
-    return np.fmax(info["lam"], 0) if flag > 0 else np.zeros(count)
+    found = lowest(np.eye(size), np.zeros(size), cone, -cone[:, -1], active, deadline, tolerance)
+    return np.zeros(count) if found is None else found[1]
 
 
 def lowest(
-    hessian: Array | None, cost: Array, rows: Array, limits: Array, active: Array, deadline: float
+    hessian: Array | None,
+    cost: Array,
+    rows: Array,
+    limits: Array,
+    active: Array,
+    deadline: float,
+    tolerance: float = FEASIBILITY,
 ) -> tuple[Array, Array] | None:
     """Minimise a QP, or an LP, on `rows @ y <= limits`. Return y and the multipliers.
 
@@ -42,16 +41,12 @@ def lowest(
     """
     y, _, flag, info = daqp.solve(
         *(hessian, cost, rows, limits, np.full(len(limits), -_NO_LIMIT), active.astype(np.intc)),
-        primal_tol=FEASIBILITY,
+        primal_tol=tolerance,
         zero_tol=1e-14,
         iter_limit=10 * sum(rows.shape),
-        time_limit=_time_limit(deadline),
+        time_limit=max(deadline - time.perf_counter(), 1e-2) if deadline < math.inf else 0.0,
     )
     return (y, np.fmax(info["lam"], 0)) if flag > 0 else None
-
-
-def _time_limit(deadline: float) -> float:
-    return max(deadline - time.perf_counter(), 1e-2) if deadline < math.inf else 0.0
 
 
 def cone_multipliers_by_least_squares(cone: Array, deadline: float) -> Array:

@@ -40,10 +40,11 @@ def _candidates(model: Model, x: Array, direction: Array) -> Iterator[Array]:
     direction = np.where(free, direction, 0)
     if direction.any():
         direction = direction / np.abs(direction).max()
+        penalties = list(_penalty_rows(model, x))
         for digits in (np.inf, 9, 6, 3):
             kept = np.where(np.abs(direction) > 10.0**-digits, direction, 0)
             yield _flattened(kept, rows := _constraint_rows(model, x, kept))
-            for penalty in _penalty_rows(model, x):
+            for penalty in penalties:
                 yield _flattened(kept, [*rows, penalty])
             if digits < np.inf:
                 yield np.round(direction, int(digits))

@@ -71,11 +71,10 @@ class PresolvedSearch(Search):
         Return whether the smaller search is to go on, to a point that is plainly feasible.
         """
         found = self._smaller.evidence
-        point, tolerances = found.assessment.point, found.tolerances
         refused = self._as_written is not None and found.solved and not self._evidence.decided
-        if not refused or point is None or tolerances.violation <= UNPRICED:
+        if not refused or found.tolerances.violation <= UNPRICED:
             return False
-        found.tighten(dataclasses.replace(tolerances, violation=UNPRICED))
+        found.tighten(dataclasses.replace(found.tolerances, violation=UNPRICED))
         self._back = False
         self._follow()
         return True

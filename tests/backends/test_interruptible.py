@@ -36,17 +36,20 @@ def test_a_long_call_is_not_begun_after_the_deadline():
 
 @pytest.mark.parametrize("options", [{}, {"algorithm": "basic", "subproblems": "cvxpy"}], ids=str)
 def test_a_subproblem_can_be_solved_in_another_process(options, monkeypatch):
-    answers = []
+    answers, estimates = [], []
 
-    def first_elsewhere(deadline, seconds, *call):
-        answers.append(call_within(deadline, seconds if answers else long, *call))
+    def recorded(deadline, seconds, *call):
+        estimates.append(seconds())
+        answers.append(call_within(deadline, seconds, *call))
         return answers[-1]
 
-    monkeypatch.setattr(conic, "call_within", first_elsewhere)
+    # Only the first is long, since each process takes seconds to start.
+    monkeypatch.setattr(conic, "factoring_seconds", lambda P, A: 0.0 if answers else math.inf)
+    monkeypatch.setattr(conic, "call_within", recorded)
     X = cp.Variable((2, 2), PSD=True)
     problem = cp.Problem(cp.Minimize(X[0, 1]), [cp.trace(X) == 1])
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         problem.solve(method=METHOD, time_limit=200, max_iters=1, **options)
-    assert answers[0] is not None
+    assert estimates[0] == math.inf and answers[0] is not None
     assert cp.trace(X).value == pytest.approx(1)
     assert -0.5 - 1e-6 < problem.value < 0
