@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from cvxsubgrad.sparse import Sparse
+from cvxsubgrad.sparse import Sparse, row_lengths
 
 Result = TypeVar("Result")
 
@@ -74,7 +74,7 @@ def factoring_seconds(P: Sparse | None, A: Sparse) -> float:
     if size**3 / 3 <= GRACE * SPARSE_RATE:
         return size**3 / 3 / SPARSE_RATE
     graph = sp.block_array([[P, A.T], [A, sp.eye_array(A.shape[0])]], format="csr")
-    thin = np.flatnonzero(np.diff(graph.indptr) <= math.sqrt(size))
+    thin = np.flatnonzero(row_lengths(graph) <= math.sqrt(size))
     if not len(thin):
         return size**3 / 3 / SPARSE_RATE
     graph = sp.csr_array(graph[thin][:, thin] + sp.eye_array(len(thin)))

@@ -10,7 +10,7 @@ from cvxsubgrad.model.model import Model
 from cvxsubgrad.oracles.affine import finite
 from cvxsubgrad.oracles.sketches import Sketch, sketch_of
 from cvxsubgrad.oracles.tape import Evaluation
-from cvxsubgrad.sparse import csr
+from cvxsubgrad.sparse import csr, row_lengths
 
 _UNITS: weakref.WeakKeyDictionary[Model, Array] = weakref.WeakKeyDictionary()
 
@@ -71,7 +71,7 @@ def _longest(model: Model, x: Array, sizes: list[tuple[Sketch, float]]) -> Array
         lengths = np.maximum(lengths, finite(size / sketch.typical_columns))
     if len(rows.sides):
         slacks, matrix = np.abs(rows.matrix @ x - rows.sides), rows.magnitudes
-        ways = np.repeat(slacks, np.diff(matrix.indptr)) / matrix.data
+        ways = np.repeat(slacks, row_lengths(matrix)) / matrix.data
         longest = lengths.copy()
         np.maximum.at(longest, matrix.indices, finite(ways))
         # A mean over rows of like size, since among many one has a coefficient that is nearly 0.

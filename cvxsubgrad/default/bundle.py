@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxsubgrad.arrays import (
     EPS,
@@ -20,7 +19,7 @@ from cvxsubgrad.arrays import (
 from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.oracles.affine import STEEPEST_SLOPE
 from cvxsubgrad.oracles.sensitivity import Origin, replayed
-from cvxsubgrad.sparse import is_sparse
+from cvxsubgrad.sparse import csr, empty, is_sparse
 
 #: In place of a constraint's row number, for a cut of the objective.
 OBJECTIVE = -1
@@ -46,7 +45,7 @@ class Bundle:
     def __init__(self, size: int, capacity: int) -> None:
         self.capacity = capacity
         self._sparse = size > LONGEST_DENSE_CUT
-        self.slopes: Matrix = sp.csr_array((0, size)) if self._sparse else np.zeros((0, size))
+        self.slopes: Matrix = empty(0, size) if self._sparse else np.zeros((0, size))
         self.constants: Array = np.zeros(0)
         self.rows = np.zeros(0, dtype=int)
         #: Which cuts the last subproblem used: its warm start.
@@ -89,7 +88,7 @@ class Bundle:
         """
         if not len(values):
             return np.zeros(0, dtype=int)
-        slopes = sp.csr_array(slopes) if self._sparse else dense_as_is(slopes)
+        slopes = csr(slopes) if self._sparse else dense_as_is(slopes)
         if slopes.dtype != self.slopes.dtype and slopes.dtype == np.longdouble:
             self.slopes = self.slopes.astype(np.longdouble)
         sizes = magnitudes(slopes)

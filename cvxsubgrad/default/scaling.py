@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxsubgrad.arrays import Array, Matrix, column_norms, largest_entries, scale_rows, selection
 from cvxsubgrad.geometry.metric import Metric
@@ -13,6 +12,7 @@ from cvxsubgrad.oracles.affine import STEEPEST_SLOPE
 from cvxsubgrad.oracles.rounding import own_sizes
 from cvxsubgrad.oracles.sketches import EVEN_SHARE, all_rows, curvature_samples, sketch_of
 from cvxsubgrad.oracles.tape import Evaluation, spread
+from cvxsubgrad.sparse import stacked
 
 #: With this many sampled rows per variable the Gram matrix is right to a factor of about 2.
 SAMPLES_PER_VARIABLE = 40
@@ -85,7 +85,7 @@ def _lengths(by_curvature: Array, by_slope: Array, x: Array, simple_set: SimpleS
     lengths = np.where(np.isfinite(by_curvature), by_curvature, np.minimum(by_slope, by_bounds))
     lengths = np.minimum(lengths, WIDEST * by_bounds)
     if not simple_set.is_box:
-        rows = abs(sp.vstack([simple_set.inequalities, simple_set.equalities], format="csr"))
+        rows = abs(stacked([simple_set.inequalities, simple_set.equalities]))
         sides = np.abs(np.append(simple_set.limits, simple_set.targets))
         sizes = np.maximum(sides, rows @ np.where(np.isfinite(lengths), lengths, 0))
         shares = largest_entries(scale_rows(rows, np.where(sizes > 0, 1 / sizes, 0)), axis=0)

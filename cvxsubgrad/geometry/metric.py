@@ -21,7 +21,7 @@ from cvxsubgrad.arrays import (
     scale_columns,
     scale_rows,
 )
-from cvxsubgrad.sparse import is_sparse
+from cvxsubgrad.sparse import diagonal_matrix, is_sparse
 
 #: The most variables for which a user's dense B is accepted: it and its factor take 1.6 GB.
 LARGEST_DENSE_B = 10_000
@@ -65,9 +65,7 @@ class Metric:
         rows = [block if keep else dense(block) for block, keep in zip(scaled, thin, strict=True)]
         lacking = 1 - sum((column_norms(block) ** 2 for block in rows), np.zeros(len(units)))
         if (lacking > RIDGE).any():
-            rows.append(
-                sp.diags_array(np.sqrt(np.where(lacking > RIDGE, lacking, 0)), format="csr")
-            )
+            rows.append(diagonal_matrix(np.sqrt(np.where(lacking > RIDGE, lacking, 0))))
         return Metric(units, rows=rows)
 
     @property

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from cvxsubgrad.arrays import Array
 from cvxsubgrad.oracles.tape import Oracle
+from cvxsubgrad.sparse import csr, row_lengths
 
 
 @dataclass(frozen=True)
@@ -39,12 +39,12 @@ class WeightedL1:
             inner = Oracle(node.inputs[0], term.variable)(np.zeros(size))
             if node.inputs[0].reach > 1 or len(inner.values) > size:
                 return None
-            rows = sp.csr_array(inner.rows(np.arange(len(inner.values))))
+            rows = csr(inner.rows(np.arange(len(inner.values))))
             rows.eliminate_zeros()
             columns = rows.indices
-            if np.diff(rows.indptr).max() > 1 or len(np.unique(columns)) < len(columns):
+            if row_lengths(rows).max() > 1 or len(np.unique(columns)) < len(columns):
                 return None
-            moving = np.diff(rows.indptr) == 1
+            moving = row_lengths(rows) == 1
             kink = np.zeros(size)
             kink[columns] = -inner.values[moving] / rows.data
             # One step from the kink, the slope is the weight; a linear part would spoil that.

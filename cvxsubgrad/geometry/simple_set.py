@@ -7,10 +7,9 @@ from typing import Protocol, cast
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from cvxsubgrad.arrays import EPS, Array
-from cvxsubgrad.sparse import Sparse
+from cvxsubgrad.sparse import Sparse, empty, stacked, triplets
 
 #: Dense QPs are used up to this many variables, and this many coefficients in Q's rows: 40 MB.
 LARGEST_DIRECT, MOST_DIRECT_ENTRIES = 1_500, 5_000_000
@@ -41,7 +40,7 @@ class SimpleSet:
     @staticmethod
     def whole_space(size: int) -> "SimpleSet":
         """Q with no restriction."""
-        no_rows, no_sides, far = sp.csr_array((0, size)), np.zeros(0), np.full(size, np.inf)
+        no_rows, no_sides, far = empty(0, size), np.zeros(0), np.full(size, np.inf)
         return SimpleSet(-far, far, no_rows, no_sides, no_rows, no_sides)
 
     @property
@@ -69,7 +68,7 @@ class SimpleSet:
         lower, upper = self.lower.copy(), self.upper.copy()
         if not (len(self.limits) or len(self.targets)):
             return lower, upper
-        rows = sp.vstack([self.inequalities, self.equalities, -self.equalities], format="coo")
+        rows = triplets(stacked([self.inequalities, self.equalities, -self.equalities]))
         sides = np.concatenate([self.limits, self.targets, -self.targets])
         corner = np.where(rows.data > 0, self.lower[rows.col], self.upper[rows.col])
         least = rows.data * corner

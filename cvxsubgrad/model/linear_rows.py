@@ -9,13 +9,14 @@ import numpy as np
 import scipy.sparse as sp
 from scipy import linalg
 
-from cvxsubgrad.arrays import Array, Matrix, dense, largest_entries, scale_rows
+from cvxsubgrad.arrays import Array, Matrix, dense, largest_entries, median, scale_rows
 from cvxsubgrad.geometry.simple_set import SimpleSet
 from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.model.parts import Part
 from cvxsubgrad.oracles.affine import SMALL_BLOCK
+from cvxsubgrad.oracles.rewiring import block_on
 from cvxsubgrad.oracles.rules import positions
-from cvxsubgrad.sparse import Sparse
+from cvxsubgrad.sparse import Sparse, csr, empty, row_lengths, rows_at, stacked
 from cvxsubgrad.threads import one_thread_if_small
 
 #: A difference this small beside the entries that it came from is rounding.
@@ -61,7 +62,11 @@ class Rows:
             return self
         at = np.flatnonzero(chosen)
         return Rows(
-            self.matrix[at], self.sides[at], self.equal[at], self.owners[at], self.peers[at]
+            rows_at(self.matrix, at),
+            self.sides[at],
+            self.equal[at],
+            self.owners[at],
+            self.peers[at],
         )
 
 
@@ -75,26 +80,31 @@ def _always_symmetric(part: Part) -> bool:
 
 
 def _rows_of(part: Part) -> Rows:
-    evaluation = part.oracle(np.zeros(part.compiler.variable.size))
-    count = part.output.size
-    matrix, sides = sp.csr_array(evaluation.rows(np.arange(count))), -evaluation.values
+    count, variable = part.output.size, part.compiler.variable
+    if part.oracle.nodes:
+        evaluation = part.oracle(np.zeros(variable.size))
+        matrix, sides = csr(evaluation.rows(np.arange(count))), -evaluation.values
+    else:
+        matrix, sides = block_on(part.output, variable).copy(), -part.output.offset
+        matrix.sum_duplicates()
     owners = part.start + np.arange(count)
     if part.kind == "symmetry":
         entries = positions((len(part.members), *part.members[0].shape))
         upper, lower = entries[entries < entries.mT], entries.mT[entries < entries.mT]
         both = sp.hstack([matrix, sides[:, None]], format="csr")
-        difference = sp.csr_array(both[upper] - both[lower])
+        difference = csr(both[upper] - both[lower])
         noise = SAME_ENTRY * largest_entries(both, axis=0)[difference.indices]
         difference.data[np.abs(difference.data) <= noise] = 0
         matrix, sides = difference[:, :-1], dense(difference[:, [-1]]).ravel()
         owners = np.full(len(sides), NO_OWNER)
     elif part.kind == "equality":
         sizes = np.maximum(largest_entries(matrix, axis=1), np.abs(sides))
-        noise = (sizes <= CANCELLED * np.median(sizes)) & (np.diff(matrix.indptr) > 1)
-        matrix, sides = scale_rows(matrix, ~noise), np.where(noise, 0, sides)
+        void = (sizes <= CANCELLED * median(sizes)) & (row_lengths(matrix) > 1)
+        if void.any():
+            matrix, sides = scale_rows(matrix, ~void), np.where(void, 0, sides)
     matrix.eliminate_zeros()
     sizes = np.abs(sides[np.isfinite(sides) & (sides != 0)])
-    peers = np.full(len(sides), np.median(sizes) if len(sizes) > 1 else 1.0)
+    peers = np.full(len(sides), median(sizes) if len(sizes) > 1 else 1.0)
     return Rows(matrix, sides, np.full(len(sides), part.kind != "inequality"), owners, peers)
 
 
@@ -107,13 +117,13 @@ class LinearRows:
         ordered = sorted((p for p in parts if p.output.size), key=lambda p: p.origin == "model")
         found = [_rows_of(part) for part in ordered if not _always_symmetric(part)]
         rows = Rows(
-            sp.vstack([sp.csr_array((0, size)), *(r.matrix for r in found)], format="csr"),
+            stacked([empty(0, size), *(r.matrix for r in found)]),
             np.concatenate([np.zeros(0), *(r.sides for r in found)]),
             np.concatenate([np.zeros(0, bool), *(r.equal for r in found)]),
             np.concatenate([np.zeros(0, int), *(r.owners for r in found)]),
             np.concatenate([np.zeros(0), *(r.peers for r in found)]),
         )
-        lengths = np.diff(rows.matrix.indptr)
+        lengths = row_lengths(rows.matrix)
         trivial = (lengths == 0) | np.isinf(rows.sides)
         #: The rows that hold or fail whatever x is.
         self.constant = rows[trivial]
@@ -191,7 +201,8 @@ def _needed_equalities(rows: Rows, lower: Array, upper: Array) -> tuple[Array, b
     constant = np.where(fixed, lower, 0)
     sides = rows.sides - rows.matrix @ constant
     sizes = np.abs(rows.sides) + abs(rows.matrix) @ np.abs(constant)
-    matrix = dense(rows.matrix[:, used])
+    matrix = dense(rows.matrix[:, used] if len(used) < len(lower) / 2 else rows.matrix)
+    matrix = matrix[:, used] if matrix.shape[1] > len(used) else matrix
     matrix /= largest_entries(matrix, axis=0)
     lengths = np.linalg.norm(matrix, axis=1)
     lengths[lengths == 0] = 1

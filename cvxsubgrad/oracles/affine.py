@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeAlias, cast, overload
 import numpy as np
 
 from cvxsubgrad.arrays import Array, Matrix, dense, magnitudes, scale_columns, scale_rows, selection
-from cvxsubgrad.sparse import Sparse, csr
+from cvxsubgrad.sparse import Sparse, csr, row_lengths
 
 #: Below this many entries a dense product beats the overhead of a sparse one.
 SMALL_BLOCK = 10_000
@@ -212,13 +212,15 @@ class Affine:
 
     def mapped(self, matrix: Sparse) -> Affine:
         """Multiply by a CSR matrix from the left."""
-        blocks = {
-            node: scale_columns(matrix, np.broadcast_to(block.scale, node.size))
-            if isinstance(block, Diagonal)
-            else matrix @ block
-            for node, block in self.blocks.items()
-        }
-        moved = None if self.perturbation is None else matrix @ self.perturbation
+
+        def times(block: Block) -> Sparse:
+            if not isinstance(block, Diagonal):
+                return matrix @ block
+            scale = block.scale
+            return scale_columns(matrix, np.asarray(scale)) if np.ndim(scale) else matrix * scale
+
+        blocks = {node: times(block) for node, block in self.blocks.items()}
+        moved = None if self.perturbation is None else times(self.perturbation)
         return Affine(blocks, matrix @ self.offset, moved)
 
     def sliced(self, start: int, stop: int) -> Affine:
@@ -240,7 +242,7 @@ class Affine:
         """Count the stored coefficients of each entry."""
         lengths = np.zeros(self.size, dtype=int)
         for block in self.blocks.values():
-            lengths += 1 if isinstance(block, Diagonal) else np.diff(block.indptr)
+            lengths += 1 if isinstance(block, Diagonal) else row_lengths(block)
         return lengths
 
     @cached_property
@@ -363,19 +365,25 @@ def _placed(pieces: Sequence[tuple[Block, int, int]], shape: tuple[int, int]) ->
     if len(pieces) == 1 and pieces[0][2] == shape[0]:
         return pieces[0][0]
     matrices = [(as_sparse(block, size), start, size) for block, start, size in pieces]
+    if len(pieces) == 2 and pieces[0][2] == pieces[1][2] == shape[0]:
+        return matrices[0][0] + matrices[1][0]
     columns = np.concatenate([matrix.indices for matrix, _, _ in matrices])
     data = np.concatenate([matrix.data for matrix, _, _ in matrices])
     if all(at + size <= after for (_, at, size), (_, after, _) in itertools.pairwise(pieces)):
         # One below the other, the entries are in order already.
-        lengths = np.zeros(shape[0] + 1, dtype=int)
+        starts, row, count = np.empty(shape[0] + 1, dtype=int), 0, 0
         for matrix, at, size in matrices:
-            lengths[at + 1 : at + size + 1] = matrix.indptr[1:] - matrix.indptr[:-1]
-        total = csr((data, columns, lengths.cumsum()), shape)
+            starts[row:at] = count
+            np.add(matrix.indptr[:-1], count, out=starts[at : at + size], dtype=int)
+            row, count = at + size, count + matrix.nnz
+        starts[row:] = count
+        total = csr((data, columns, starts), shape)
         total.sum_duplicates()
     else:
-        rows = [np.repeat(np.arange(at, at + size), np.diff(m.indptr)) for m, at, size in matrices]
+        rows = [np.repeat(np.arange(at, at + size), row_lengths(m)) for m, at, size in matrices]
         total = csr((data, (np.concatenate(rows), columns)), shape)
-    total.eliminate_zeros()
+    if not total.data.all():
+        total.eliminate_zeros()
     return total
 
 

@@ -140,9 +140,10 @@ def repeated(entries: Array, size: int, count: int) -> Array:
 def transform(matrix: Sparse, value: Affine) -> Affine:
     """Multiply by a CSR matrix, keeping the factors apart if their product would fill in."""
     lengths = value.row_lengths()
-    fill = lengths[matrix.indices].sum()
-    if fill > FILL_LIMIT * (matrix.nnz + lengths.sum()) + SMALL_BLOCK:
-        value = Affine.of(Stored(value))
+    if lengths.max(initial=0) > FILL_LIMIT:
+        fill = lengths[matrix.indices].sum()
+        if fill > FILL_LIMIT * (matrix.nnz + lengths.sum()) + SMALL_BLOCK:
+            value = Affine.of(Stored(value))
     return value.mapped(matrix)
 
 

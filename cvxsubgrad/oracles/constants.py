@@ -67,4 +67,4 @@ def _check(values: Array, batch: Sequence[cp.Expression], coefficients: bool) ->
 
 
 def _stored(value: Matrix) -> Array:
-    return value.tocoo().data if is_sparse(value) else value
+    return value.tocsr().data if is_sparse(value) else value

@@ -14,7 +14,7 @@ from cvxsubgrad.oracles.atoms.elementwise import exponent_of
 from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.perspectives import EXPONENTIAL, POWER, RELATIVE_ENTROPY, SOFT_MAXIMUM
 from cvxsubgrad.oracles.rules import RULES, Rule, Scaled
-from cvxsubgrad.sparse import Sparse
+from cvxsubgrad.sparse import Sparse, csr
 
 #: The curvature of `log_det` is a dense matrix of the side to the fourth power.
 LARGEST_SIDE = 40
@@ -92,7 +92,7 @@ def _power_cone(atom: None, w: Array, v: Array, g: list[Array], *arguments: Arra
 
 
 def _quotient(atom: Atom, w: Array, v: Array, g: list[Array], x: Array, y: Array) -> list[Square]:
-    by_y = None if atom.args[1].is_constant() else sp.csr_array(by_group(-x / y[:, None]).T)
+    by_y = None if atom.args[1].is_constant() else csr(by_group(-x / y[:, None]).T)
     return [Square([1.0, by_y], np.repeat(2 * w / y, x.shape[1]))]
 
 
@@ -128,7 +128,7 @@ def _geo_mean(atom: Atom, w: Array, v: Array, g: list[Array], x: Array) -> list[
 def _log_det(atom: Atom, w: Array, v: Array, g: list[Array], x: Array) -> list[Square]:
     roots = np.linalg.cholesky(g[0]).mT
     whitened = sp.block_diag([np.kron(root, root) for root in roots], format="csr")
-    return [Square([sp.csr_array(whitened)], np.repeat(w, x[0].size))]
+    return [Square([csr(whitened)], np.repeat(w, x[0].size))]
 
 
 _BY_ATOM: dict[type, Curvature] = {

@@ -144,7 +144,8 @@ class NearKinks:
     def cut(self, horizon: float, error: float = 0.0) -> BentCut:
         """Return the tangent, bent at the kinks that are fewer steps away than this."""
         at, none = self._at, np.zeros(0)
-        horizons = dict.fromkeys(self._ranked, horizon) | dict.fromkeys(self._held, np.inf)
+        horizons = dict.fromkeys(self._ranked if horizon else (), horizon)
+        horizons |= dict.fromkeys(self._held, np.inf)
         groups = [Hinges(none, np.zeros((0, len(at.x))), none, none > 0, np.zeros((0, 0)), [])]
         for site, own in horizons.items():
             if not isinstance(site, Peaks):

@@ -24,7 +24,7 @@ from cvxsubgrad.arrays import (
 )
 from cvxsubgrad.oracles.affine import SMALL_BLOCK, Affine, Memory, Node, finite
 from cvxsubgrad.oracles.rules import Rule, Scaled, Slope
-from cvxsubgrad.sparse import Sparse, csr, is_sparse
+from cvxsubgrad.sparse import Sparse, csr, is_sparse, row_lengths
 
 #: Stands for an infinite slope, so that a zero weight or a zero coefficient still cancels it.
 INFINITE_SLOPE = 1e150
@@ -158,15 +158,13 @@ class Product(Node):
         if self.columns == 1 and self._rows is not None:
             if self._rows.flags.c_contiguous and seed.dtype == float:  # or SciPy would copy it
                 return seed @ self._rows
-            if (np.diff(seed.indptr) == 1).all():
+            if (row_lengths(seed) == 1).all():
                 return self._rows[seed.indices] * seed.data[:, None]
         row, column = np.divmod(seed.indices, self.columns)
         if seed.nnz > self.size:  # a sketch: take each column's weights as a row of their own
             count = seed.shape[0]
-            own = np.repeat(np.arange(count), np.diff(seed.indptr)) * self.columns + column
-            apart = sp.csr_array(
-                (seed.data, (own, row)), (count * self.columns, self.matrix.shape[0])
-            )
+            own = np.repeat(np.arange(count), row_lengths(seed)) * self.columns + column
+            apart = csr((seed.data, (own, row)), (count * self.columns, self.matrix.shape[0]))
             return (
                 dense_as_is(apart @ self.matrix)
                 .reshape(count, self.columns, -1)
@@ -305,7 +303,7 @@ class Nonlinear(Node):
         data = np.append(own[used], slopes.data[second:])
         columns = np.append(used, slopes.indices[second:]) + group * own.size
         starts = np.append(0, slopes.indptr[1:] - second + len(used))
-        return deficits, sp.csr_array((data, columns, starts), (len(deficits), self.inputs[0].size))
+        return deficits, csr((data, columns, starts), (len(deficits), self.inputs[0].size))
 
 
 def with_finite_slopes(slope: Array) -> Array:

@@ -8,14 +8,13 @@ from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxsubgrad.arrays import Array, dense_as_is, selection, top
 from cvxsubgrad.oracles.affine import as_sparse
 from cvxsubgrad.oracles.scans import RunningMaximum
 from cvxsubgrad.oracles.sites import MOST_THRESHOLDS, Hinges, Site
 from cvxsubgrad.oracles.tape import Evaluation
-from cvxsubgrad.sparse import Sparse, csr
+from cvxsubgrad.sparse import Sparse, empty, stacked
 
 #: A peak with a threshold has at most this many rivals, itself among them.
 MOST_RIVALS = 8
@@ -100,14 +99,14 @@ class Peaks(Site):
     def _entering(self, outer: Sequence[Hinges]) -> Sparse:
         """The coefficient of each entry of the node in each of these hinges."""
         size = self._scan.size
-        blocks = [sp.csr_array((0, size))]
+        blocks = [empty(0, size)]
         for group in outer:
-            blocks.append(sp.csr_array((len(group.margins), size)))
+            blocks.append(empty(len(group.margins), size))
             for part, entries, factors in group.seeds:
                 if self._scan in part.blocks:
                     block = as_sparse(part.blocks[self._scan], part.size)
                     blocks[-1] += selection(entries, part.size, factors) @ block
-        return csr(sp.vstack(blocks))
+        return stacked(blocks)
 
     def _rivals(self, firsts: Array, starts: Array, reach: Array | float) -> tuple[Array, Array]:
         """Return places in `firsts`, each with its peak and the nearest entries up to it."""

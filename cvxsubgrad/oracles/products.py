@@ -97,7 +97,7 @@ def _bilinear(batch: Batch, outputs: Array, lefts: Array, rights: Array) -> Buil
         weights = left.offset[lefts]
         if not np.isfinite(weights).all():
             raise ValueError("The problem has an infinite coefficient. Remove or replace it.")
-    matrix = sp.csr_array((weights, (outputs, rights)), (count * atom.size, right.size))
+    matrix = csr((weights, (outputs, rights)), (count * atom.size, right.size))
     matrix.eliminate_zeros()
     return transform(matrix, right)
 
@@ -165,7 +165,7 @@ def _times_data(
         product = Affine.of(node)
     else:
         matrix = node.matrix if columns == 1 else sp.kron(node.matrix, sp.eye_array(columns))
-        product = transform(sp.csr_array(matrix), value)
+        product = transform(csr(matrix), value)
     return take(product, positions((count, rows, columns)).mT.ravel()) if on_right else product
 
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxsubgrad.arrays import Array, Matrix, dense, magnitudes, selection, stack_rows
 from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.tape import Oracle
+from cvxsubgrad.sparse import csr
 
 
 def squaring_node(term: Oracle) -> Nonlinear | None:
@@ -69,7 +69,7 @@ def diagonal_curvature(terms: Sequence[Oracle], size: int) -> Array:
         node = squaring_node(term)
         if node is not None and all(part.reach <= 1 for part in node.inputs):
             hessian = Hessian.of([term], size)
-            matrix = sp.csr_array(hessian.left).T @ sp.csr_array(hessian.right)
+            matrix = csr(hessian.left).T @ csr(hessian.right)
             if matrix.count_nonzero() == np.count_nonzero(matrix.diagonal()):
                 curvature += dense(matrix.diagonal())
     return np.maximum(curvature, 0)

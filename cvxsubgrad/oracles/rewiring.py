@@ -1,8 +1,8 @@
 """Copies of a tape in which the maps or the nodes are changed. The original stays as it is."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from graphlib import TopologicalSorter
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,12 +12,19 @@ from cvxsubgrad.oracles.affine import Affine, Block, Diagonal, Node, add, as_spa
 from cvxsubgrad.oracles.compiler import transform
 from cvxsubgrad.oracles.nodes import Data, Nonlinear, Product
 from cvxsubgrad.oracles.tape import upstream
-from cvxsubgrad.sparse import Sparse
+from cvxsubgrad.sparse import Sparse, csr, empty
+
+
+class Renumbered(NamedTuple):
+    """Entry i of a node becomes entry `places[i]` of this one."""
+
+    node: Node
+    places: Array
 
 
 def rewired(
     outputs: Sequence[Affine],
-    given: dict[Node, Affine],
+    given: Mapping[Node, Affine | Renumbered],
     build: Callable[[Node, list[Affine]], Affine],
 ) -> list[Affine]:
     """Rebuild these maps. `given` stands for x, and `build(node, new inputs)` for each node."""
@@ -39,7 +46,7 @@ def written_out(node: Node, inputs: list[Affine], products: bool) -> Affine:
     if isinstance(node, Data):
         return Affine({}, node.value)
     if isinstance(node, Product) and products:
-        matrix = sp.csr_array(node.matrix)
+        matrix = csr(node.matrix)
         if node.columns > 1:
             matrix = sp.kron(matrix, sp.eye_array(node.columns), format="csr")
         return transform(matrix, inputs[0])
@@ -52,15 +59,32 @@ def written_out(node: Node, inputs: list[Affine], products: bool) -> Affine:
     return same_node(node, inputs)
 
 
-def _composed(part: Affine, values: dict[Node, Affine]) -> Affine:
-    terms = [Affine({}, part.offset, part.perturbation)]
+def _composed(part: Affine, values: dict[Node, Affine | Renumbered]) -> Affine:
+    moved, terms = dict[Node, Block](), []
     for node, block in part.blocks.items():
-        terms.append(
-            values[node].scaled(block.scale)
-            if isinstance(block, Diagonal)
-            else transform(block, values[node])
-        )
-    return tidied(add(terms))
+        value = values[node]
+        if isinstance(value, Renumbered):
+            old, shape = as_sparse(block, part.size), (part.size, value.node.size)
+            entries = old.data.copy(), value.places[old.indices], old.indptr.copy()
+            moved[value.node] = csr(entries, shape)
+        elif (twin := _lone_node(value)) and twin not in moved:
+            moved[twin] = block
+        else:
+            terms.append(
+                value.scaled(block.scale)
+                if isinstance(block, Diagonal)
+                else transform(block, value)
+            )
+    return tidied(add([Affine(moved, part.offset, part.perturbation), *terms]))
+
+
+def _lone_node(part: Affine) -> Node | None:
+    """The node whose output the map is, if it is no more than that."""
+    if len(part.blocks) != 1 or part.perturbation is not None:
+        return None
+    ((node, block),) = part.blocks.items()
+    unit = isinstance(block, Diagonal) and isinstance(block.scale, float) and block.scale == 1
+    return node if unit and not part.offset.any() else None
 
 
 def tidied(part: Affine) -> Affine:
@@ -83,4 +107,4 @@ def compact(block: Block) -> Block:
 def block_on(part: Affine, node: Node) -> Sparse:
     """Return the coefficients of one node's entries as a CSR matrix, empty if it has none."""
     block = part.blocks.get(node)
-    return sp.csr_array((part.size, node.size)) if block is None else as_sparse(block, part.size)
+    return empty(part.size, node.size) if block is None else as_sparse(block, part.size)

@@ -49,7 +49,9 @@ def positions(shape: tuple[int, ...]) -> Array:
 
 def elementwise(atom: Atom) -> list[Array]:
     """One entry of each argument per group."""
-    return [np.broadcast_to(positions(arg.shape), atom.shape).ravel() for arg in atom.args]
+    numbers = (positions(argument.shape) for argument in atom.args)
+    shape = atom.shape
+    return [(own if own.shape == shape else np.broadcast_to(own, shape)).ravel() for own in numbers]
 
 
 def along_axis(atom: Atom) -> list[Array]:

@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxsubgrad.arrays import (
     EPS,
@@ -26,7 +25,7 @@ from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Affine, Node
 from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.scans import RunningMaximum
 from cvxsubgrad.oracles.tape import Evaluation, Oracle, upstream
-from cvxsubgrad.sparse import diagonal_matrix
+from cvxsubgrad.sparse import csr, diagonal_matrix
 
 #: With this many rows for each variable, and some spare, lengths are right to a factor of 2.
 ROWS_PER_VARIABLE, SPARE_ROWS = 4, 50
@@ -134,7 +133,7 @@ def quadratic_root(at: Evaluation, node: Node, adjoint: Array, full: bool) -> Ma
     weights = np.repeat(np.abs(adjoint), vector.size // node.size)
     left = at.pull(vector, selection(np.arange(vector.size), vector.size, weights)).astype(float)
     right = at.pull(image, selection(np.arange(image.size), image.size))
-    units = np.sqrt(np.abs(dense((sp.csr_array(left) * right).sum(axis=0))))
+    units = np.sqrt(np.abs(dense((csr(left) * right).sum(axis=0))))
     if not full:
         return diagonal_matrix(units)
     inverse = np.where(units > 0, 1 / units, 0)

@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import cast
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxsubgrad.arrays import (
     EPS,
@@ -23,7 +22,7 @@ from cvxsubgrad.arrays import (
 from cvxsubgrad.oracles.affine import Affine, Memory, Node
 from cvxsubgrad.oracles.nodes import Applied, Nonlinear
 from cvxsubgrad.oracles.scans import RunningSum
-from cvxsubgrad.sparse import is_sparse
+from cvxsubgrad.sparse import csr, is_sparse
 
 #: Dense seeds beat sparse ones while rows times the widest vector stays below this.
 DENSE_SEED_LIMIT = 150_000
@@ -286,7 +285,7 @@ class Evaluation:
         if seeds:
             return seeds[oracle.variable]
         shape = (*seed.shape[:-1], oracle.variable.size)
-        return sp.csr_array(shape) if is_sparse(seed) else np.zeros(shape)
+        return csr(shape) if is_sparse(seed) else np.zeros(shape)
 
     def _running_rows(self, node: Node) -> Array | None:
         """The slopes of a running sum of tall data, formed once: each would take a whole pass."""

@@ -6,6 +6,7 @@ from cvxsubgrad.arrays import Array, Matrix, dense, magnitudes
 from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Diagonal
 from cvxsubgrad.oracles.tape import DENSE_SEED_LIMIT, Evaluation, Oracle, upstream
 from cvxsubgrad.paper.step import no_subgradient
+from cvxsubgrad.sparse import row_lengths
 
 #: Slopes are kept as a dense matrix up to this many entries (160 MB).
 LARGEST_KEPT = 20_000_000
@@ -62,5 +63,5 @@ def _curved_rows(oracle: Oracle) -> Array:
     curved = np.zeros(oracle.size, dtype=bool)
     for node, block in oracle.output.blocks.items():
         if not (node.linear and all(earlier.linear for earlier in upstream(node.inputs))):
-            curved |= True if isinstance(block, Diagonal) else np.diff(block.indptr) > 0
+            curved |= True if isinstance(block, Diagonal) else row_lengths(block) > 0
     return curved

@@ -12,7 +12,7 @@ from itertools import chain
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array, top
+from cvxsubgrad.arrays import Array, median, top
 from cvxsubgrad.default.bundle import OBJECTIVE, Bundle
 from cvxsubgrad.default.evaluator import FEW_ROWS, Trial, cuts_per_pass
 from cvxsubgrad.default.level.bent_cuts import BentModel, highest_of_bundle
@@ -264,7 +264,7 @@ class Bending:
     ) -> Array:
         """The Lagrangian's mean curvature within `reach` steps, plus the damping."""
         factors, fewer = [np.zeros((0, self._size))], FEWEST_PER_VARIABLE * self._size
-        everywhere = 2 * float(np.median(distances[:: len(distances) // self._most]))
+        everywhere = 2 * median(distances[:: len(distances) // self._most])
         for row, kinks in near.items():
             factors += kinks.curvature(reach, self._most, prices[row])
             factors += kinks.curvature(everywhere, fewer, prices[row] * self._damping)

@@ -20,7 +20,7 @@ from cvxsubgrad.arrays import (
 )
 from cvxsubgrad.oracles.affine import DENSE_SHARE, SMALL_BLOCK, Diagonal
 from cvxsubgrad.oracles.rewiring import compact
-from cvxsubgrad.sparse import Sparse, csr, is_sparse
+from cvxsubgrad.sparse import Sparse, csr, is_sparse, row_lengths
 
 #: The stiffest are this share of the rows, and no fewer than this many for each variable.
 STIFF_SHARE, STIFF_PER_VARIABLE = 1 / 8, 1.25
@@ -98,7 +98,7 @@ class Block:
     @cached_property
     def is_diagonal(self) -> bool:
         """Whether no row has two coefficients, so that J' D J is diagonal."""
-        return is_sparse(self.matrix) and bool(np.diff(self.matrix.indptr).max(initial=0) <= 1)
+        return is_sparse(self.matrix) and bool(row_lengths(self.matrix).max(initial=0) <= 1)
 
     @cached_property
     def _squares(self) -> Sparse:
@@ -142,7 +142,7 @@ class Block:
                 order, pairs = self._pairs
                 half = (pairs @ weights[order]).reshape(size, size)
                 return np.asarray(half + half.T - np.diag(half.diagonal()))
-            lengths = np.diff(self.matrix.indptr).astype(float)
+            lengths = row_lengths(self.matrix).astype(float)
             if BLAS_ADVANTAGE * (lengths @ lengths) < count * size**2 / 2:
                 return dense(self.transpose @ scale_rows(self.matrix, weights))
         roots, total = np.sqrt(np.abs(weights)), np.zeros((size, size))
@@ -179,7 +179,7 @@ class Block:
     def _pairs(self) -> tuple[Array, Sparse] | None:
         """An order of the rows, and the matrix that takes their weights to a triangle of J' D J."""
         matrix, size = cast(Sparse, self.matrix), self.matrix.shape[1]
-        lengths = np.diff(matrix.indptr)
+        lengths = row_lengths(matrix)
         order = np.argsort(lengths, kind="stable")
         starts = np.append(0, np.cumsum(lengths[order] * (lengths[order] + 1.0) // 2))
         if starts[-1] > MOST_PAIRS or BLAS_ADVANTAGE * starts[-1] > 4 * len(order) * size**2:
@@ -269,4 +269,4 @@ def stored(matrix: Matrix) -> Matrix:
         return dense(matrix)
     matrix, entries = csr(matrix), math.prod(matrix.shape)
     thick = matrix.nnz >= DENSE_SHARE * entries or entries <= SMALL_BLOCK
-    return dense(matrix) if thick and np.diff(matrix.indptr).max(initial=0) > 1 else matrix
+    return dense(matrix) if thick and row_lengths(matrix).max(initial=0) > 1 else matrix

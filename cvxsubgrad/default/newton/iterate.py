@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsubgrad.arrays import Array, selection, stack_rows
+from cvxsubgrad.arrays import Array, median, selection, stack_rows
 from cvxsubgrad.default.newton.blocks import Block, scaled
 from cvxsubgrad.default.newton.elements import (
     Element,
@@ -29,6 +29,7 @@ from cvxsubgrad.oracles.curvature import Factor
 from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.sketches import quadratic_root
 from cvxsubgrad.oracles.tape import Oracle, upstream
+from cvxsubgrad.sparse import empty
 
 #: A direction that nothing resists is held by this share of the cost over its natural length. That
 #: falls with the gap, or the steps would creep along directions that the data hardly sees.
@@ -98,9 +99,7 @@ class Iterate:
         }
         self.bounds = list(self._bounds(model.simple_set.lower, model.simple_set.upper))
         q = model.simple_set
-        rows = sp.hstack(
-            [q.equalities, sp.csr_array((len(q.targets), self.size - model.size))], "csr"
-        )
+        rows = sp.hstack([q.equalities, empty(len(q.targets), self.size - model.size)], "csr")
         #: Those of Q, if it has any.
         self.equalities = (
             [Equalities(self._map(Affine({self._variable: rows}, -q.targets)))]
@@ -226,9 +225,7 @@ class Iterate:
         if not (self._system.iterative and element.pairs and rows) or rows.block.is_diagonal:
             return 0.0
         if element not in self._gives:
-            self._gives[element] = (
-                float(np.median(element.pairs[0].slack / element.pairs[0].dual)) / STIFFEST
-            )
+            self._gives[element] = median(element.pairs[0].slack / element.pairs[0].dual) / STIFFEST
         self._gives[element] /= STIFFENING
         return self._gives[element]
 

@@ -15,7 +15,7 @@ from cvxsubgrad.oracles.affine import Affine, Node, add, as_sparse, stack
 from cvxsubgrad.oracles.compiler import take
 from cvxsubgrad.oracles.curvature import curvature_of
 from cvxsubgrad.oracles.nodes import Data, Nonlinear, Operator, Product, Stored
-from cvxsubgrad.oracles.rewiring import rewired, written_out
+from cvxsubgrad.oracles.rewiring import Renumbered, rewired, written_out
 from cvxsubgrad.oracles.rules import RULES
 from cvxsubgrad.oracles.sites import MOST_THRESHOLDS
 from cvxsubgrad.oracles.tape import upstream
@@ -134,7 +134,7 @@ def lowered(outputs: list[Affine], x: Node) -> Lowered:
             return _entrywise(node, inputs)
         return Affine.of(node.on(inputs))
 
-    return Lowered(rewired(outputs, {x: coordinates(0, x.size)}, build), variable)
+    return Lowered(rewired(outputs, {x: Renumbered(variable, np.arange(x.size))}, build), variable)
 
 
 def _entrywise(node: Nonlinear, inputs: list[Affine]) -> Affine:

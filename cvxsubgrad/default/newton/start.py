@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array, root_mean_square
+from cvxsubgrad.arrays import Array, median, root_mean_square
 from cvxsubgrad.default.newton.elements import Equalities, Inequalities, balancing
 from cvxsubgrad.default.newton.iterate import Iterate
 from cvxsubgrad.default.newton.lowering import Hinge
@@ -31,7 +31,7 @@ def lengths_at(iterate: Iterate, box: SimpleSet, x: Array) -> Array:
     lengths = np.where(lengths > 0, lengths, _longest(others, iterate.size, together=0.5))
     lengths = np.maximum(lengths, np.abs(iterate.point) / 10)
     known = lengths[lengths > 0]
-    lengths[lengths == 0] = np.median(known) if len(known) else 1.0
+    lengths[lengths == 0] = median(known) if len(known) else 1.0
     widths = np.where(box.upper > box.lower, box.upper - box.lower, np.inf)
     lengths[: len(x)] = np.minimum(lengths[: len(x)], widths / 2)
     return lengths

@@ -20,6 +20,7 @@ from cvxsubgrad.oracles.compiler import take
 from cvxsubgrad.oracles.perspectives import EXPONENTIAL, POWER, RELATIVE_ENTROPY, SOFT_MAXIMUM
 from cvxsubgrad.oracles.rewiring import tidied
 from cvxsubgrad.oracles.tape import upstream
+from cvxsubgrad.sparse import row_lengths, triplets
 
 #: Coefficients that agree to this share are one number, computed twice.
 SAME = 1e-14
@@ -40,7 +41,7 @@ def _remove(program: Program, part: Part, entries: list[Affine], place: int) -> 
     node, entry = program.cones[part], entries[place]
     block = program.block(entry)
     columns, rates = block.indices, block.data
-    alone = list(entry.blocks) == [program.variable] and (np.diff(block.indptr) == 1).all()
+    alone = list(entry.blocks) == [program.variable] and (row_lengths(block) == 1).all()
     if not alone or abs(np.sign(rates).sum()) < len(rates):
         return False
     inner = [each for source in upstream(node.inputs) for each in source.inputs]
@@ -103,9 +104,9 @@ def _sum_to_soft_maximum(
 ) -> None:
     """Restate the one row that holds the helpers, if its other terms are a multiple of b."""
     rows = program.inequalities
-    holding = program.block(rows.value)[:, columns].tocoo()
+    holding = triplets(program.block(rows.value)[:, columns])
     elsewhere = program.counts([*program.terms, *program.uses(), a, b])[columns].any()
-    if elsewhere or rest.offset.any() or holding.nnz != len(columns) or np.ptp(holding.row):
+    if elsewhere or rest.offset.any() or len(holding.row) != len(columns) or np.ptp(holding.row):
         return
     weights = np.bincount(holding.col, holding.data) / rates
     others = program.without(rows.chosen(holding.row[:1]), columns)

@@ -7,6 +7,7 @@ import numpy as np
 
 from cvxsubgrad.model.presolve.monotonicity import MOST_LIMITS, Monotonicity
 from cvxsubgrad.model.presolve.program import Program
+from cvxsubgrad.sparse import triplets
 
 #: A coefficient this small beside the others of its row is no pivot: it would magnify rounding.
 SMALLEST_PIVOT = 1e-6
@@ -16,7 +17,7 @@ def remove_named(program: Program, uses: Monotonicity) -> bool:
     """Solve each equality for a coordinate that is in no other, and in few rows altogether."""
     if not program.equalities.value.size:
         return False
-    rows, block = program.equalities, program.block(program.equalities.value).tocoo()
+    rows, block = program.equalities, triplets(program.block(program.equalities.value))
     in_rows = program.counts([program.inequalities.value])
     usable = (program.counts([rows.value]) == 1) & (in_rows <= MOST_LIMITS) & ~program.fixed
     usable &= ~program.inside(rows.value)

@@ -21,9 +21,10 @@ def remove_limited(program: Program, uses: Monotonicity) -> bool:
         found = found[(allowed & ~uses.capped(side))[found.columns]]
         if not len(found.rows):
             continue
-        rows = program.inequalities.chosen(found.rows)
-        feeding, block = program.inside(rows), program.block(rows)
-        feeding[block.indices[side * block.data > 0]] = True
+        feeding = program.inside(program.inequalities.value, found.rows)
+        (row, column, rate), own = uses.entries, np.zeros(len(program.inequalities.owners), bool)
+        own[found.rows] = True
+        feeding[column[own[row] & (side * rate > 0)]] = True
         found = found[~feeding[found.columns]]
         if len(found.rows):
             columns, values = _maxima(program, found.tightest(program))
@@ -35,9 +36,10 @@ def remove_limited(program: Program, uses: Monotonicity) -> bool:
 
 def _maxima(program: Program, limits: Limits) -> tuple[Array, Affine]:
     """One node for all helpers with the same number of limits."""
-    columns, starts, counts = np.unique(limits.columns, return_index=True, return_counts=True)
+    starts = np.flatnonzero(np.diff(limits.columns, prepend=-1))
+    columns, counts = limits.columns[starts], np.diff(starts, append=len(limits.columns))
     order, values = [], []
-    for count in np.unique(counts):
+    for count in np.flatnonzero(np.bincount(counts)):
         own = counts == count
         pieces = [limits[starts[own] + place] for place in range(count)]
         inputs = [piece.values(program) for piece in pieces]

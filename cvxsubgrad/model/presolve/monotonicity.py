@@ -1,16 +1,18 @@
 """Finds the coordinates that gain from moving one way, and the rows that stop them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
 
 from cvxsubgrad.arrays import Array
-from cvxsubgrad.model.presolve.program import Program
+from cvxsubgrad.model.presolve.program import Program, columns_in
 from cvxsubgrad.model.rewriting import with_arguments
 from cvxsubgrad.oracles.affine import Affine, Node, as_sparse
 from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.rules import RULES
+from cvxsubgrad.sparse import Triplets, triplets
 
 #: A coordinate that more rows than this hold back is a threshold or a level, not a row's helper.
 MOST_LIMITS = 12
@@ -27,9 +29,10 @@ class Limits:
     plain: Array
 
     def __getitem__(self, chosen: Array) -> "Limits":
-        return Limits(
-            self.rows[chosen], self.columns[chosen], self.rates[chosen], self.plain[chosen]
-        )
+        if chosen.dtype == bool and chosen.all():
+            return self
+        at = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
+        return Limits(self.rows[at], self.columns[at], self.rates[at], self.plain[at])
 
     def values(self, program: Program) -> Affine:
         """Return the limits themselves. No row may hold another of these columns."""
@@ -43,45 +46,70 @@ class Limits:
 
     def tightest(self, program: Program) -> "Limits":
         """Keep of each column's plain limits only the highest, and sort by column."""
-        heights = self.heights(program)
-        order = np.lexsort((self.rows, heights, self.plain, self.columns))
-        found = self[order]
-        last = np.append(np.diff(found.columns) != 0, True)[: len(found.rows)]
-        return found[~found.plain | last]
+        found = self
+        if np.bincount(self.columns[self.plain]).max(initial=0) > 1:
+            heights, highest = self.heights(program), np.full(program.size, -np.inf)
+            np.maximum.at(highest, self.columns, heights)
+            found = self[~self.plain | (heights == highest[self.columns])]
+        order = np.argsort(2 * found.columns + found.plain, kind="stable")
+        columns = found.columns[order]
+        last = np.append(columns[1:] != columns[:-1], True)[: len(order)]
+        return found[order[~found.plain[order] | last]]
 
 
 class Monotonicity:
-    """The program as it stands, with the inputs of one node left out of account if asked."""
+    """The program as it stands, with the inputs of one node left out of account if asked.
+
+    Nothing is worked out before it is asked for.
+    """
 
     def __init__(self, program: Program, ignored: Node | None = None) -> None:
-        self._program, rows = program, program.inequalities.value
+        self._program, self._ignored = program, ignored
         self._limits: dict[int, Limits] = {}
-        self._block = program.block(rows).tocoo()
-        self._plain = (rows.row_lengths() == 1)[self._block.row]
-        row, column, rate = (part[self._plain] for part in self._entries())
-        #: The bounds that plain rows put on each coordinate.
-        self.lower, self.upper = np.full(program.size, -np.inf), np.full(program.size, np.inf)
-        limits = -rows.offset[row] / rate
-        np.maximum.at(self.lower, column[rate < 0], limits[rate < 0])
-        np.minimum.at(self.upper, column[rate > 0], limits[rate > 0])
-        # By side: the coordinates whose move from that side may do harm, inequalities apart.
-        stuck = program.fixed | program.removed | (program.counts([program.equalities.value]) > 0)
-        self._harmed = {1: stuck.copy(), -1: stuck.copy()}
+
+    @cached_property
+    def entries(self) -> Triplets:
+        """The coefficients of x in the inequalities."""
+        return triplets(self._program.block(self._program.inequalities.value))
+
+    @cached_property
+    def _plain(self) -> Array:
+        return np.asarray((self._program.inequalities.value.row_lengths() == 1)[self.entries.row])
+
+    @cached_property
+    def _bounds(self) -> tuple[Array, Array]:
+        """Those that plain rows put on each coordinate."""
+        program = self._program
+        row, column, rate = (part[self._plain] for part in self.entries)
+        lower, upper = np.full(program.size, -np.inf), np.full(program.size, np.inf)
+        limits = -program.inequalities.value.offset[row] / rate
+        np.maximum.at(lower, column[rate < 0], limits[rate < 0])
+        np.minimum.at(upper, column[rate > 0], limits[rate > 0])
+        return lower, upper
+
+    @cached_property
+    def _harmed(self) -> dict[int, Array]:
+        """By side: the coordinates whose move from that side may do harm, inequalities apart."""
+        program = self._program
+        stuck = program.fixed | program.removed
+        stuck[columns_in(program.equalities.value, program.variable)] = True
+        harmed = {1: stuck, -1: stuck.copy()}
         for term in program.terms:
-            self._note(term, np.ones(1))
+            self._note(harmed, term, np.ones(1))
         for node in program.nodes():
             for place, part in enumerate(node.inputs):
-                if node is not ignored and program.variable in part.blocks:
-                    self._note(part, self._senses(node, place))
+                # What is stuck anyway needs no look at the atom.
+                if node is not self._ignored and not (
+                    program.fixed[columns_in(part, program.variable)].all()
+                ):
+                    self._note(harmed, part, self._senses(node, place))
+        return harmed
 
-    def _entries(self) -> tuple[Array, Array, Array]:
-        return self._block.row, self._block.col, self._block.data
-
-    def _note(self, part: Affine, senses: Array) -> None:
+    def _note(self, by_side: dict[int, Array], part: Affine, senses: Array) -> None:
         """A sense of 1 says that a lower entry is never worse, -1 a higher one, and 0 neither."""
-        block = self._program.block(part).tocoo()
+        block = triplets(self._program.block(part))
         effects = np.sign(block.data) * senses[block.row]
-        for side, harmed in self._harmed.items():
+        for side, harmed in by_side.items():
             harmed[block.col[(effects != side) & (block.data != 0)]] = True
 
     def _senses(self, node: Node, place: int) -> Array:
@@ -105,14 +133,14 @@ class Monotonicity:
         total = part.offset
         for node, block in part.blocks.items():
             lower, upper = self._range(node)
-            matrix = as_sparse(block, part.size).tocoo()
+            matrix = triplets(as_sparse(block, part.size))
             ends = np.where(matrix.data > 0, lower[matrix.col], upper[matrix.col]) * matrix.data
             total = total + np.bincount(matrix.row, np.where(matrix.data != 0, ends, 0), part.size)
         return total
 
     def _range(self, node: Node) -> tuple[Array, Array]:
         if node is self._program.variable:
-            return self.lower, self.upper
+            return self._bounds
         endless = np.full(node.size, np.inf)
         return self._program.floors.get(node, -endless), endless
 
@@ -122,22 +150,21 @@ class Monotonicity:
 
     def capped(self, side: int) -> Array:
         """Mark the coordinates that the model bounds from the other side."""
-        row, column, rate = self._entries()
-        owners, parts = (
-            self._program.inequalities.owners[row],
-            self._program.translation.constraints,
-        )
+        rows, parts = self._program.inequalities, self._program.translation.constraints
+        row, column, rate = self.entries
+        at = np.flatnonzero(self._plain & (side * rate > 0))
         domains = [number for number, part in enumerate(parts) if part.origin == "domain"]
-        caps = self._plain & (side * rate > 0) & ~np.isin(owners, domains)
-        caps &= np.isfinite(self._program.inequalities.value.offset[row])
-        return np.bincount(column[caps], minlength=self._program.size) > 0
+        caps = ~np.isin(rows.owners[row[at]], domains) & np.isfinite(rows.value.offset[row[at]])
+        return self._program.marked(column[at[caps]])
 
     def all_limits(self, side: int) -> Limits:
         """Return every row that holds a free coordinate back."""
-        row, column, rate = self._entries()
-        holds = (side * rate < 0) & self.free(side)[column]
-        holds &= self._program.inequalities.value.offset[row] > -np.inf
-        return Limits(row, column, np.abs(rate), self._plain)[holds]
+        row, column, rate = self.entries
+        holds = (rate < 0 if side > 0 else rate > 0) & self.free(side)[column]
+        if not (limiting := self._program.inequalities.value.offset > -np.inf).all():
+            holds &= limiting[row]
+        at = np.flatnonzero(holds)
+        return Limits(row[at], column[at], np.abs(rate[at]), self._plain[at])
 
     def limits(self, side: int) -> Limits:
         """Return the rows of the helpers: free coordinates with a few limits, all their own."""
@@ -147,13 +174,16 @@ class Monotonicity:
 
     def _own_limits(self, side: int) -> Limits:
         found, size = self.all_limits(side), self._program.size
-        counts = np.bincount(found.columns, minlength=size)
-        general = np.bincount(found.columns[~found.plain], minlength=size)
-        found = found[counts[found.columns] <= MOST_LIMITS]
+        found = found[(np.bincount(found.columns, minlength=size) <= MOST_LIMITS)[found.columns]]
+        shared = np.flatnonzero(found.rows[1:] == found.rows[:-1])
+        if not len(shared):
+            return found
         # Of several in one row, the one with the fewest limits takes it.
-        order = np.lexsort((-found.columns, general[found.columns], found.rows))
-        losers = found.columns[order[1:]][np.diff(found.rows[order]) == 0]
-        return found[~np.isin(found.columns, losers)]
+        general = np.bincount(found.columns[~found.plain], minlength=size)
+        rivals = found[np.isin(found.rows, found.rows[shared])]
+        order = np.lexsort((-rivals.columns, general[rivals.columns], rivals.rows))
+        losers = rivals.columns[order[1:]][np.diff(rivals.rows[order]) == 0]
+        return found[~self._program.marked(losers)[found.columns]]
 
 
 def _sense(node: Nonlinear, place: int, sign: int) -> int:

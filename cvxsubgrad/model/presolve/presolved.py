@@ -4,9 +4,8 @@ import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.sparse as sp
 
-from cvxsubgrad.arrays import Array, selection
+from cvxsubgrad.arrays import Array
 from cvxsubgrad.model.cones import CONES
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.multipliers import Multipliers
@@ -15,9 +14,9 @@ from cvxsubgrad.model.presolve.program import ATTRIBUTE, DOMAIN, Program, column
 from cvxsubgrad.model.translation import Translation, numbered
 from cvxsubgrad.oracles.affine import Affine
 from cvxsubgrad.oracles.compiler import Compiler
-from cvxsubgrad.oracles.rewiring import rewired, same_node, tidied
+from cvxsubgrad.oracles.rewiring import Renumbered, rewired, same_node
 from cvxsubgrad.oracles.sensitivity import perturbation_slopes
-from cvxsubgrad.oracles.tape import Oracle
+from cvxsubgrad.sparse import row_lengths
 
 
 class Presolved(Translation):
@@ -32,10 +31,11 @@ class Presolved(Translation):
         self._changed = {part for part in program.copies if _holds(part, program)}
         self._cone_starts, self._perturbations = program.cone_starts, program.perturbations
         parts = list(self._parts(program))
-        spread = sp.csr_array(selection(self._kept, program.size).T)
-        given = {program.variable: Affine({self.compiler.variable: spread}, np.zeros(program.size))}
-        *outputs, x = rewired([*(part.output for _, part in parts), program.x], given, same_node)
-        self._x = Oracle(tidied(x), self.compiler.variable)
+        places = np.zeros(program.size, dtype=int)
+        places[self._kept] = np.arange(len(self._kept))
+        given = {program.variable: Renumbered(self.compiler.variable, places)}
+        outputs = rewired([part.output for _, part in parts], given, same_node)
+        self._helpers = program.helpers()
         new = [
             (old, dataclasses.replace(part, output=output, compiler=self.compiler))
             for (old, part), output in zip(parts, outputs, strict=True)
@@ -79,7 +79,7 @@ class Presolved(Translation):
         """Mark the rows that are plain, and no tighter than the attribute of their variable."""
         rows, (lower, upper) = program.inequalities.value, self.original.layout.bounds()
         block = program.block(rows)
-        plain = np.flatnonzero((rows.row_lengths() == 1) & (np.diff(block.indptr) == 1))
+        plain = np.flatnonzero((rows.row_lengths() == 1) & (row_lengths(block) == 1))
         columns, rates = block.indices[block.indptr[plain]], block.data[block.indptr[plain]]
         marked = np.zeros(rows.size, dtype=bool)
         marked[plain] = -rows.offset[plain] / rates == np.where(
@@ -92,7 +92,11 @@ class Presolved(Translation):
 
     def postsolve(self, x: Array) -> Array:
         """Return the point as written, with every helper at its value."""
-        return np.array(self._x(x).values)
+        whole = np.zeros(self.original.layout.size)
+        whole[self._kept] = x
+        for columns, value in reversed(self._helpers):
+            whole[columns] = value(whole).values
+        return whole
 
     def user_vector(self, x: Array) -> Array:
         return self.original.user_vector(self.postsolve(x))

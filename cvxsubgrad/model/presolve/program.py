@@ -8,18 +8,17 @@ from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.sparse as sp
 
-from cvxsubgrad.arrays import Array, scale_columns, selection, stored_entries
+from cvxsubgrad.arrays import Array, selection, stored_entries
 from cvxsubgrad.model.parts import Part
 from cvxsubgrad.model.translation import Translation
-from cvxsubgrad.oracles.affine import Affine, Node, add, stack
+from cvxsubgrad.oracles.affine import Affine, Diagonal, Node, add, stack
 from cvxsubgrad.oracles.compiler import take, transform
 from cvxsubgrad.oracles.nodes import Nonlinear, Product
-from cvxsubgrad.oracles.rewiring import block_on, rewired, tidied, written_out
+from cvxsubgrad.oracles.rewiring import block_on, rewired, same_node, tidied, written_out
 from cvxsubgrad.oracles.rules import Rule
-from cvxsubgrad.oracles.tape import upstream
-from cvxsubgrad.sparse import Sparse
+from cvxsubgrad.oracles.tape import Oracle, upstream
+from cvxsubgrad.sparse import Sparse, csr, entries_where, row_lengths
 
 #: A matrix is data, and is never looked into, if it has more coefficients than this in a row and
 #: either this many rows for each column, or many rows that are mostly full.
@@ -43,7 +42,7 @@ def is_data(node: Node) -> bool:
 
 def columns_in(part: Affine, variable: Node) -> Array:
     """Return the coordinates that a map takes directly, once for each coefficient."""
-    return np.asarray(block_on(part, variable).indices)
+    return block_on(part, variable).indices if variable in part.blocks else np.zeros(0, dtype=int)
 
 
 def _opened(node: Node, inputs: list[Affine]) -> Affine:
@@ -101,8 +100,7 @@ class Program:
             node.inputs = [self._perturbed(node.inputs[0], self.cone_starts[part])]
         self.inequalities, self.equalities = self._rows("inequality"), self._rows("equality")
         self._add_attributes()
-        #: x as written, in terms of what is left.
-        self.x = Affine.of(self.variable)
+        self._definitions: list[tuple[Array, Affine]] = []
         self.removed = np.zeros(self.size, dtype=bool)
         #: How many helpers became what.
         self.log: Counter[str] = Counter()
@@ -140,11 +138,19 @@ class Program:
 
     def without(self, part: Affine, columns: Array) -> Affine:
         """Return the map with these coordinates left out."""
-        factors = np.ones(self.size)
-        factors[columns] = 0
-        block = scale_columns(self.block(part), factors)
-        block.eliminate_zeros()
-        return tidied(Affine({**part.blocks, self.variable: block}, part.offset, part.perturbation))
+        return self._with_entries(part, ~self.marked(columns)[self.block(part).indices])
+
+    def _with_entries(self, part: Affine, kept: Array) -> Affine:
+        blocks = {node: block for node, block in part.blocks.items() if node is not self.variable}
+        if kept.any():
+            blocks[self.variable] = entries_where(self.block(part), kept)
+        return tidied(Affine(blocks, part.offset, part.perturbation))
+
+    def marked(self, columns: Array) -> Array:
+        """Return a mask of these coordinates."""
+        mask = np.zeros(self.size, dtype=bool)
+        mask[columns] = True
+        return mask
 
     def apply(
         self, rule: Rule, inputs: list[Affine], rises: tuple[int, ...], whole: bool = False
@@ -154,31 +160,57 @@ class Program:
         self.rises[node] = rises
         return node
 
-    def substitute(self, columns: Array, value: Affine, name: str) -> None:
-        """Put `value` in place of these coordinates, everywhere."""
-        placing = sp.csr_array(selection(columns, self.size).T)
+    def substitute(
+        self, columns: Array, value: Affine, name: str, afterwards: Affine | None = None
+    ) -> None:
+        """Put `value` in place of these coordinates, everywhere.
+
+        `afterwards` is the same value with less rounding, which only postsolve uses.
+        """
+        places = np.full(self.size, -1)
+        places[columns] = np.arange(len(columns))
+        going = places >= 0
 
         def replaced(part: Affine) -> Affine:
-            uses = self.block(part) @ placing if self.variable in part.blocks else None
-            if uses is None or not uses.nnz:
+            if self.variable not in part.blocks:
                 return part
-            return tidied(add([self.without(part, columns), transform(uses, value)]))
+            block = self.block(part)
+            if not (used := going[block.indices]).any():
+                return part
+            own = block if used.all() else entries_where(block, used)
+            uses = csr((own.data, places[own.indices], own.indptr), (part.size, len(columns)))
+            return tidied(add([self._with_entries(part, ~used), transform(uses, value)]))
 
-        for node in upstream([*self.outputs(), self.x]):
+        for node in self.nodes():
             node.inputs = [replaced(part) for part in node.inputs]
-        self.terms, self.x = [replaced(term) for term in self.terms], replaced(self.x)
+        self.terms = [replaced(term) for term in self.terms]
         for rows in (self.inequalities, self.equalities):
             rows.value = replaced(rows.value)
+        self._definitions.append((columns, afterwards or value))
         self.removed[columns] = True
         self.log[name] += len(columns)
+
+    def helpers(self) -> list[tuple[Array, Oracle]]:
+        """Return what each reduction removed, and its value from what was left at that time."""
+        given = {self.variable: Affine.of(self.variable)}
+        values = rewired([value for _, value in self._definitions], given, same_node)
+        each = zip(self._definitions, values, strict=True)
+        return [(columns, Oracle(value, self.variable)) for (columns, _), value in each]
 
     def uses(self) -> Iterator[Affine]:
         """Yield the inputs of all nodes."""
         return (part for node in self.nodes() for part in node.inputs)
 
-    def inside(self, part: Affine) -> Array:
-        """Mark the coordinates that a map takes through nodes. None can be defined by that map."""
-        return self.counts([each for node in upstream([part]) for each in node.inputs]) > 0
+    def inside(self, part: Affine, rows: Array | slice = slice(None)) -> Array:
+        """Mark the coordinates that these rows take through nodes. None can be defined by them."""
+        blocks = {
+            node: block
+            for node, block in part.blocks.items()
+            if node is not self.variable
+            if isinstance(block, Diagonal) or row_lengths(block)[rows].any()
+        }
+        nodes = upstream([Affine(blocks, part.offset)])
+        return self.counts([each for node in nodes for each in node.inputs]) > 0
 
     def counts(self, parts: Iterator[Affine] | list[Affine]) -> Array:
         """Return how many coefficients each coordinate has in these maps."""

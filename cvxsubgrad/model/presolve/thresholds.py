@@ -19,7 +19,7 @@ from cvxsubgrad.oracles.compiler import take, transform
 from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.rewiring import block_on, tidied
 from cvxsubgrad.oracles.rules import RULES, Rule, whole
-from cvxsubgrad.sparse import csr
+from cvxsubgrad.sparse import csr, row_lengths
 
 _MAXIMUM = RULES[cp.maximum]
 
@@ -94,7 +94,7 @@ def _count(program: Program, node: Nonlinear, entries: Array, unit: Array) -> fl
     for part in (add(program.terms), program.inequalities.value):
         costs = program.block(part) @ unit
         weights = csr(block_on(part, node)[:, entries])
-        rows = np.flatnonzero((costs != 0) | (np.diff(weights.indptr) > 0))
+        rows = np.flatnonzero((costs != 0) | (row_lengths(weights) > 0))
         if len(rows) > MOST_LIMITS:
             return math.nan
         for cost, own in zip(costs[rows], dense(weights[rows]), strict=True):

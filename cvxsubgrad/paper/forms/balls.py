@@ -12,6 +12,7 @@ from cvxsubgrad.model.parts import Part
 from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.tape import Oracle
 from cvxsubgrad.paper.subproblems.shapes import Ball
+from cvxsubgrad.sparse import row_lengths
 
 
 def as_ball(part: Part, simple_set: SimpleSet) -> Ball | None:
@@ -55,7 +56,7 @@ def _zero_of(inner: Oracle) -> Array | None:
     at_origin = inner(np.zeros(size))
     rows = sp.csr_array(at_origin.rows(np.arange(size)))
     rows.eliminate_zeros()
-    permutes = (np.diff(rows.indptr) == 1).all() and len(np.unique(rows.indices)) == size
+    permutes = (row_lengths(rows) == 1).all() and len(np.unique(rows.indices)) == size
     if not permutes or np.ptp(np.abs(rows.data)):
         return None
     center = np.zeros(size)

@@ -14,7 +14,7 @@ from cvxsubgrad.oracles.affine import Affine, Diagonal, Node, add, as_sparse, st
 from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.tape import Oracle
 from cvxsubgrad.paper.subproblems.engine import Psi
-from cvxsubgrad.sparse import Sparse
+from cvxsubgrad.sparse import Sparse, row_lengths
 
 #: An atom of a simple term takes entries of x, or differences of two, and few per variable.
 SIMPLE_REACH, SIMPLE_ROWS_PER_VARIABLE = 2, 4
@@ -39,10 +39,10 @@ def pieces_of(functions: Oracle) -> Pieces:
             if isinstance(node, Nonlinear) and _choices(node)
         }
         # A sum of several maxima has exponentially many pieces, and stays one function.
-        counts = sum((np.diff(m.indptr) for m in maxima.values()), np.zeros(output.size, int))
+        counts = sum((row_lengths(m) for m in maxima.values()), np.zeros(output.size, int))
         others = Affine({n: b for n, b in output.blocks.items() if n not in maxima}, output.offset)
         for node, matrix in maxima.items():
-            rows = np.flatnonzero((counts == 1) & (np.diff(matrix.indptr) == 1))
+            rows = np.flatnonzero((counts == 1) & (row_lengths(matrix) == 1))
             for choice in _choices(node) if len(rows) else ():
                 width = choice.size // node.size
                 entries = (matrix[rows].indices[:, None] * width + np.arange(width)).ravel()
