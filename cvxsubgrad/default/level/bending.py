@@ -13,6 +13,7 @@ from itertools import chain
 import numpy as np
 
 from cvxsubgrad.arrays import Array, median, top
+from cvxsubgrad.default.accuracy import ROUNDINGS
 from cvxsubgrad.default.bundle import OBJECTIVE, Bundle
 from cvxsubgrad.default.evaluator import FEW_ROWS, Trial, cuts_per_pass
 from cvxsubgrad.default.level.bent_cuts import BentModel, highest_of_bundle
@@ -126,6 +127,8 @@ class Bending:
         self._last: tuple[Backoff, float] | None = None
         #: Whether the last exact attempt found the minimum to lie beyond its kinks.
         self._fell_short = False
+        #: Whether the last step was exact, and gave a better point.
+        self._exact_gained = False
         #: Whether the last attempt knew the Hessian of some smooth atom.
         self._smooth, self._cutbacks = False, 0
         #: Whether it started from a point that was not the best.
@@ -180,7 +183,8 @@ class Bending:
             return None
         move, rise = end.point.x - start.point.x, end.point.value - start.point.value
         slope = float(start.gradient @ move)
-        self._cutbacks = self._cutbacks + 1 if slope < 0 < rise else 0
+        overshot = slope < 0 and rise > ROUNDINGS * end.point.rounding
+        self._cutbacks = self._cutbacks + 1 if overshot else 0
         if not 0 < self._cutbacks <= MOST_CUTBACKS:
             return None
         return np.asarray(start.point.x + np.clip(slope / (slope - rise) / 2, *CUTBACK) * move)
@@ -202,6 +206,7 @@ class Bending:
         gained = now.last_step.start is not now.best
         if kind is self._newton:
             self._damping *= 1 / DAMPING_FACTOR if gained else DAMPING_FACTOR
+        self._exact_gained = gained and kind is self._exact
         descends = gained and (kind is self._newton or self._smooth)
         if kind is not None and (PAYING * now.gap < gap or descends):
             kind.relent(BACKOFF)
@@ -249,8 +254,9 @@ class Bending:
         if np.count_nonzero(distances < NEEDED * remaining) > self._most:
             return 0.0
         wanted = int(np.count_nonzero(distances < WANTED * remaining))
-        # Once an attempt has not been enough, the next holds as many as it may.
-        count = self._most if self._exact.pause else max(wanted, FEWEST_PER_VARIABLE * self._size)
+        # While attempts have not been enough, each holds as many as it may.
+        enough = self._exact_gained or not self._exact.pause
+        count = max(wanted, FEWEST_PER_VARIABLE * self._size) if enough else self._most
         count = min(count, self._most)
         return float(np.partition(distances, count)[count])
 

@@ -28,6 +28,9 @@ class Coordinates:
         self._unseen = basis[:, unseen]
         self._equalities = dense(simple_set.equalities)
         count = len(self._equalities)
+        lone = np.count_nonzero(self._equalities, axis=0) == 1
+        #: The coordinates that are in a single equality, and that the bounds do not enclose.
+        self._lone = np.flatnonzero(lone & np.isinf(simple_set.upper - simple_set.lower))
         self._correction = np.zeros((len(basis), 0))
         if count:
             orthogonal, triangle = np.linalg.qr((self._equalities @ basis).T, mode="complete")
@@ -111,6 +114,7 @@ class Coordinates:
         general, own = len(self.simple_set.limits), len(self.rows)
         on_rows = weights[:general]
         value, slope, terms, precision = bundle.combined(weights[own:], center)
+        idle = self._lone[terms[self._lone] == 0]
         if on_rows.any():
             slope = slope + on_rows @ self.rows[:general]
             terms = terms + dense(on_rows) @ self.magnitudes[:general]
@@ -120,6 +124,11 @@ class Coordinates:
             of_bounds = dense(weights[general:own]) @ self.rows[general:]
             for _ in range(2):  # the second round cancels what rounding left in the first
                 change = -(slope + of_bounds) @ self._correction
+                slope, on_equalities = slope + change @ self._equalities, on_equalities + change
+            if len(idle):
+                # The judge charges for any slope on a coordinate that no cut sees, however small.
+                rows, change = np.abs(self._equalities[:, idle]).argmax(axis=0), 0 * on_equalities
+                change[rows] = -(slope + of_bounds)[idle] / self._equalities[rows, idle]
                 slope, on_equalities = slope + change @ self._equalities, on_equalities + change
             terms = terms + np.abs(dense(on_equalities)) @ np.abs(self._equalities)
             value += on_equalities @ self.simple_set.residuals(center)

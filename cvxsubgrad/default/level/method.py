@@ -41,9 +41,13 @@ from cvxsubgrad.model.path import Guess
 
 #: The metric is estimated afresh for the first projection from each of these iterations on.
 #: The first two are skipped in a re-solve, which has the last metric, and for a linear program.
+#: The first is skipped if the method has moved its start into Q.
 REMEASURE_AT = (3, 15, 40)
 #: It is also estimated afresh when the objective has grown or shrunk by this factor.
 RESCALE = 300.0
+#: A start that is this share of its size away from Q says little about Q. The method then begins at
+#: the nearest point of Q, which in the data's metric is often a good one.
+OUTSIDE = 0.1
 #: A slope that moves the objective by less than this share of its scale is rounding.
 FLAT = 1e-9
 #: The most levels tried between two evaluations.
@@ -80,7 +84,8 @@ class LevelMethod(Engine):
             bool(model.psi_parts),
         )
         carried = task.warm_start if isinstance(task.warm_start, WarmStart) else None
-        self._settled = carried is not None or (model.objective.linear and model.constraints.linear)
+        settled = carried is not None or (model.objective.linear and model.constraints.linear)
+        self._remeasure_at = REMEASURE_AT[2 if settled else 0 :]
         self._evaluator, self._polish = (
             Evaluator(model, evidence),
             Polish(evidence, task.wants_duals),
@@ -98,17 +103,24 @@ class LevelMethod(Engine):
         )
         # A re-solve starts near its optimum, which a cut for each variable may already enclose.
         self._foretold = carried is not None and len(self._evaluator.bundle) > model.size
-        scale = objective_scale(first.objective, first.gradient)
-        self._measure(first, scale, carried.metric if carried else None)
-        lengths, steepness = self._lengths(first, scale)
-        self._scale, self._best = scale, Incumbent(evidence, first, lengths, steepness)
-        stepsize = carried.stepsize if carried else FIRST_STEPSIZE
-        self._control = StepControl(min(scale, steepness), stepsize)
+        self._begin(first, carried)
         x = nearest = first.point.x
         if not model.simple_set.is_box or (model.simple_set.clip(x) != x).any():
             projected = self._projection(x, math.inf, 0.0).point
             nearest = x if projected is None else projected
-        self._best.note(first, float(np.linalg.norm((nearest - x) / lengths)), as_anchor=True)
+        away, size = np.linalg.norm([nearest - x, nearest] / self._best.lengths, axis=1)
+        if not settled and away > OUTSIDE * size and (inside := self._evaluator(nearest)).regular:
+            self._begin(inside, None)
+            first, away, self._remeasure_at = inside, 0.0, REMEASURE_AT[1:]
+        self._best.note(first, float(away), as_anchor=True)
+
+    def _begin(self, at: Trial, carried: WarmStart | None) -> None:
+        scale = objective_scale(at.objective, at.gradient)
+        self._measure(at, scale, carried.metric if carried else None)
+        lengths, steepness = self._lengths(at, scale)
+        self._scale, self._best = scale, Incumbent(self._evidence, at, lengths, steepness)
+        stepsize = carried.stepsize if carried else FIRST_STEPSIZE
+        self._control = StepControl(min(scale, steepness), stepsize)
 
     def _lengths(self, at: Trial, scale: float) -> tuple[Array, float]:
         """A natural length for each coordinate, and how far the objective falls over them."""
@@ -142,7 +154,7 @@ class LevelMethod(Engine):
         evidence, best = self._evidence, self._best
         origin, far, gaps, idle = best.x, FAR, Halving(), 0
         for iteration in range(1, 2**62):
-            self._stale |= iteration in REMEASURE_AT[2 if self._settled else 0 :]
+            self._stale |= iteration in self._remeasure_at
             if evidence.contradiction is not None:
                 return
             projection, remaining = self._next(guess if iteration == 1 else None)
@@ -151,7 +163,7 @@ class LevelMethod(Engine):
             learned = self._evaluate(projection.point, projection, remaining)
             # A step on bent cuts that misses is no sign of a stall, and soon gives up its turn.
             idle = 0 if learned else idle + (not self._bent)
-            self._polish.review(iteration)
+            self._polish.review(iteration, self._bent and self._stood_still)
             yield projection.point
             gaps.note(min(best.merit - evidence.lower, DEPTHS_PER_GAP * self._control.depth))
             travelled = np.abs((best.x - origin) / best.lengths).max()
@@ -161,6 +173,15 @@ class LevelMethod(Engine):
             stalled = idle >= IDLE_STEPS or gaps.steps > patience or travelled > FARTHEST
             if stalled or self._polish.exhausted:
                 return
+
+    @property
+    def _stood_still(self) -> bool:
+        """Whether the last step moved x by no more than the tolerance, as a share of its size."""
+        if self._last_step is None:
+            return False
+        start, end = self._last_step.start.point.x, self._last_step.end.point.x
+        moved, size = np.linalg.norm([end - start, end] / self._best.lengths, axis=1)
+        return bool(moved <= self._evidence.tolerances.gap * min(size, 1.0))
 
     def _next(self, guess: Guess | None) -> tuple[Projection, float]:
         """Return the next point, and how far from the minimum it may be, as a share of the step."""

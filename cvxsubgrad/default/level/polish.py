@@ -47,8 +47,11 @@ class Polish:
         wanted = wanted_gap(point, self._evidence.tolerances)
         return max(DEEPEST * wanted, ROUNDINGS * point.rounding)
 
-    def review(self, iteration: int) -> None:
-        """Release the run if more steps would not improve the duals."""
+    def review(self, iteration: int, at_minimum: bool) -> None:
+        """Release the run if more steps would not improve the duals.
+
+        That is so if the last step found x to be `at_minimum` of a model that is exact around it.
+        """
         if not (self.active and self._evidence.solved):
             return
         assessment = self._evidence.assessment
@@ -62,7 +65,7 @@ class Polish:
         if self._closing:
             return
         unconstrained = not (proof.model.curved_parts or proof.row_duals.any())
-        settled = assessment.error <= self.finest(point) or unconstrained
+        settled = assessment.error <= self.finest(point) or unconstrained or at_minimum
         if self._checkpoint is None or assessment.error <= self._checkpoint[0] / FALL:
             if self._checkpoint is not None and not proof.model.curved_parts:
                 settled |= self._agree(self._checkpoint[1], proof)
