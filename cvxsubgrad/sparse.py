@@ -108,15 +108,13 @@ class _Unchecked:
 
 
 class _ByRows(_Unchecked, sp.csr_array):  # type: ignore[misc]
-    @property
-    def T(self) -> Sparse:
-        return cast(Sparse, _ByColumns((self.data, self.indices, self.indptr), self.shape[::-1]))
+    def transpose(self, axes: object = None, copy: bool = False) -> object:
+        return _ByColumns((self.data, self.indices, self.indptr), self.shape[::-1], copy=copy)
 
 
 class _ByColumns(_Unchecked, sp.csc_array):  # type: ignore[misc]
-    @property
-    def T(self) -> Sparse:
-        return cast(Sparse, _ByRows((self.data, self.indices, self.indptr), self.shape[::-1]))
+    def transpose(self, axes: object = None, copy: bool = False) -> object:
+        return _ByRows((self.data, self.indices, self.indptr), self.shape[::-1], copy=copy)
 
 
 #: Whether SciPy's arrays hold just what `_Unchecked` sets. If not, SciPy's own checks are used.

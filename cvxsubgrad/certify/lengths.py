@@ -55,6 +55,16 @@ def natural_lengths(model: Model, x: Array, evaluations: Sequence[Evaluation]) -
     return np.asarray(np.minimum(_longest(model, x, sizes), np.maximum(np.abs(x), units(model))))
 
 
+def least_lengths(model: Model, x: Array) -> Array:
+    """A lower limit on the natural lengths, which takes no look at the data."""
+    return np.asarray(np.minimum(_to_bounds(model, x), np.abs(x)))
+
+
+def _to_bounds(model: Model, x: Array) -> Array:
+    box = model.simple_set
+    return np.asarray(np.maximum(finite(np.abs(x - box.lower)), finite(np.abs(box.upper - x))))
+
+
 def _arguments(model: Model) -> Iterator[Sketch]:
     for oracle in (model.objective, model.psi, model.constraints, model.curved.oracle):
         for node in oracle.curved_nodes:
@@ -65,8 +75,7 @@ def _arguments(model: Model) -> Iterator[Sketch]:
 
 def _longest(model: Model, x: Array, sizes: list[tuple[Sketch, float]]) -> Array:
     """The longest that any map, bound or linear row gives; 0 if none has an opinion."""
-    box, rows = model.simple_set, model.rows.general
-    lengths = np.maximum(finite(np.abs(x - box.lower)), finite(np.abs(box.upper - x)))
+    rows, lengths = model.rows.general, _to_bounds(model, x)
     for sketch, size in sizes:
         lengths = np.maximum(lengths, finite(size / sketch.typical_columns))
     if len(rows.sides):

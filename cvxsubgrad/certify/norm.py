@@ -23,7 +23,7 @@ from cvxsubgrad.arrays import (
     top,
 )
 from cvxsubgrad.certify.certificate import Proof
-from cvxsubgrad.certify.lengths import units
+from cvxsubgrad.certify.lengths import least_lengths, units
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.geometry.metric import Metric
 from cvxsubgrad.model.model import Model
@@ -173,9 +173,17 @@ class DataNorm:
         prices = np.concatenate([np.zeros(0), *(group.prices for group in groups)])
         if len(prices) != 1 and prices.min(initial=np.inf) > WEAK**2 * prices.max(initial=0):
             return
-        lengths = np.maximum(self._point.lengths, units(self._point.model))
-        scales = [g.terms + finite(np.abs(g.values)) + abs(g.slopes) @ lengths for g in groups]
-        largest = max(float(np.max(g.prices * s)) for g, s in zip(groups, scales, strict=True))
+        point = self._point
+
+        def scales_at(lengths: Array) -> list[Array]:
+            return [g.terms + finite(np.abs(g.values)) + abs(g.slopes) @ lengths for g in groups]
+
+        limits = least_lengths(point.model, point.x), np.maximum(np.abs(point.x), 1)
+        low, high = (prices * np.concatenate(scales_at(lengths)) for lengths in limits)
+        if low.min() >= NOISE_IN_MULTIPLIERS * max(high.max(), self.size):
+            return
+        scales = scales_at(lengths := np.maximum(point.lengths, units(point.model)))
+        largest = float(np.max(prices * np.concatenate(scales)))
         pull = float(_combined(self._blocks, len(lengths)) @ lengths)
         largest = max(largest, self.size * min(pull, 1.0))
         for group, scale in zip(groups, scales, strict=True):

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from cvxsubgrad.arrays import EPS, EXTENDED_EPS, Array, top
-from cvxsubgrad.certify.lengths import natural_lengths, units
+from cvxsubgrad.certify.lengths import least_lengths, natural_lengths, units
 from cvxsubgrad.model.model import Model, Stacked
 from cvxsubgrad.oracles.affine import finite
 from cvxsubgrad.oracles.rounding import Rounded, accurately, own_sizes, sensitivity
@@ -106,6 +106,10 @@ class Point:
                 scale = max(terms + LINEAR_SHARE * at_one, float(self.model.translation.reduced.gp))
                 beyond = worst - FINEST_STEP * (terms + at_one)
                 found = max(found, beyond / scale if worst < np.inf else np.inf)
+        if self._excesses.max(initial=0) > UNPRICED * self.linear_terms.max(initial=0):
+            scales = self.linear_terms + self.model.rows.general.magnitudes @ np.ones(len(self.x))
+            scales = np.maximum(scales, float(self.model.translation.reduced.gp))
+            found = max(found, float(np.max(self._excesses / scales)) - 2 * FINEST_STEP)
         return found
 
     @cached_property
@@ -168,13 +172,15 @@ class Point:
         amounts = self._excesses + EXTENDED_EPS * self.linear_terms
         rows = np.flatnonzero(amounts > 0)
         beyond = (amounts - RESOLUTION * self.linear_terms)[rows]
-        shares = np.zeros(len(rows))
+        shares, sides = np.zeros(len(rows)), np.abs(general.sides[rows])
         if (beyond > 0).any():
+            linear = (general.magnitudes @ least_lengths(self.model, self.x))[rows]
+            shares = self._shares(beyond, 0.0, linear, sides)
+        if not (shares <= FINEST_STEP).all():  # below that, an overestimate changes no verdict
             finest = FINEST_STEP * (general.magnitudes @ units(self.model))[rows]
             beyond -= finest * (finest >= NEAR_ZERO * self.linear_terms[rows])
-        if (beyond > 0).any():
             linear = (general.magnitudes @ self.lengths)[rows]
-            shares = self._shares(beyond, 0.0, linear, np.abs(general.sides[rows]))
+            shares = self._shares(beyond, 0.0, linear, sides)
         return general.owners[rows], amounts[rows], shares, self.model.rows.implied[rows]
 
     @property

@@ -93,7 +93,8 @@ class Product(Node):
         self._rows = (
             self.matrix if not is_sparse(self.matrix) and self.matrix.size > SMALL_BLOCK else None
         )
-        self.__dict__.pop("_absolute", None)
+        #: Copies of the node share this, and so the work of filling it.
+        self._sizes: list[tuple[Matrix, Array | None]] = []
 
     def forward(self, *inputs: Array) -> tuple[Array, Memory]:
         argument = inputs[0] if self.columns == 1 else inputs[0].reshape(-1, self.columns)
@@ -105,7 +106,9 @@ class Product(Node):
         return (self.matrix @ argument).ravel(), None
 
     def spread(self, sizes: Sequence[Array], memory: Memory) -> Array:
-        absolute, units = self._absolute
+        if not self._sizes:
+            self._sizes.append(self._absolute())
+        absolute, units = self._sizes[0]
         if units is not None and self.columns == 1:
             return np.asarray(dense(absolute) * np.linalg.norm(sizes[0] * units))
         moves = sizes[0].reshape(-1, self.columns)
@@ -113,7 +116,6 @@ class Product(Node):
             return np.outer(dense(absolute), np.linalg.norm(moves * units[:, None], axis=0)).ravel()
         return np.asarray(absolute @ moves).ravel()
 
-    @cached_property
     def _absolute(self) -> tuple[Matrix, Array | None]:
         """|A| itself, or for a large A that is not thin the row lengths r and column units c.
 

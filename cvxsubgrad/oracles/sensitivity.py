@@ -31,15 +31,24 @@ class Origin(NamedTuple):
 
 def perturbation_slopes(at: Evaluation, seeds: Iterable[tuple[Affine, Array]]) -> Array | float:
     """Sweep backwards from weights on maps, and return the slope in each perturbation."""
-    total: Array | float = 0.0
+    on_maps: dict[Affine, Array] = {}
+    _sweep(at, seeds, on_maps)
+    return _in_perturbations(on_maps)
+
+
+def _sweep(
+    at: Evaluation, seeds: Iterable[tuple[Affine, Array]], on_maps: dict[Affine, Array]
+) -> None:
+    """Add up the weights that reach each perturbed map."""
     weights: dict[Node, Matrix] = {}
 
-    def pull(part: Affine, seed: Array) -> Array | float:
+    def pull(part: Affine, seed: Array) -> None:
         part.pull(seed, weights)
-        return 0.0 if part.perturbation is None else np.asarray(seed @ part.perturbation)
+        if part.perturbation is not None:
+            on_maps[part] = on_maps[part] + seed if part in on_maps else seed
 
     for part, seed in seeds:
-        total = total + pull(part, seed)
+        pull(part, seed)
     for node in reversed(at.oracle.nodes):
         if node in weights and node in at.memories:
             own = weights.pop(node)
@@ -49,8 +58,13 @@ def perturbation_slopes(at: Evaluation, seeds: Iterable[tuple[Affine, Array]]) -
             else:
                 pulled = node.backward(own, at.memories[node])
             for part, given in zip(node.inputs, pulled, strict=True):
-                total = total + (0.0 if given is None else pull(part, dense(given)))
-    return total
+                if given is not None:
+                    pull(part, dense(given))
+
+
+def _in_perturbations(on_maps: dict[Affine, Array]) -> Array | float:
+    moved = [(part.perturbation, seed) for part, seed in on_maps.items()]
+    return sum((rows.T @ seed for rows, seed in moved if rows is not None and rows.nnz), 0.0)
 
 
 def replayed(origins: Sequence[Origin | None], weights: Array) -> Array | float:
@@ -59,7 +73,7 @@ def replayed(origins: Sequence[Origin | None], weights: Array) -> Array | float:
     for origin, weight in zip(origins, weights, strict=True):
         if origin is not None:
             by_point[origin.oracle, id(origin.x), origin.extended].append((origin, weight))
-    total: Array | float = 0.0
+    on_maps: dict[Affine, Array] = {}
     for (oracle, _, extended), cuts in by_point.items():
         at = (oracle.extended if extended else oracle)(cuts[0][0].x)
         rows = np.bincount([o.row for o, _ in cuts], [weight for _, weight in cuts], oracle.size)
@@ -71,8 +85,8 @@ def replayed(origins: Sequence[Origin | None], weights: Array) -> Array | float:
                 pieces[origin.row, origin.pieces].append((origin.piece, weight))
         for (row, count), used in pieces.items():
             seeds += _piece_seeds(at, row, count, used)
-        total = total + perturbation_slopes(at, seeds)
-    return total
+        _sweep(at, seeds, on_maps)
+    return _in_perturbations(on_maps)
 
 
 def _piece_seeds(

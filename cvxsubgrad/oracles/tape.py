@@ -25,7 +25,7 @@ from cvxsubgrad.oracles.scans import RunningSum
 from cvxsubgrad.sparse import csr, is_sparse
 
 #: Dense seeds beat sparse ones while rows times the widest vector stays below this.
-DENSE_SEED_LIMIT = 150_000
+DENSE_SEED_LIMIT = 20_000
 #: Subgradients share an extended precision up to this many variables; there is no BLAS for it.
 MOST_EXTENDED = 200
 #: Rows are pulled a few at a time if a seed on the way could have more entries than this: 16 MB.
@@ -306,4 +306,7 @@ def spread(total: int, count: int) -> Array:
     """Choose up to `count` of `total` places, the same ones each time, with no periodic pattern."""
     if total <= count:
         return np.arange(total)
-    return np.sort(np.random.default_rng(0).choice(total, count, replace=False, shuffle=False))
+    # One from each of `count` equal runs, at a place that moves on by the golden ratio.
+    runs = np.arange(count + 1)
+    starts, shares = runs * total // count, (runs[1:] * (5**0.5 - 1) / 2) % 1
+    return np.asarray(starts[:-1] + (shares * (starts[1:] - starts[:-1])).astype(int))

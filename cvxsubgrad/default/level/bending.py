@@ -8,7 +8,7 @@ such as a barrier, steers both kinds of step.
 
 import math
 from dataclasses import dataclass, replace
-from itertools import chain
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -112,7 +112,11 @@ class Bending:
         on_data = bool(many or self._of_constraints[0])
         #: The short smooth atoms beside such sums, whose Hessian steers the steps.
         self._curved_objective = self._curved(model.objective, known) if many else []
-        self._curved_constraints = self._curved(model.constraints, set()) if on_data else []
+        tall = model.constraints.size > cuts_per_pass(model.size)
+        self._curved_constraints = self._curved(model.constraints, set()) if on_data or tall else []
+        on_data |= bool(self._curved_constraints)
+        #: The rows of the constraints that have any of these nodes.
+        self._rows = _rows_over(model, {*chain(*self._of_constraints), *self._curved_constraints})
         for node in chain(*self._of_objective, *self._of_constraints):
             node.wanted_kinks = min(SAMPLED * self._most, MOST_ENTRIES // model.size)
         # Squares alone are worth holding, except beside a smooth loss, which cuts describe poorly.
@@ -212,9 +216,9 @@ class Bending:
             kind.relent(BACKOFF)
 
     def _worth_bending(self, model: Model, known: set[Node | None]) -> list[Node]:
-        """A tall constraint gives many flat cuts in a pass. They do, unless something is curved."""
+        """A tall constraint gives many flat cuts in a pass. They do, unless f0 is curved."""
         nodes = kinked_nodes(model.constraints)
-        if self._curved(model.objective, known) or self._curved(model.constraints, set()):
+        if self._curved(model.objective, known):
             return nodes
         short = [p for p in model.functional.parts if p.output.size <= cuts_per_pass(model.size)]
         needed = set(upstream([part.output for part in short]))
@@ -243,7 +247,7 @@ class Bending:
         nodes = (*self._of_objective, self._curved_objective)
         near = {OBJECTIVE: NearKinks(at.objective, 0, other.objective, *nodes)}
         nodes = (*self._of_constraints, self._curved_constraints)
-        for row in top(at.constraints.values, FEW_ROWS) if any(nodes) else ():
+        for row in self._rows[top(at.constraints.values[self._rows], FEW_ROWS)]:
             near[row] = NearKinks(at.constraints, row, other.constraints, *nodes)
         return near
 
@@ -325,6 +329,13 @@ def _price(now: LevelState, row: int, by_level: bool) -> float:
     ends, most = (now.last_step.start, now.last_step.end), now.penalty / steepness
     violated = any(end.constraints.values[row] > 0 for end in ends)
     return min(price or violated * FIRST_PRICE * most, most)
+
+
+def _rows_over(model: Model, nodes: set[Node]) -> Array:
+    stacked = model.functional
+    each = zip(stacked.parts, pairwise(stacked.starts), strict=False)
+    rows = [np.arange(*span) for part, span in each if not nodes.isdisjoint(part.oracle.nodes)]
+    return np.concatenate([np.zeros(0, dtype=int), *rows])
 
 
 def _count(node: Node) -> int:

@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxsubgrad.certify.certificate import Proof
 from cvxsubgrad.certify.point import UNPRICED, Point
+from cvxsubgrad.certify.verdict import INACCURATE
 from cvxsubgrad.default.accuracy import ROUNDINGS, is_blunt, wanted_gap
 from cvxsubgrad.driver.evidence import Evidence
 
@@ -37,7 +38,10 @@ class Polish:
         """The gap that the next steps should close."""
         if (point := self._evidence.best) is None:
             return 0.0
-        allowed = wanted_gap(point, self._evidence.tolerances)
+        tolerances = self._evidence.tolerances
+        if not point.value and point.least_excess > INACCURATE:  # a start at 0, far from feasible
+            return tolerances.absolute or 0.0
+        allowed = wanted_gap(point, tolerances)
         if self._checkpoint is not None and not self._closing:
             allowed = min(allowed, self._checkpoint[0] / FALL)
         return max(allowed, ROUNDINGS * point.rounding)

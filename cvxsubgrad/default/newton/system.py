@@ -93,8 +93,7 @@ class System:
             self._inverse = self._by_rows()
         elif self._size <= LARGEST_FACTOR and not self._iterates_quickly():
             self._inverse = factor = self._by_variables()
-            plain = self._precision is float and self._equalities is None
-            self._steps *= not (plain and factor.least_pivot > SMALL_PIVOT)
+            self._steps *= not (self._precision is float and factor.least_pivot > SMALL_PIVOT)
         else:
             scales = 1 / (self._diagonal + np.maximum(self._of_blocks(), 0))
             self._steps = self._affordable if self._quick else MOST_STEPS
@@ -105,6 +104,9 @@ class System:
         if (held := self._equalities) is not None:
             if scales is None:
                 self._schur = _Cholesky(dense(held.matrix @ self._inverse(dense(held.matrix)).T))
+                self._steps = self._steps or MOST_REFINEMENTS * (
+                    self._schur.least_pivot <= SMALL_PIVOT
+                )
             else:
                 self._schur = _Cholesky(held.columns.gram(scales, float))
 

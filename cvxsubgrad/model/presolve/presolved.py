@@ -36,6 +36,7 @@ class Presolved(Translation):
         given = {program.variable: Renumbered(self.compiler.variable, places)}
         outputs = rewired([part.output for _, part in parts], given, same_node)
         self._helpers = program.helpers()
+        self._last: Array | None = None
         new = [
             (old, dataclasses.replace(part, output=output, compiler=self.compiler))
             for (old, part), output in zip(parts, outputs, strict=True)
@@ -92,11 +93,13 @@ class Presolved(Translation):
 
     def postsolve(self, x: Array) -> Array:
         """Return the point as written, with every helper at its value."""
-        whole = np.zeros(self.original.layout.size)
-        whole[self._kept] = x
-        for columns, value in reversed(self._helpers):
-            whole[columns] = value(whole).values
-        return whole
+        if self._last is None or not np.array_equal(self._last[self._kept], x):
+            whole = np.zeros(self.original.layout.size)
+            whole[self._kept] = x
+            for columns, value in reversed(self._helpers):
+                whole[columns] = value(whole).values
+            self._last = whole
+        return self._last.copy()
 
     def user_vector(self, x: Array) -> Array:
         return self.original.user_vector(self.postsolve(x))
