@@ -33,6 +33,8 @@ VANISHED = 1e-3
 #: Each round divides the weights by this. A penalty is heavy if over natural lengths it comes to
 #: this many times the objective's terms, and no other is this many times as steep.
 HEAVY = 100.0
+#: Where all else has failed, one that comes to this many times those terms is worth a try.
+STEEP = 10.0
 #: A multiplier is sure enough if it is known to this share of itself.
 SURE = 1e-4
 #: A bound may be active if it is within this share of a natural length.
@@ -74,7 +76,8 @@ def drowns_duals(found: Assessment) -> bool:
     shares = slope / np.maximum(terms, slope)
     left = max(shares[~pressed & (slope > 0)].max(initial=0), proof.certificate.precision)
     doubted = pressed & (left > SURE * shares)
-    return bool(doubted.any() and _heavy(point) and (room <= NEAR * point.lengths)[doubted].any())
+    heavy = doubted.any() and _heavy(point, HEAVY)
+    return bool(heavy and (room <= NEAR * point.lengths)[doubted].any())
 
 
 def hand_back(found: Assessment, model: Model, evidence: Evidence) -> None:
@@ -124,7 +127,7 @@ def _on_the_kinks(point: Point) -> Array | None:
     return box.clip(moved)
 
 
-def _heavy(point: Point) -> set[Node]:
+def _heavy(point: Point, times: float = STEEP) -> set[Node]:
     at = point.model.whole_objective(point.x) if point.model.psi_parts else point.f0.at
     vanished = [
         (node, np.abs(weights))
@@ -142,7 +145,7 @@ def _heavy(point: Point) -> set[Node]:
         for part in node.inputs
         if part.reach
     }
-    least = max([HEAVY * varying_size(point), *(own / HEAVY for own in steepness.values())])
+    least = max([times * varying_size(point), *(own / HEAVY for own in steepness.values())])
     return {node for node, own in steepness.items() if own > least}
 
 

@@ -24,7 +24,7 @@ def lighter_objective(penalty, at=ON_THE_KINK):
     return lighter and Model(lighter, WHOLE).objective
 
 
-@pytest.mark.parametrize("seed", [925, 1510, 1866, 2274, 2383])
+@pytest.mark.parametrize("seed", [925, 1421, 1510, 1866, 2274, 2383])
 def test_models_that_stall_at_full_weight(seed):
     assert outcome(seed) == "solved"
 
