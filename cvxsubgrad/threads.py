@@ -1,4 +1,4 @@
-"""Keeps small calls of SciPy's LAPACK on one thread.
+"""Keeps small calls of BLAS and LAPACK on one thread.
 
 The wheels of NumPy and SciPy each bring a BLAS with its own threads, which spin while they wait.
 Calls that alternate between the two then take several times as long as on one thread.
@@ -7,7 +7,7 @@ Calls that alternate between the two then take several times as long as on one t
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import scipy.linalg  # noqa: F401  (loads the library that is to be found)
 from threadpoolctl import ThreadpoolController
@@ -22,11 +22,13 @@ with warnings.catch_warnings():
 _LIMITING = threading.Lock()
 
 
-@contextmanager
-def one_thread_if_small(entries: int) -> Iterator[None]:
+def one_thread_if_small(entries: int) -> AbstractContextManager[None]:
     """Run a call on a matrix of this many entries, and then restore the threads."""
-    if entries > MOST_ENTRIES:
+    return one_thread() if entries <= MOST_ENTRIES else nullcontext()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Hold every BLAS to one thread for a while. Entering takes about a tenth of a millisecond."""
+    with _LIMITING, _LIBRARIES.limit(limits=1):
         yield
-    else:
-        with _LIMITING, _LIBRARIES.limit(limits=1):
-            yield

@@ -119,7 +119,10 @@ class Point:
 
     @cached_property
     def violations(self) -> Violations:
-        """Each violated row, measured on its own scale."""
+        """Each violated row, measured on its own scale.
+
+        A share of up to `FINEST_STEP` may be too high, which spares a look at the data.
+        """
         model = self.model
         found = [self._of_rows(), self._of(model.functional, self.functional)]
         found.append(self._of(model.curved, self.curved))
@@ -136,18 +139,16 @@ class Point:
         resolution = sensitivity(at, RESOLUTION * np.abs(self.x), RESOLUTION, FINEST_STEP)[rows]
         plain = own_sizes(at)[rows]
         if not (amounts <= resolution).all():
+            least, shares = least_lengths(self.model, self.x), np.ones(len(rows))
+            if least.any():
+                shares = self._shares_over(least, rounded, rows, amounts - resolution, plain)
+        if not (shares <= FINEST_STEP).all():
             by_units = sensitivity(at, self._grid, RESOLUTION, FINEST_STEP)[rows]
             terms = np.maximum(plain, resolution / RESOLUTION)
             sized = (by_units > UNPRICED * plain) & (by_units < NEAR_ZERO * terms)
-            resolution = np.where(sized, resolution, by_units)
-        if not (amounts <= resolution).all():
-            linear = sensitivity(at, self.lengths, 0.0, 0.0)[rows]
-            constants = sensitivity(at, 0 * self.x, 1.0, 0.0)[rows]
-            # Those under an atom grow with a shift of x, so a row's own size limits them.
-            constants = np.where(
-                plain > LINEAR_SHARE * linear, np.fmin(constants, plain), constants
-            )
-            shares = self._shares(amounts - resolution, rounded.terms[rows], linear, constants)
+            resolution, shares = np.where(sized, resolution, by_units), np.zeros(len(rows))
+            if not (amounts <= resolution).all():
+                shares = self._shares_over(self.lengths, rounded, rows, amounts - resolution, plain)
         if at.oracle.steep:
             terms = rounded.terms[rows] * (at.values[rows] > 0) * (shares < 1 / BY_SLOPE)
             terms[terms <= BY_SLOPE * plain] = 0
@@ -155,6 +156,16 @@ class Point:
                 if terms[k] and self._on_wall(rounded, rows[k]):
                     shares[k] = amounts[k] / plain[k]
         return stacked.owners(rows)[0], amounts, shares, np.zeros(len(rows), dtype=bool)
+
+    def _shares_over(
+        self, lengths: Array, rounded: Rounded, rows: Array, beyond: Array, plain: Array
+    ) -> Array:
+        """The shares for these lengths. Shorter ones never give smaller shares."""
+        linear = sensitivity(rounded.at, lengths, 0.0, 0.0)[rows]
+        constants = sensitivity(rounded.at, 0 * self.x, 1.0, 0.0)[rows]
+        # Those under an atom grow with a shift of x, so a row's own size limits them.
+        constants = np.where(plain > LINEAR_SHARE * linear, np.fmin(constants, plain), constants)
+        return self._shares(beyond, rounded.terms[rows], linear, constants)
 
     def _on_wall(self, rounded: Rounded, row: int) -> bool:
         """Whether the row's slope dies away downhill, long before the violation is gone.
@@ -176,7 +187,7 @@ class Point:
         if (beyond > 0).any():
             linear = (general.magnitudes @ least_lengths(self.model, self.x))[rows]
             shares = self._shares(beyond, 0.0, linear, sides)
-        if not (shares <= FINEST_STEP).all():  # below that, an overestimate changes no verdict
+        if not (shares <= FINEST_STEP).all():
             finest = FINEST_STEP * (general.magnitudes @ units(self.model))[rows]
             beyond -= finest * (finest >= NEAR_ZERO * self.linear_terms[rows])
             linear = (general.magnitudes @ self.lengths)[rows]

@@ -92,9 +92,9 @@ def solve_hinges(
         if time.perf_counter() > deadline or not iterate.step():
             return None
         moved = program.nearest_only @ np.abs(iterate.moves)
-        if not (iterate.gap <= DIVERGENCE * first and moved <= farthest):
+        if not ((left := iterate.gap) <= DIVERGENCE * first and moved <= farthest):
             return None
-        if iterate.gap <= max(gap, SMALLEST_GAP * first) and iterate.infeasibility <= RESIDUAL:
+        if left <= max(gap, SMALLEST_GAP * first) and iterate.infeasibility <= RESIDUAL:
             return iterate.solution()
     return None
 
@@ -118,6 +118,7 @@ class _Iterate:
         room = np.maximum(np.abs(program.limits[self._bent :]), min(product / program.pull, 1.0))
         self.slacks = np.concatenate([*above, product / program.weights, room])
         self.duals = product / self.slacks
+        self._curved = bool(program.hessian.any())
         self._damping = DAMPING * product
         many = count > 4 * STIFF * len(self.y) and program.hinges.size > SINGLE_FROM
         self._single = program.hinges.astype(np.float32) if many else None
@@ -162,7 +163,7 @@ class _Iterate:
         )
         primal = min(1, TO_BOUNDARY * _longest(slacks, by_slacks))
         dual = min(1, TO_BOUNDARY * _longest(duals, by_duals))
-        if self._program.hessian.any():
+        if self._curved:
             primal = dual = min(primal, dual)
         self.y = self.y + primal * by_y
         self.slacks, self.duals = slacks + primal * by_slacks, duals + dual * by_duals
@@ -176,14 +177,16 @@ class _Iterate:
         self._give = 1 / (flat + rising)
         self._shares = rising * self._give
         self._stiffness = flat * self._shares
-        self._rows, self._softness = program.rows.copy(), 1 / self._ratios[self._row]
-        self._rows[:bent] += (self._members * self._shares) @ program.hinges
-        self._softness[:bent] += self._members @ self._give
+        self._rows, self._softness = program.rows, 1 / self._ratios[self._row]
+        if bent:
+            self._rows = program.rows.copy()
+            self._rows[:bent] += (self._members * self._shares) @ program.hinges
+            self._softness[:bent] += self._members @ self._give
         matrix = self._of_hinges() + _gram(self._rows, 1 / self._softness)
         matrix[:curved, :curved] += program.hessian
         diagonal = matrix.diagonal() + self._damping
         for shift in SHIFTS:
-            np.fill_diagonal(matrix, diagonal * (1 + shift))
+            matrix.flat[:: len(matrix) + 1] = diagonal * (1 + shift)
             # SciPy's routine has threads of its own, which would fight NumPy's for the cores.
             with contextlib.suppress(np.linalg.LinAlgError):
                 self._cholesky = np.linalg.cholesky(matrix).T
@@ -207,22 +210,28 @@ class _Iterate:
         self._by_cost = program.cost + self.duals[self._row] @ program.rows
         self._by_cost[:curved] += program.hessian @ self.y[:curved]
         self._excess = program.rows @ self.y + self.slacks[self._row] - program.limits
-        self._excess[:bent] += self._members @ self.slacks[self._floor]
+        if bent:
+            self._excess[:bent] += self._members @ self.slacks[self._floor]
 
     def _direction(self, wanted: Array) -> tuple[Array, Array, Array]:
         """Newton's direction, along which `d duals + ratios * d slacks` is `wanted`."""
         program, hinge = self._program, self._hinge
         pull = wanted[self._floor] + wanted[hinge]
         excess = self._excess + wanted[self._row] / self._ratios[self._row]
-        excess[: self._bent] += self._members @ (self._give * pull)
-        on_hinges = self.duals[hinge] + wanted[hinge] - self._shares * pull
+        by_heights, by_rising = self._give * pull, wanted[hinge] - self._shares * pull
+        if self._bent:
+            excess[: self._bent] += self._members @ by_heights
+        on_hinges = self.duals[hinge] + by_rising
         force = self._by_cost + on_hinges @ program.hinges + (excess / self._softness) @ self._rows
         by_y = -lapack.dpotrs(self._cholesky, force)[0]
         by_weights, moves = (self._rows @ by_y + excess) / self._softness, program.hinges @ by_y
-        by_owners = np.append(by_weights, 0.0)[program.owners]
-        by_heights = self._give * (pull - by_owners) + self._shares * moves
-        by_rising = on_hinges - self.duals[hinge] + self._stiffness * moves
-        by_rising += self._shares * by_owners
+        by_heights += self._shares * moves
+        by_rising += self._stiffness * moves
+        by_owners = 0.0
+        if self._bent:
+            by_owners = by_weights[: self._bent] @ self._members
+            by_heights -= self._give * by_owners
+            by_rising += self._shares * by_owners
         by_room = (wanted[self._row] - by_weights) / self._ratios[self._row]
         return (
             by_y,

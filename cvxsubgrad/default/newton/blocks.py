@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import cached_property
 from typing import cast
 
@@ -21,6 +22,7 @@ from cvxsubgrad.arrays import (
 from cvxsubgrad.oracles.affine import DENSE_SHARE, SMALL_BLOCK, Diagonal
 from cvxsubgrad.oracles.rewiring import compact
 from cvxsubgrad.sparse import Sparse, csr, is_sparse, row_lengths
+from cvxsubgrad.threads import one_thread
 
 #: The stiffest are this share of the rows, and no fewer than this many for each variable.
 STIFF_SHARE, STIFF_PER_VARIABLE = 1 / 8, 1.25
@@ -30,6 +32,8 @@ MOST_PAIRS = 12_000_000
 BLAS_ADVANTAGE = 60
 #: Dense rows are scaled and multiplied this many at a time, or short ones this many entries.
 CHUNK_ROWS, SHORT_CHUNK = 2_000, 250_000
+#: Up to this side, J' D J takes about a third longer on two threads than on one.
+NARROW = 64
 
 
 def scaled(scale: Array | float, values: Array) -> Array:
@@ -145,6 +149,12 @@ class Block:
             lengths = row_lengths(self.matrix).astype(float)
             if BLAS_ADVANTAGE * (lengths @ lengths) < count * size**2 / 2:
                 return dense(self.transpose @ scale_rows(self.matrix, weights))
+        narrow = size <= NARROW and count * size > CHUNK_ENTRIES
+        with one_thread() if narrow else nullcontext():
+            return self._gram_by_blas(weights, precision)
+
+    def _gram_by_blas(self, weights: Array, precision: type) -> Array:
+        count, size = self.matrix.shape
         roots, total = np.sqrt(np.abs(weights)), np.zeros((size, size))
         roots /= (peak := roots.max() or 1.0)
         for start in range(0, count, step := max(CHUNK_ROWS, SHORT_CHUNK // size)):

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from cvxsubgrad.arrays import EPS, Array
-from cvxsubgrad.certify.bound import REACH
+from cvxsubgrad.certify.bound import CANCELLED, REACH
 from cvxsubgrad.certify.certificate import Certificate
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.default.accuracy import is_blunt, wanted_gap
@@ -64,6 +64,7 @@ class NewtonMethod(Engine):
         self._error, self._polished, self._relative_gap = 0.0, 0, 1.0
         self._iterate, self._judged = Iterate(task.model), True
         own = [part.oracle for part in task.model.f0_parts if not part.presolved]
+        self._polishes = task.wants_duals and self._iterate.size <= MOST_POLISHED
         self._bend = diagonal_curvature(own, task.model.size)
         self._smooth = {n: e for n, e in self._iterate.nodes.items() if isinstance(e, Smooth)}
 
@@ -73,7 +74,7 @@ class NewtonMethod(Engine):
         if softest is None:
             return
         self._offer_point()
-        outputs, spent, before = iterate.evaluate(), 0, math.inf
+        outputs, spent, before, waited = iterate.evaluate(), 0, math.inf, False
         while gaps.steps <= task.stage.patience:
             sweep = iterate.weights()
             iterate.factor(sweep.on_nodes, softest * max(self._relative_gap, EPS) ** 2)
@@ -90,9 +91,18 @@ class NewtonMethod(Engine):
             self._judged = False
             # Nothing is left to gain, and what keeps the judge from agreeing is rounding.
             spent += gap <= SPENT * self._allowed(value)
-            provable = gap if iterate.pairs else max(gap, _charge(energy, before, value))
+            charge = 0.0 if iterate.pairs else _charge(energy, before, value)
             stalling, before = gaps.steps == task.stage.patience // 2, energy
-            if provable <= NEARLY * self._allowed(value) or stalling or spent:
+            ripe = max(gap, charge) <= NEARLY * self._allowed(value)
+            # The judge is spared a slope that one more step, which polishing would take, cancels.
+            if (
+                ripe
+                and self._polishes
+                and not (waited or task.watched)
+                and charge > CANCELLED * abs(value)
+            ):
+                ripe, waited = False, True
+            if ripe or stalling or spent:
                 self.finish()
             elif task.watched:
                 self._offer_point()
@@ -107,8 +117,7 @@ class NewtonMethod(Engine):
     def polishing(self) -> bool:
         """A step or two more give the duals more digits, and often a bound on all of Q."""
         assessment = self.task.evidence.assessment
-        cheap = self.task.wants_duals and self._iterate.size <= MOST_POLISHED
-        local = cheap and self._polished < SPARE_STEPS and assessment.radius < math.inf
+        local = self._polishes and self._polished < SPARE_STEPS and assessment.radius < math.inf
         return local or (self.task.wants_duals and is_blunt(self.task.evidence))
 
     @property
