@@ -6,8 +6,8 @@ import os
 import numpy as np
 from cvxpy.error import SolverError
 
-#: A solve holds about this many vectors as long as its data at one time.
-WORKING_VECTORS = 32
+#: A solve holds up to about this many vectors as long as its data, and as many come and go.
+WORKING_VECTORS = 128
 #: glibc learns nothing from a block of 32 MB or more.
 LARGEST_POOL = 30 * 2**20
 

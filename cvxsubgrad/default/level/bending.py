@@ -149,6 +149,11 @@ class Bending:
         parts += ["the curvature of smooth atoms"] * self._smooth
         return " and ".join(parts + ["the quadratic terms of f0"] * (not self._hessian.vanishes))
 
+    @property
+    def has_true_prices(self) -> bool:
+        """Whether the last step held both kinks and Hessians, so that its multipliers are close."""
+        return self._smooth and self._last is not None and self._last[0] is self._exact
+
     def attempt(self, now: LevelState) -> Projection:
         """Return the next point with its certificate, or no point to leave the step to others."""
         if (shorter := self._shortened(now)) is not None:

@@ -71,11 +71,11 @@ class Incumbent:
             self.anchor, self.anchor_distance = trial, from_q
         return self._merit(new) if comparable else math.inf
 
-    def reprice(self, multipliers: Multipliers) -> None:
-        """Follow the multipliers of a new bound; the price may halve at most."""
+    def reprice(self, multipliers: Multipliers, kept: float = 0.5) -> None:
+        """Follow these multipliers, but keep at least this share of the price."""
         if multipliers.slopes is not None and len(multipliers.rows):
             gain = float(multipliers.weights @ self._steepness(multipliers.slopes))
-            self.price = max(MARKUP * gain, self.price / 2)
+            self.price = max(MARKUP * gain, kept * self.price)
 
     def rescale(self, lengths: Array, price: float) -> None:
         """Measure distances in new lengths. Of the points so far, only the anchor can be kept."""

@@ -212,6 +212,8 @@ class LevelMethod(Engine):
                 )
             )
             self._pass_on(bent)
+            if bent.certificate is not None and self._bending.has_true_prices:
+                self._best.reprice(bent.certificate.multipliers, kept=1.0)
             if bent.point is not None:
                 self._bent = True
                 return bent, BENT_ERROR
