@@ -43,7 +43,7 @@ def test_a_total_that_no_cut_sees_does_not_hold_up_the_bound(seed):
         budget = [cp.sum(cp.log(w)) >= 0, cp.sum(w) == total, w <= total]
         return cp.Problem(cp.Minimize(cp.sum(cp.pos(-returns(seed) @ w))), budget)
 
-    assert passes(assert_agrees_with_clarabel(build, algorithm="level")) <= 16
+    assert passes(assert_agrees_with_clarabel(build, algorithm="level")) <= 12
 
 
 def test_a_drawdown_meets_its_rows_however_far_the_wealth_has_drifted():
