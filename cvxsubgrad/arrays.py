@@ -32,6 +32,11 @@ def dense_as_is(matrix: Matrix) -> Array:
     return np.asarray(matrix.toarray() if is_sparse(matrix) else matrix)
 
 
+def is_number(value: object) -> bool:
+    """Return whether this is a scalar. `np.ndim` takes ten times as long on a float."""
+    return not getattr(value, "ndim", 0)
+
+
 def stored_entries(matrix: Matrix) -> int:
     """Count the numbers that the matrix holds in memory."""
     return int(matrix.nnz if is_sparse(matrix) else matrix.size)

@@ -6,17 +6,28 @@ import copy
 import itertools
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, TypeAlias, cast, overload
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array, Matrix, dense, magnitudes, scale_columns, scale_rows, selection
+from cvxsubgrad.arrays import (
+    Array,
+    Matrix,
+    dense,
+    is_number,
+    magnitudes,
+    scale_columns,
+    scale_rows,
+    selection,
+)
 from cvxsubgrad.sparse import Sparse, csr, row_lengths
 
 #: Below this many entries a dense product beats the overhead of a sparse one.
 SMALL_BLOCK = 10_000
+#: From this many entries on, a shifted copy is faster by slices than as a sparse product.
+LONG_RUN = 1_000
 #: Above this share of nonzeros BLAS beats a sparse product, in time and nearly in memory.
 DENSE_SHARE = 0.3
 
@@ -158,9 +169,42 @@ class Diagonal:
     scale: Array | float
 
 
+@dataclass(frozen=True)
+class _Run:
+    """A block that scales one run of entries into another, which needs no indices either."""
+
+    height: int
+    rows: slice
+    columns: slice
+    scales: Array
+
+    @staticmethod
+    def of(block: Sparse) -> _Run | None:
+        """Recognise a long one."""
+        count, columns = block.nnz, block.indices
+        if count < LONG_RUN or columns[-1] - columns[0] != count - 1:
+            return None
+        first = int(block.indptr.searchsorted(1)) - 1
+        steps, starts = np.arange(count + 1), block.indptr[first : first + count + 1]
+        if not (np.array_equal(starts, steps) and np.array_equal(columns - columns[0], steps[:-1])):
+            return None
+        own = slice(int(columns[0]), int(columns[-1]) + 1)
+        return _Run(block.shape[0], slice(first, first + count), own, block.data)
+
+    def transposed(self, width: int) -> _Run:
+        """Return the transpose of a block of this width."""
+        return _Run(width, self.columns, self.rows, self.scales)
+
+    def dot(self, values: Array) -> Array:
+        """Multiply a vector."""
+        total = np.zeros(self.height, np.result_type(values, self.scales))
+        np.multiply(self.scales, values[self.columns], out=total[self.rows])
+        return total
+
+
 Block: TypeAlias = Diagonal | Sparse
 #: A block as it is multiplied. None is the identity.
-_Kernel: TypeAlias = Block | Array | None
+_Kernel: TypeAlias = Block | _Run | Array | None
 
 
 class Affine:
@@ -201,7 +245,7 @@ class Affine:
             factors = float(factors[0])
 
         def times(block: Sparse) -> Sparse:
-            return scale_rows(block, np.asarray(factors)) if np.ndim(factors) else block * factors
+            return block * factors if is_number(factors) else scale_rows(block, np.asarray(factors))
 
         blocks: dict[Node, Block] = {
             node: Diagonal(block.scale * factors) if isinstance(block, Diagonal) else times(block)
@@ -217,7 +261,7 @@ class Affine:
             if not isinstance(block, Diagonal):
                 return matrix @ block
             scale = block.scale
-            return scale_columns(matrix, np.asarray(scale)) if np.ndim(scale) else matrix * scale
+            return matrix * scale if is_number(scale) else scale_columns(matrix, np.asarray(scale))
 
         blocks = {node: times(block) for node, block in self.blocks.items()}
         moved = None if self.perturbation is None else times(self.perturbation)
@@ -251,7 +295,7 @@ class Affine:
         kernels: list[tuple[Node, _Kernel, Sparse | None]] = []
         for node, block in self.blocks.items():
             if isinstance(block, Diagonal):
-                unit = np.ndim(block.scale) == 0 and block.scale == 1
+                unit = is_number(block.scale) and block.scale == 1
                 kernels.append((node, None if unit else block, None))
                 continue
             entries = self.size * node.size
@@ -261,7 +305,7 @@ class Affine:
             if full or (thick and type(node) is Node):
                 kernels.append((node, block.toarray(), None))
             else:
-                kernels.append((node, block, block.T))
+                kernels.append((node, _Run.of(block) or block, block.T))
         return kernels
 
     @cached_property
@@ -284,8 +328,10 @@ class Affine:
         blocks: list[tuple[Node, _Kernel]] = []
         for node, block, _ in self._kernels:
             if isinstance(block, Diagonal):
-                unit = np.ndim(block.scale) == 0 and abs(block.scale) == 1
+                unit = is_number(block.scale) and abs(block.scale) == 1
                 blocks.append((node, None if unit else Diagonal(np.abs(block.scale))))
+            elif isinstance(block, _Run):
+                blocks.append((node, replace(block, scales=np.abs(block.scales))))
             else:
                 blocks.append((node, None if block is None else magnitudes(block)))
         return finite(np.abs(self.offset)) if self.offset.any() else None, blocks
@@ -317,7 +363,7 @@ class Affine:
             if block is None:
                 part = seed
             elif isinstance(block, Diagonal):
-                scalar = isinstance(seed, np.ndarray) or np.ndim(block.scale) == 0
+                scalar = isinstance(seed, np.ndarray) or is_number(block.scale)
                 part = (
                     seed * block.scale if scalar else scale_columns(seed, np.asarray(block.scale))
                 )
@@ -327,8 +373,12 @@ class Affine:
                 seed, own := as_sparse(self.blocks[node], self.size)
             ):
                 part = csr(seed) @ own
+            elif isinstance(block, _Run) and seed.ndim == 1:
+                part = block.transposed(node.size).dot(seed)
+            elif transpose is not None:
+                part = (transpose @ seed.T).T
             else:
-                part = seed @ block if transpose is None else (transpose @ seed.T).T
+                part = seed @ cast(Array, block)
             found[node] = found[node] + part if node in found else part
 
 

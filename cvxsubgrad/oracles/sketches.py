@@ -24,7 +24,7 @@ from cvxsubgrad.arrays import (
 from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Affine, Node
 from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.scans import RunningMaximum
-from cvxsubgrad.oracles.tape import Evaluation, Oracle, upstream
+from cvxsubgrad.oracles.tape import Evaluation, Oracle
 from cvxsubgrad.sparse import csr, diagonal_matrix
 
 #: With this many rows for each variable, and some spare, lengths are right to a factor of 2.
@@ -33,6 +33,8 @@ ROWS_PER_VARIABLE, SPARE_ROWS = 4, 50
 COLUMN_ROWS = 8
 #: This many rows of the data itself give the typical entry of a column that is not rare.
 SAMPLED_ROWS = 200
+#: A pass over fewer entries than this costs no more than drawing that sample.
+SMALL_PASS = 250_000
 #: Rows with at most this many coefficients are no data, and are kept as they are.
 SHORT_ROW = 4
 #: Up to this many variables a whole sketch costs no more than one for the columns alone.
@@ -49,12 +51,18 @@ class Sketch:
     def __init__(self, part: Affine, variable: Node) -> None:
         # A twin of the map, so that the sketch does not keep its own key alive.
         self._at = Oracle(Affine(part.blocks, part.offset), variable).affine_part()
+        self._versions = [node.version for node in self._at.oracle.nodes]
         self._count = ROWS_PER_VARIABLE * variable.size + SPARE_ROWS
         #: The typical entry of b.
         self.constant = root_mean_square(self._at.values)
         #: Whether each row has few coefficients, and whether `rows` are those of A itself.
         self.short = part.reach <= SHORT_ROW and part.size <= SHORT_ROW * self._count
         self.exact = self.short or part.size <= self._count
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether a Parameter in the map has been read again since."""
+        return self._versions != [node.version for node in self._at.oracle.nodes]
 
     @cached_property
     def rows(self) -> Matrix:
@@ -78,7 +86,7 @@ class Sketch:
     def typical_columns(self) -> Array:
         """The same from a sample, which takes no pass over the data, if that sees every column."""
         size = self._at.oracle.size
-        if not self.exact and size > SAMPLED_ROWS:
+        if not self.exact and size > SAMPLED_ROWS and size * len(self._at.x) > SMALL_PASS:
             rows = np.linspace(0, size - 1, SAMPLED_ROWS).astype(int)
             found = column_norms(self._pulled(selection(rows, size))) / math.sqrt(SAMPLED_ROWS)
             if found.all():
@@ -107,15 +115,15 @@ class Sketch:
         return self._at.pull(self._at.oracle.output, seed)
 
 
-_KEPT: weakref.WeakKeyDictionary[Affine, tuple[int, Sketch]] = weakref.WeakKeyDictionary()
+_KEPT: weakref.WeakKeyDictionary[Affine, Sketch] = weakref.WeakKeyDictionary()
 
 
 def sketch_of(part: Affine, oracle: Oracle) -> Sketch:
     """Return the sketch of a map on this tape. It is kept until a Parameter in the map changes."""
-    version = sum(node.version for node in upstream([part]))
-    if _KEPT.get(part, (None,))[0] != version:
-        _KEPT[part] = (version, Sketch(part, oracle.variable))
-    return _KEPT[part][1]
+    sketch = _KEPT.get(part)
+    if sketch is None or sketch.is_stale:
+        sketch = _KEPT[part] = Sketch(part, oracle.variable)
+    return sketch
 
 
 def forget_sketches(oracle: Oracle) -> None:
@@ -164,7 +172,8 @@ def curvature_samples(
         elif isinstance(node, RunningMaximum):
             falls = node.falls(at.memories[node])
             part, argument = node.inputs[0].mapped(falls), falls @ at.inputs_of(node)[0]
-            yield from _sampled(at, part, argument, adjoint, count, scale, full)
+            # The falls are new at each point, and a sketch of them would serve only once.
+            yield from _sampled(at, part, argument, adjoint, count, scale, None)
         else:
             for part, argument, seed in zip(node.inputs, at.inputs_of(node), seeds, strict=True):
                 if seed is not None:
@@ -172,8 +181,15 @@ def curvature_samples(
 
 
 def _sampled(
-    at: Evaluation, part: Affine, argument: Array, seed: Array, count: int, scale: float, full: bool
+    at: Evaluation,
+    part: Affine,
+    argument: Array,
+    seed: Array,
+    count: int,
+    scale: float,
+    full: bool | None,
 ) -> Iterator[Matrix]:
+    """Unless `full` is None, a sketch stands for the rows that the sample misses."""
     # Rows that pull hardest are those where the atom bends, unless they are too few.
     shares = np.abs(seed, dtype=float)
     shares /= (slope := shares.sum())
@@ -191,7 +207,8 @@ def _sampled(
         found = np.minimum(np.searchsorted(np.cumsum(shares), drawn), part.size - 1)
         rows, repeats = np.unique(found, return_counts=True)
         shares = repeats / count
-        yield np.sqrt(EVEN_SHARE * weight) * all_rows(sketch_of(part, at.oracle), full)
+        if full is not None:
+            yield np.sqrt(EVEN_SHARE * weight) * all_rows(sketch_of(part, at.oracle), full)
     yield at.pull(part, selection(rows, part.size, np.sqrt(weight * shares)))
 
 

@@ -53,6 +53,8 @@ RETRY, BACKOFF = 1.3, 4.0
 #: Newton's step is damped by the curvature of all the data, and by this share of the metric where
 #: there is none. The damping falls by this factor after a gain, and rises by it after a loss.
 BY_METRIC, DAMPING_FACTOR = 0.05, 3.0
+#: A curvature of over this many times what the last step met is cut to that, or to this share.
+OVERSTATED, LEAST_STEERING = 4.0, 0.15
 #: A step that overshot is cut back to between these shares of itself, up to this many times.
 CUTBACK, MOST_CUTBACKS = (0.1, 0.5), 6
 #: No step is longer than this many times x, or natural lengths. A model that is flat in some
@@ -284,7 +286,13 @@ class Bending:
             factors += kinks.curvature(reach, self._most, prices[row])
             factors += kinks.curvature(everywhere, fewer, prices[row] * self._damping)
         gram = now.coordinates.gram(factors)
-        return np.asarray(gram + BY_METRIC * self._damping * np.eye(len(gram)))
+        gram = gram + BY_METRIC * self._damping * np.eye(len(gram))
+        # Rivals to one peak are counted as if each bent f0 alone, which the last step shows up.
+        step = now.last_step.end.point.x - now.last_step.start.point.x
+        expected = sum(float(np.sum((rows @ step) ** 2)) for rows in factors) / 2
+        if len(near) == 1 and expected > 0:
+            gram *= np.clip(OVERSTATED * near[OBJECTIVE].excess / expected, LEAST_STEERING, 1)
+        return np.asarray(gram)
 
     def _minimise(
         self,
@@ -307,7 +315,10 @@ class Bending:
         size = max(1.0, float(np.abs(now.best.point.x / now.lengths).max()))
         # A Hessian turns the root of the gap into a slope, which the bound would pay for.
         gap = 0.0 if self._smooth else now.finest
-        found = model.minimise(steering, gap, LONGEST * size * now.lengths, self._deadline)
+        # A damped step on one tangent proves next to nothing, and has no constraint to price.
+        telling = count or self._smooth or len(errors) > 1 or not self._hessian.vanishes
+        reach, proving = LONGEST * size * now.lengths, bool(telling) or kind is self._exact
+        found = model.minimise(steering, gap, reach, self._deadline, proving)
         kind.lengthen(RETRY if found.point is None else BACKOFF)
         if found.point is not None:
             self._last, self._held = (kind, now.gap), max(self._held or 0, count)

@@ -85,9 +85,14 @@ class BentModel:
         self._length = typical(ways[self._nearest]) or max(typical(ways), newton) or 1.0
 
     def minimise(
-        self, steering: Array | float, gap: float, reach: Array, deadline: float
+        self,
+        steering: Array | float,
+        gap: float,
+        reach: Array,
+        deadline: float,
+        proving: bool = True,
     ) -> Projection:
-        """Return the lowest point and its bound, within `gap`; or no point.
+        """Return the lowest point, and if `proving` its bound, within `gap`; or no point.
 
         The point moves no coordinate by more than `reach`. `steering` is further curvature,
         in those coordinates, which moves the point but enters no bound.
@@ -100,6 +105,8 @@ class BentModel:
         point = self._center + self._coordinates.basis @ (self._length * found.y[: self._size])
         if not (np.abs(point - self._x) <= reach).all():
             return Projection(None)
+        if not proving:
+            return Projection(self._coordinates.simple_set.clip(point))
         weights = np.append(1.0, found.weights * units[0] / units[1:])
         return self._flattened(point, found.shares, weights, places)
 

@@ -21,8 +21,8 @@ from cvxsubgrad.backends.daqp import lowest
 
 #: It takes 10 to 25 where there is a solution.
 MOST_ITERATIONS = 40
-#: A step goes this share of the way to the boundary.
-TO_BOUNDARY = 0.99
+#: A step goes between these shares of the way to the boundary: the more, the better it predicts.
+TO_BOUNDARY = (0.99, 0.9999)
 #: Keeps the Newton matrix definite along directions that nothing depends on.
 DAMPING = 1e-10
 #: Its diagonal grows by the least of these shares that rounding allows; more would stall the steps.
@@ -161,8 +161,9 @@ class _Iterate:
         by_y, by_slacks, by_duals = self._direction(
             (target - by_slacks * by_duals) / slacks - duals
         )
-        primal = min(1, TO_BOUNDARY * _longest(slacks, by_slacks))
-        dual = min(1, TO_BOUNDARY * _longest(duals, by_duals))
+        share = min(max(1 - left, TO_BOUNDARY[0]), TO_BOUNDARY[1])
+        primal = min(1, share * _longest(slacks, by_slacks))
+        dual = min(1, share * _longest(duals, by_duals))
         if self._curved:
             primal = dual = min(primal, dual)
         self.y = self.y + primal * by_y

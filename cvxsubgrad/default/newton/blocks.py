@@ -15,6 +15,7 @@ from cvxsubgrad.arrays import (
     Matrix,
     column_norms,
     dense,
+    is_number,
     magnitudes,
     row_chunks,
     scale_rows,
@@ -38,7 +39,7 @@ NARROW = 64
 
 def scaled(scale: Array | float, values: Array) -> Array:
     """Multiply, with no copy if the scale is 1."""
-    return values if np.ndim(scale) == 0 and scale == 1 else scale * values
+    return values if is_number(scale) and scale == 1 else scale * values
 
 
 class Block:

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from cvxpy.atoms.atom import Atom
 
-from cvxsubgrad.arrays import Array, row_norms
+from cvxsubgrad.arrays import Array, is_number, row_norms
 from cvxsubgrad.default.newton.lowering import Hinge
 from cvxsubgrad.default.newton.maps import Map
 from cvxsubgrad.default.newton.pairs import Pair
@@ -72,14 +72,14 @@ class Element:
 
 def times(factor: Factor, change: Array | float) -> Array | float:
     """Apply a factor of a `Square` or of a Jacobian."""
-    if factor is None or (np.ndim(change) == 0 and not change):
+    if factor is None or (is_number(change) and not change):
         return 0.0
     return np.asarray(factor @ np.asarray(change) if is_sparse(factor) else factor * change)
 
 
 def transposed(factor: Factor, weights: Array | float) -> Array | None:
     """Apply its transpose."""
-    if factor is None or np.ndim(weights) == 0:
+    if factor is None or is_number(weights):
         return None
     return np.asarray(np.asarray(weights) @ factor if is_sparse(factor) else factor * weights)
 
@@ -140,7 +140,7 @@ class Smooth(Element):
 
     def correct(self, least: float) -> bool:
         """Hold the next step back where the last outran the parabola, if that is worth `least`."""
-        if self._curvature is None or self._curvature.excess is None or not np.ndim(self._moves):
+        if self._curvature is None or self._curvature.excess is None or is_number(self._moves):
             return False
         pull = self._squares[0].weights * self._curvature.excess(self._moves)
         self._correction = pull if pull @ self._moves > least else None

@@ -6,7 +6,16 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array, Matrix, dense, scale_columns, scale_rows, selection, stack_rows
+from cvxsubgrad.arrays import (
+    Array,
+    Matrix,
+    dense,
+    is_number,
+    scale_columns,
+    scale_rows,
+    selection,
+    stack_rows,
+)
 from cvxsubgrad.default.newton.blocks import Block, Repeated, scaled, stored
 from cvxsubgrad.oracles.affine import DENSE_SHARE, Affine, Diagonal, Node, as_sparse
 from cvxsubgrad.oracles.nodes import Product
@@ -99,7 +108,7 @@ class Map:
             node: (node.matrix, float(block.scale))
             for node, block in part.blocks.items()
             if isinstance(node, Product) and node.columns > 1
-            if isinstance(block, Diagonal) and np.ndim(block.scale) == 0
+            if isinstance(block, Diagonal) and is_number(block.scale)
         }
         if len({node.columns for node in products}) != 1:
             return None
