@@ -243,6 +243,8 @@ class Affine:
             and (factors == factors[0]).all()
         ):
             factors = float(factors[0])
+        if is_number(factors) and factors == 1:
+            return Affine(self.blocks, self.offset, self.perturbation)
 
         def times(block: Sparse) -> Sparse:
             return block * factors if is_number(factors) else scale_rows(block, np.asarray(factors))

@@ -45,7 +45,7 @@ NEEDED, WANTED = 1.5, 6.0
 #: The minimum is expected this many times as far as the one along the last step, and within this
 #: many such steps: a parabola says little about what lies beyond.
 OFF_THE_LINE, MOST_STEPS_LEFT = 1.5, 10.0
-#: An exact step that cuts the gap by this factor is followed by another.
+#: An exact step that cuts the gap by this factor is followed by another. So is any such fall later.
 PAYING = 3.0
 #: Otherwise the pause grows by these factors: after an attempt that was given up, which is cheap,
 #: and after one that ran its course.
@@ -135,6 +135,8 @@ class Bending:
         self._fell_short = False
         #: Whether the last step was exact, and gave a better point.
         self._exact_gained = False
+        #: The gap that the last exact attempt left; NaN until that is known.
+        self._gap_after_exact = 0.0
         #: Whether the last attempt knew the Hessian of some smooth atom.
         self._smooth, self._cutbacks = False, 0
         #: Whether it started from a point that was not the best.
@@ -164,7 +166,10 @@ class Bending:
         by_level = self._last is None
         damped = self._last is not None and self._last[0] is self._newton
         self._review(now)
+        if math.isnan(self._gap_after_exact):
+            self._gap_after_exact = now.gap
         exact, newton = self._exact.due(), self._newton.due()
+        exact |= PAYING * now.gap < self._gap_after_exact < math.inf
         near = self._near(now) if self._applies and (exact or newton) else {}
         if not near:
             return Projection(None)
@@ -178,7 +183,7 @@ class Bending:
         smooth = now.coordinates.basis.T @ hessian @ now.coordinates.basis if self._smooth else 0.0
         if horizon and exact:
             found = self._minimise(now, near, horizon, self._exact, smooth)
-            self._fell_short = found.point is None
+            self._fell_short, self._gap_after_exact = found.point is None, math.nan
             if found.point is not None:
                 return found
         if newton and horizon < math.inf and reach < math.inf and (self._fell_short or not horizon):
@@ -187,9 +192,14 @@ class Bending:
         return Projection(None)
 
     def _shortened(self, now: LevelState) -> Array | None:
-        """Cut back a step on a Hessian that overshot, to the minimum of a parabola along it."""
+        """Cut back a step that overshot, to the minimum of a parabola along it.
+
+        That is for steps on a Hessian, and once for an exact step with no constraint to weigh.
+        """
         start, end = now.last_step.start, now.last_step.end
-        if not (self._last is not None and self._smooth and now.in_q and now.best is start):
+        exact = self._last is not None and self._last[0] is self._exact
+        once = exact and not (self._cutbacks or start.constraints.oracle.size)
+        if not (self._last and (self._smooth or once) and now.in_q and now.best is start):
             self._cutbacks = 0
             return None
         move, rise = end.point.x - start.point.x, end.point.value - start.point.value
