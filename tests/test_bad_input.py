@@ -169,3 +169,23 @@ def test_unknown_choice_lists_the_valid_ones(problem, option, choices):
 )
 def test_option_out_of_range(problem, option, value):
     assert_refused(problem, ValueError, option, **{option: value})
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda x, y: 1 / x,
+        lambda x, y: x / y,
+        lambda x, y: cp.multiply(x, y),
+        lambda x, y: x @ (y + 1),
+        lambda x, y: -(2 / (x + 1))[:1].T,
+        lambda x, y: x - 2 * cp.square(y),
+    ],
+)
+@pytest.mark.parametrize("in_objective", [False, True])
+def test_affine_atoms_do_not_hide_a_breach_of_the_rules(build, in_objective):
+    x, y = cp.Variable(2), cp.Variable(2)
+    term, affine = cp.sum(build(x, y)), cp.sum(x / 2)
+    cost, limited = (term, affine) if in_objective else (affine, term)
+    with pytest.raises(cp.DCPError, match="objective" if in_objective else "constraint"):
+        cp.Problem(cp.Minimize(cost), [limited <= 1]).solve(method="primal_subgradient")

@@ -206,6 +206,8 @@ class Evidence:
     def solved(self) -> bool:
         """Whether the assessment says so. No bound is drawn while every proof lies too low."""
         if self._assessment is None and (point := self.best) is not None:
+            if not point.value and not self._nearly_feasible(point):  # spares the floor at 0
+                return False
             needed = point.value - self.tolerances.allowed_gap(point)
             if self.lower < needed and all(_highest(p, point) < needed for p in self._local):
                 return False

@@ -62,14 +62,16 @@ def first_nonconvex(problem: cp.Problem, forms: Forms) -> Tree | cp.Minimize | c
     expression = objective.expr
     for term in expression.args if isinstance(expression, AddExpression) else [expression]:
         form = forms[term]
-        if form not in seen and not (term.is_convex() if minimising else term.is_concave()):
+        known = form.plainly_affine or form in seen
+        if not (known or (term.is_convex() if minimising else term.is_concave())):
             return objective
         if form.decides_curvature:
             seen.add(form)
     checked = set()
     for constraint in problem.constraints:
         own = tuple([forms[side] for side in sides(constraint)])
-        if (type(constraint), own) not in checked:
+        plain = type(constraint) in _TWO_SIDED and own[0].plainly_affine
+        if not plain and (type(constraint), own) not in checked:
             if not constraint.is_dcp():
                 return constraint
             if all(form.decides_curvature for form in own):

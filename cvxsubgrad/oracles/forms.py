@@ -11,9 +11,13 @@ from typing import cast
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.affine.binary_operators import BinaryOperator
+from cvxpy.atoms.affine.binary_operators import BinaryOperator, DivExpression, MulExpression
 from cvxpy.atoms.affine.index import index, special_index
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.atom import Atom
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.utilities.canonical import Canonical
@@ -35,6 +39,8 @@ class Form:
     nonlinear: bool = False
     #: False if the curvature may turn on values of constants that the form does not record.
     decides_curvature: bool = True
+    #: Whether it is affine by its build alone, so that CVXPY need not be asked.
+    plainly_affine: bool = True
 
 
 class Forms:
@@ -150,6 +156,7 @@ class Forms:
                 any(child.has_parameters for child in children),
                 nested or bends,
                 not by_value and all(child.decides_curvature for child in children),
+                not bends and _keeps_affine(kind, children),
             )
         if not is_affine and form.has_variables:
             self.atoms.append(atom)
@@ -164,6 +171,14 @@ class Forms:
         return self._traits[kind]
 
 
+def _keeps_affine(kind: type, children: list[Form]) -> bool:
+    divides = kind is DivExpression and not children[1].has_variables
+    return (divides or kind in _LINEAR) and all(child.plainly_affine for child in children)
+
+
+#: The commonest affine atoms. A product of two variables is ruled out apart.
+_LINEAR = {AddExpression, NegExpression, MulExpression, Promote, Sum, index, special_index}
+_LINEAR |= {cp.multiply, cp.reshape, cp.transpose}
 _HOLDS_AN_EXPRESSION: dict[type, str] = {
     cp.huber: "M",
     cp.Power: "p",
