@@ -84,6 +84,9 @@ class _Unchecked:
     def __init__(
         self, source: object, shape: object = None, dtype: object = None, copy: bool = False
     ) -> None:
+        if type(source) is type(self) and shape is None:  # as each product makes of its factor
+            other = cast(Sparse, source)
+            source, shape = (other.data, other.indices, other.indptr), other.shape
         if _LIKE_SCIPY and not copy and type(source) is type(shape) is tuple and len(source) == 3:
             (data, indices, starts), (height, width) = source, cast("tuple[int, int]", shape)
             if (dtype is None or dtype == data.dtype) and len(data) == starts[-1]:

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from functools import cached_property
 
 import numpy as np
 
@@ -41,11 +40,8 @@ class PresolvedSearch(Search):
         self.distance_bound = search.distance_bound
         if self._back and search is self._smaller:
             self.model, self.evidence = self._model, self._evidence
-            self.start = self._start
-
-    @cached_property
-    def _start(self) -> Array:
-        return np.nan_to_num(self._presolved.postsolve(self._smaller.start))
+            if self._evidence.best is None:  # only then is the start of any use
+                self.start = np.nan_to_num(self._presolved.postsolve(search.start))
 
     def steps(self) -> Iterator[Array]:
         try:

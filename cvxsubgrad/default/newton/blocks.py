@@ -46,6 +46,9 @@ class Block:
     """Rows that are dense or sparse. What is costly to find out about them is kept."""
 
     def __init__(self, matrix: Matrix, lasting: bool = False) -> None:
+        if lasting and isinstance(matrix, np.ndarray) and matrix.size <= SHORT_CHUNK:
+            # Products with short rows are a third faster by columns, and this copy stays in cache.
+            matrix = np.asfortranarray(matrix) if matrix.shape[1] <= NARROW else matrix
         self.matrix, self.shape, self._lasting = matrix, matrix.shape, lasting
 
     @cached_property
