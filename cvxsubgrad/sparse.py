@@ -169,6 +169,8 @@ def row_lengths(matrix: Sparse) -> Array:
 
 def rows_at(matrix: Sparse, rows: Array) -> Sparse:
     """Return these rows of a CSR matrix."""
+    if not len(rows):
+        return empty(0, matrix.shape[1])
     lengths, starts = row_lengths(matrix)[rows], np.zeros(len(rows) + 1, dtype=int)
     if np.cumsum(lengths, out=starts[1:]).max(initial=0) > _FEW_ENTRIES:
         return matrix[rows]

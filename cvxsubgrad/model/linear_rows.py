@@ -193,7 +193,7 @@ def _needed_equalities(rows: Rows, lower: Array, upper: Array) -> tuple[Array, b
     """Drop equalities that others imply up to rounding, and say if the rest are independent."""
     count, fixed = len(rows.sides), lower == upper
     needed = np.ones(count, dtype=bool)
-    if not count:
+    if not count or (count == 1 and not fixed[rows.matrix.indices].all()):
         return needed, True
     used = np.flatnonzero((largest_entries(rows.matrix, axis=0) > 0) & ~fixed)
     if count * len(used) * min(count, len(used)) > LARGEST_QR:
@@ -201,8 +201,7 @@ def _needed_equalities(rows: Rows, lower: Array, upper: Array) -> tuple[Array, b
     constant = np.where(fixed, lower, 0)
     sides = rows.sides - rows.matrix @ constant
     sizes = np.abs(rows.sides) + abs(rows.matrix) @ np.abs(constant)
-    matrix = dense(rows.matrix[:, used] if len(used) < len(lower) / 2 else rows.matrix)
-    matrix = matrix[:, used] if matrix.shape[1] > len(used) else matrix
+    matrix = dense(rows.matrix[:, used] if len(used) < len(lower) else rows.matrix)
     matrix /= largest_entries(matrix, axis=0)
     lengths = np.linalg.norm(matrix, axis=1)
     lengths[lengths == 0] = 1

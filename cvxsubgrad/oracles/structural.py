@@ -75,8 +75,13 @@ def _indexing(compiler: Compiler, batch: Batch) -> Building:
     return take((yield list(sources.values())), picked.ravel())
 
 
+@builder(Promote)
+def _promotion(compiler: Compiler, batch: Batch) -> Building:
+    return take((yield arguments(batch)), np.arange(len(batch)).repeat(batch[0].size))
+
+
 @builder(
-    *(cp.reshape, cp.transpose, cp.upper_tri, Promote, broadcast_to),
+    *(cp.reshape, cp.transpose, cp.upper_tri, broadcast_to),
     *(diag_mat, diag_vec, Hstack, Vstack, Concatenate),
 )
 def _rearrangement(compiler: Compiler, batch: Batch) -> Building:

@@ -138,6 +138,11 @@ class Smooth(Element):
         self.last_change = np.zeros(self._node.size) + sum(map(times, self._factors, changes))
         return self.last_change
 
+    @property
+    def corrects(self) -> bool:
+        """Whether a prediction may lead it to correct the step."""
+        return self._curvature is not None and self._curvature.excess is not None
+
     def correct(self, least: float) -> bool:
         """Hold the next step back where the last outran the parabola, if that is worth `least`."""
         if self._curvature is None or self._curvature.excess is None or is_number(self._moves):

@@ -234,6 +234,13 @@ class Iterate:
         """The nodes whose slopes enter some curvature: all but those in the objective alone."""
         return {node for m in self.maps if m is not self.objective for node in m.curved.blocks}
 
+    @cached_property
+    def _unheeded(self) -> set[Element]:
+        """Those whose change no prediction needs: all, if they are smooth atoms of f0 alone."""
+        plain = all(isinstance(e, Smooth) and not e.corrects for e in self.nodes.values())
+        affine = not any(rows.maps[0].curved.blocks for rows in self.constraints)
+        return set(self.nodes.values()) if plain and affine else set()
+
     def _root(self, node: Nonlinear) -> Block:
         if node not in self._roots:
             at = Oracle(Affine.of(node), self._variable).affine_part()
@@ -261,10 +268,14 @@ class Iterate:
             each.step = step
         products: dict[Block, Array] = {}
         idle = [each.maps[0] for each in self._held] if rough else []
+        unheeded = self._unheeded if rough else set()
+        idle += [part for element in unheeded for part in element.maps]
         for part in self.maps:
             if part not in idle:
                 part.aim(direction, products)
         for node, element in self._in_order():
+            if element in unheeded:
+                continue
             change = element.change([m.rate + m.of_nodes(changes) for m in element.maps])
             changes |= {} if node is None else {node: change}
         self._responses(moved=True)
