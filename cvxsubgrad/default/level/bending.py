@@ -156,7 +156,11 @@ class Bending:
     @property
     def has_true_prices(self) -> bool:
         """Whether the last step held both kinks and Hessians, so that its multipliers are close."""
-        return self._smooth and self._last is not None and self._last[0] is self._exact
+        return self._smooth and self._was(self._exact)
+
+    def _was(self, kind: Backoff) -> bool:
+        """Whether the last attempt gave a step of this kind."""
+        return self._last is not None and self._last[0] is kind
 
     def attempt(self, now: LevelState) -> Projection:
         """Return the next point with its certificate, or no point to leave the step to others."""
@@ -164,7 +168,7 @@ class Bending:
             return Projection(shorter)
         now = self._followed(now)
         by_level = self._last is None
-        damped = self._last is not None and self._last[0] is self._newton
+        damped = self._was(self._newton)
         self._review(now)
         if math.isnan(self._gap_after_exact):
             self._gap_after_exact = now.gap
@@ -197,8 +201,7 @@ class Bending:
         That is for steps on a Hessian, and once for an exact step with no constraint to weigh.
         """
         start, end = now.last_step.start, now.last_step.end
-        exact = self._last is not None and self._last[0] is self._exact
-        once = exact and not (self._cutbacks or start.constraints.oracle.size)
+        once = self._was(self._exact) and not (self._cutbacks or start.constraints.oracle.size)
         if not (self._last and (self._smooth or once) and now.in_q and now.best is start):
             self._cutbacks = 0
             return None

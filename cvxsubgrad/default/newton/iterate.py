@@ -156,6 +156,11 @@ class Iterate:
         """Whether any atom with a kink is taken as it is."""
         return any(isinstance(e, Smooth) and not node.smooth for node, e in self.nodes.items())
 
+    @cached_property
+    def has_curved_rows(self) -> bool:
+        """Whether any constraint is not affine."""
+        return any(rows.maps[0].curved.blocks for rows in self.rows.values())
+
     def cone_slopes(self) -> dict[int, Array]:
         """At the tip of a second-order cone the point does not tell the slope."""
         return {
@@ -238,8 +243,7 @@ class Iterate:
     def _unheeded(self) -> set[Element]:
         """Those whose change no prediction needs: all, if they are smooth atoms of f0 alone."""
         plain = all(isinstance(e, Smooth) and not e.corrects for e in self.nodes.values())
-        affine = not any(rows.maps[0].curved.blocks for rows in self.constraints)
-        return set(self.nodes.values()) if plain and affine else set()
+        return set(self.nodes.values()) if plain and not self.has_curved_rows else set()
 
     def _root(self, node: Nonlinear) -> Block:
         if node not in self._roots:

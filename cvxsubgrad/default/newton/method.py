@@ -50,7 +50,7 @@ SPENT, SPARE_STEPS = 1e-6, 3
 #: The barrier stays above this many times the last step's error, or the iterates jam on a curve.
 #: Affine constraints have no curve, and so much caution would idle every other step.
 CAUTION, CAUTION_IF_AFFINE = 3.0, 0.5
-#: For the same reason it stays above this share of the step's energy.
+#: Also against jamming, it stays above this share of the step's energy.
 LAG = 0.01
 
 
@@ -169,8 +169,7 @@ class NewtonMethod(Engine):
         primal, dual = (min(room, 1.0) for room in self._room())
         now, reached = products(pairs), products(pairs, primal, dual)
         error = CAUTION * sum(e.error for e in iterate.nodes.values() if isinstance(e, Lengths))
-        curved = any(rows.maps[0].curved.blocks for rows in iterate.rows.values())
-        error += (CAUTION if curved else CAUTION_IF_AFFINE) * self._error
+        error += (CAUTION if iterate.has_curved_rows else CAUTION_IF_AFFINE) * self._error
         target = min(max((reached / now) ** 3 * now, error, LAG * energy), now)
         for pair in pairs:
             # A prediction that is soon blocked says little about the terms of second order.
