@@ -18,8 +18,9 @@ from cvxsubgrad.sparse import Sparse, csr
 
 #: The curvature of `log_det` is a dense matrix of the side to the fourth power.
 LARGEST_SIDE = 40
-#: Over a rise of up to this, exp is as good as a parabola.
-SMALL_EXPONENT = 0.1
+#: A linear prediction of the slopes of exp is poor for the smallest, and may be negative. So each
+#: is taken to grow by at least this share of the factor for their sum, and that by the second.
+LAGGING, LEAST_GROWTH = 0.25, 0.02
 
 
 #: A number, a vector that scales entries, a CSR matrix, or None for 0.
@@ -43,8 +44,11 @@ class Curvature(NamedTuple):
     #: The arguments that must stay positive, since its slope has no limit at 0.
     positive: tuple[int, ...] = ()
     #: The parabola of an entrywise atom predicts a slope for each change of the argument. This
-    #: gives the part of the change that lies beyond where the true slope is that already.
-    excess: Callable[[Array], Array] | None = None
+    #: gives the part of the change that lies beyond where the true slope is that already. Its
+    #: second argument holds the weights of the entries' squares.
+    excess: Callable[[Array, Array], Array] | None = None
+    #: Whether its arguments are pure numbers, over a unit of which its curvature changes.
+    unitless: bool = False
 
 
 def by_group(entries: Array) -> Sparse:
@@ -59,11 +63,10 @@ def _entrywise(second: Callable[[Atom, Array, Array, Array], Array], *positive: 
     return Curvature(squares, positive)
 
 
-def _exp_excess(change: Array) -> Array:
-    """A slope cannot fall by more than itself, so a prediction that it does counts as that."""
-    excess, rising = np.minimum(change + 1, 0), np.flatnonzero(change > SMALL_EXPONENT)
-    excess[rising] = change[rising] - np.log1p(change[rising])
-    return np.asarray(excess)
+def _exp_excess(change: Array, weights: Array) -> Array:
+    """The parabola predicts the slope 1 + change, which exp has at the logarithm of that."""
+    growth = max(1 + float(weights @ change / weights.sum()), LEAST_GROWTH)
+    return np.asarray(change - np.log(np.maximum(1 + change, LAGGING * growth)))
 
 
 def _power(atom: Atom, x: Array, value: Array, slope: Array) -> Array:
@@ -132,20 +135,24 @@ def _log_det(atom: Atom, w: Array, v: Array, g: list[Array], x: Array) -> list[S
 
 
 _BY_ATOM: dict[type, Curvature] = {
-    cp.exp: _entrywise(lambda atom, x, value, slope: value)._replace(excess=_exp_excess),
-    cp.logistic: _entrywise(lambda atom, x, value, slope: slope * np.exp(-value)),
+    cp.exp: _entrywise(lambda atom, x, value, slope: value)._replace(
+        excess=_exp_excess, unitless=True
+    ),
+    cp.logistic: _entrywise(lambda atom, x, value, slope: slope * np.exp(-value))._replace(
+        unitless=True
+    ),
     cp.huber: _entrywise(
         lambda atom, x, value, slope: 2.0 * (np.abs(x) <= cast(cp.huber, atom).M.value)
     ),
     cp.log: _entrywise(lambda atom, x, value, slope: slope * slope, 0),
     cp.log1p: _entrywise(lambda atom, x, value, slope: slope * slope),
     cp.entr: _entrywise(lambda atom, x, value, slope: 1 / x, 0),
-    cp.xexp: _entrywise(lambda atom, x, value, slope: slope + np.exp(x)),
+    cp.xexp: _entrywise(lambda atom, x, value, slope: slope + np.exp(x))._replace(unitless=True),
     cp.Power: _entrywise(_power, 0),
     cp.rel_entr: Curvature(_divergence, (0, 1)),
     cp.kl_div: Curvature(_divergence, (0, 1)),
     cp.quad_over_lin: Curvature(_quotient, (1,)),
-    cp.log_sum_exp: Curvature(_log_sum_exp),
+    cp.log_sum_exp: Curvature(_log_sum_exp, unitless=True),
     cp.Pnorm: Curvature(_norm, (0,)),
     GeoMean: Curvature(_geo_mean, (0,)),
     cp.log_det: Curvature(_log_det),

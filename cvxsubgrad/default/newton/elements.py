@@ -7,6 +7,7 @@ row, and only a system in d is left.
 """
 
 from collections.abc import Iterator, Sequence
+from typing import cast
 
 import numpy as np
 from cvxpy.atoms.atom import Atom
@@ -15,6 +16,7 @@ from cvxsubgrad.arrays import Array, is_number, row_norms
 from cvxsubgrad.default.newton.lowering import Hinge
 from cvxsubgrad.default.newton.maps import Map
 from cvxsubgrad.default.newton.pairs import Pair
+from cvxsubgrad.default.newton.steering import steering_for
 from cvxsubgrad.oracles.curvature import Factor, Square, by_group, curvature_of
 from cvxsubgrad.oracles.nodes import Nonlinear
 from cvxsubgrad.oracles.rules import Scaled
@@ -32,8 +34,8 @@ class Element:
     def __init__(self, maps: Sequence[Map]) -> None:
         self.maps, self.pairs = maps, list[Pair]()
 
-    def begin(self, arguments: Sequence[Array]) -> Array:
-        """Choose the first slacks, and return the output."""
+    def begin(self, arguments: Sequence[Array], reach: float) -> Array:
+        """Choose the first slacks, for entries that may move by `reach`. Return the output."""
         return self.output(arguments)
 
     def output(self, arguments: Sequence[Array], length: float = 0.0) -> Array:
@@ -42,6 +44,9 @@ class Element:
 
     def weigh(self, weights: Array) -> None:
         """Choose the first multipliers."""
+
+    def advance(self, length: float) -> None:
+        """Move whatever state it has beside its pairs."""
 
     def pull(self, weights: Array) -> Sequence[Array | None]:
         """Return the weights on its arguments, given those on its output."""
@@ -91,6 +96,7 @@ class Smooth(Element):
         super().__init__(maps)
         self._node, self._curvature = node, curvature_of(node)
         self._correction: Array | None = None
+        self._steering = steering_for(node)
         self.sign = -1.0 if isinstance(node.atom, Atom) and not node.atom.is_atom_convex() else 1.0
 
     def output(self, arguments: Sequence[Array], length: float = 0.0) -> Array:
@@ -128,15 +134,29 @@ class Smooth(Element):
             shaped = map(np.reshape, self._arguments, self._node.shapes)
             given = (self._node.atom, np.abs(weights), self._value, self._slopes, *shaped)
             self._squares = self._curvature.squares(*given)
+            if self._steering:
+                first, slopes = self._squares[0], cast(Array, self._slopes[0]).ravel()
+                pulls = np.repeat(np.abs(weights), self._node.fan) * slopes
+                bends = self._steering.bends(first.weights, self._arguments, pulls)
+                self._squares[0] = first._replace(weights=bends)
         return self._factors, self._squares
 
     def shift(self, shifts: Sequence[Array | float], target: float) -> Array:
         return np.zeros(self._node.size)
 
     def change(self, changes: Sequence[Array | float]) -> Array:
-        self._moves = np.asarray(changes[0])
+        self._changes, self._moves = changes, np.asarray(changes[0])
         self.last_change = np.zeros(self._node.size) + sum(map(times, self._factors, changes))
         return self.last_change
+
+    def advance(self, length: float) -> None:
+        if self._steering:
+            self._steering.predict(self._changes)
+
+    @property
+    def is_unitless(self) -> bool:
+        """Whether its arguments are pure numbers, for which a change of 1 is large."""
+        return self._curvature is not None and self._curvature.unitless
 
     @property
     def corrects(self) -> bool:
@@ -147,8 +167,10 @@ class Smooth(Element):
         """Hold the next step back where the last outran the parabola, if that is worth `least`."""
         if self._curvature is None or self._curvature.excess is None or is_number(self._moves):
             return False
-        pull = self._squares[0].weights * self._curvature.excess(self._moves)
-        self._correction = pull if pull @ self._moves > least else None
+        pull = self._squares[0].weights * self._curvature.excess(
+            self._moves, self._squares[0].weights
+        )
+        self._correction = pull if np.abs(pull) @ np.abs(self._moves) > least else None
         return self._correction is not None
 
     def release(self) -> float:
@@ -183,9 +205,10 @@ class Hinges(Element):
         super().__init__(maps)
         self._node = node
 
-    def begin(self, arguments: Sequence[Array]) -> Array:
+    def begin(self, arguments: Sequence[Array], reach: float) -> Array:
         margins, tied = arguments[0], self._node.thresholds is not None
-        width = float(margins.std() if tied else np.abs(margins).mean()) or 1.0
+        width = float(margins.std() if tied else np.abs(margins).mean())
+        width = max(width, reach) or 1.0
         # At this t, width / (t - z) + width / t = 1: both products are equal.
         self._margins, height = margins, width + (margins + np.hypot(margins, 2 * width)) / 2
         self._first_shares = width / (height - margins) if tied else 0.5
@@ -269,9 +292,11 @@ class Lengths(Element):
         self._height, self._growth = v + self._root, 1 + v / self._root
         return self._height
 
-    def begin(self, arguments: Sequence[Array]) -> Array:
+    def begin(self, arguments: Sequence[Array], reach: float) -> Array:
         lengths = np.linalg.norm(arguments[0].reshape(self._shape), axis=1)
-        self.pairs = [Pair(np.full(len(lengths), lengths.mean() or 1.0), np.ones(len(lengths)))]
+        self.pairs = [
+            Pair(np.full(len(lengths), max(lengths.mean(), reach) or 1.0), np.ones(len(lengths)))
+        ]
         return self.output(arguments)
 
     def weigh(self, weights: Array) -> None:

@@ -306,9 +306,8 @@ class Iterate:
         for pair in self.pairs:
             pair.slack = pair.slack + primal * pair.slack_step
             pair.dual = pair.dual + dual * pair.dual_step
-        for _, element in self._in_order():
-            if isinstance(element, Lengths):
-                element.advance(dual)
+        for element in self.nodes.values():
+            element.advance(dual)
         for each in self._held:
             each.multipliers = each.multipliers + dual * each.step
 

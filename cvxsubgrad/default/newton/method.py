@@ -45,7 +45,9 @@ WORTH_CORRECTING = 0.2
 NEARLY = 0.5
 #: Up to this many variables a step is cheap enough to spend on a problem that is solved.
 MOST_POLISHED = 100
-#: Below this share of it, the method gives up after this many more steps.
+#: Such steps are taken while a multiplier may still move by this share of the largest.
+SETTLED = 3e-3
+#: Below this share of the tolerance, the method gives up after this many more steps.
 SPENT, SPARE_STEPS = 1e-6, 3
 #: The barrier stays above this many times the last step's error, or the iterates jam on a curve.
 #: Affine constraints have no curve, and so much caution would idle every other step.
@@ -62,7 +64,7 @@ class NewtonMethod(Engine):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self._error, self._polished, self._relative_gap = 0.0, 0, 1.0
-        self._iterate, self._judged = Iterate(task.model), True
+        self._iterate, self._judged, self._drifting = Iterate(task.model), True, False
         own = [part.oracle for part in task.model.f0_parts if not part.presolved]
         self._polishes = task.wants_duals and self._iterate.size <= MOST_POLISHED
         self._bend = diagonal_curvature(own, task.model.size)
@@ -82,7 +84,9 @@ class NewtonMethod(Engine):
             primal, dual, outputs = self._lengths(outputs, sweep, energy)
             if not (primal > 0 and np.isfinite(direction).all()):
                 return
+            earlier, barrier = [r.multipliers for r in iterate.constraints], products(iterate.pairs)
             iterate.advance(direction, primal, dual)
+            self._drifting = self._polishes and self._drift(earlier, barrier) > SETTLED
             gap = self._gap(energy, primal, dual)
             value = float(iterate.objective.value(outputs)[0])
             gaps.note(gap)
@@ -117,8 +121,21 @@ class NewtonMethod(Engine):
     def polishing(self) -> bool:
         """A step or two more give the duals more digits, and often a bound on all of Q."""
         assessment = self.task.evidence.assessment
-        local = self._polishes and self._polished < SPARE_STEPS and assessment.radius < math.inf
-        return local or (self.task.wants_duals and is_blunt(self.task.evidence))
+        gains = self._drifting or assessment.radius < math.inf
+        worthwhile = gains and self._polishes and self._polished < SPARE_STEPS
+        return worthwhile or (self.task.wants_duals and is_blunt(self.task.evidence))
+
+    def _drift(self, earlier: list[Array], barrier: float) -> float:
+        """The share by which the multipliers may still move, given those before the last step.
+
+        Those of a row that barely binds settle only like the square root of the barrier.
+        """
+        now = [rows.multipliers for rows in self._iterate.constraints]
+        largest = max((float(np.abs(own).max()) for own in now), default=0.0)
+        if not (largest and barrier):
+            return 0.0
+        moved = max(float(np.abs(new - old).max()) for new, old in zip(now, earlier, strict=True))
+        return moved / largest * math.sqrt(products(self._iterate.pairs) / barrier)
 
     @property
     def _x(self) -> Array:

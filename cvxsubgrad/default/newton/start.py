@@ -1,11 +1,12 @@
 """A first iterate that is well inside its bounds, with slacks and multipliers of the right size."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from cvxsubgrad.arrays import Array, median, root_mean_square
-from cvxsubgrad.default.newton.elements import Equalities, Inequalities, balancing
+from cvxsubgrad.default.newton.elements import Equalities, Inequalities, Smooth, balancing
 from cvxsubgrad.default.newton.iterate import Iterate
 from cvxsubgrad.default.newton.lowering import Hinge
 from cvxsubgrad.default.newton.maps import Map
@@ -14,6 +15,9 @@ from cvxsubgrad.oracles.affine import Node
 
 #: A start moves off a kink by up to this share of its natural lengths.
 NUDGE = 1e-2
+#: A kink is first rounded over at least this share of how far its argument may move. A penalty
+#: starts on its kinks, and a narrow barrier there would cut every step short.
+WIDTH = 0.5
 
 
 def lengths_at(iterate: Iterate, box: SimpleSet, x: Array) -> Array:
@@ -29,6 +33,11 @@ def lengths_at(iterate: Iterate, box: SimpleSet, x: Array) -> Array:
     lengths = _longest(equalities, iterate.size, together=1.0)
     lengths *= max([1.0, *(_shortfall(part, lengths) for part in equalities)])
     lengths = np.where(lengths > 0, lengths, _longest(others, iterate.size, together=0.5))
+    for element in iterate.nodes.values():
+        if isinstance(element, Smooth) and element.is_unitless:
+            # Under exp, a start that is hundreds of units inside a bound would never come back.
+            most = _longest(element.maps, iterate.size, together=0.5, least=1.0)
+            lengths = np.where((most > 0) & ((lengths == 0) | (lengths > most)), most, lengths)
     lengths = np.maximum(lengths, np.abs(iterate.point) / 10)
     known = lengths[lengths > 0]
     lengths[lengths == 0] = median(known) if len(known) else 1.0
@@ -37,15 +46,19 @@ def lengths_at(iterate: Iterate, box: SimpleSet, x: Array) -> Array:
     return lengths
 
 
-def _longest(maps: Sequence[Map], size: int, together: float) -> Array:
-    """The effects of n coordinates add up like n to the power `together`."""
+def _longest(maps: Sequence[Map], size: int, together: float, least: float = 0.0) -> Array:
+    """The effects of n coordinates add up like n to the power `together`.
+
+    The entries of each map count as being at least `least` large.
+    """
     lengths = np.zeros(size)
     for part in maps:
         if part.slopes is not None:
             scale, block = part.slopes
             columns = block.column_lengths
             count = 1 if block.is_diagonal else np.count_nonzero(columns) ** together
-            typical = root_mean_square(part.linear / scale) * part.size**0.5
+            typical = max(root_mean_square(part.linear / scale), least / _typical(scale))
+            typical *= part.size**0.5
             lengths = np.maximum(lengths, np.where(columns > 0, typical / columns / count, 0))
     return lengths
 
@@ -72,7 +85,8 @@ def begin(iterate: Iterate, box: SimpleSet, x: Array, lengths: Array) -> float:
             point = iterate.point.copy()
             point[node.thresholds] += balancing(element.maps[0].value(outputs), node)
             iterate.place(point)
-        outputs[node] = element.begin([part.value(outputs) for part in element.maps])
+        arguments = [part.value(outputs) for part in element.maps]
+        outputs[node] = element.begin(arguments, WIDTH * _reach(element.maps[0], lengths))
     by_slope = np.linalg.norm(iterate.weights(first=True, rows=False).slope() * lengths)
     cost = float(max(_spread(iterate.objective, outputs, lengths)[0], by_slope)) or 1.0
     for rows in iterate.constraints:
@@ -82,6 +96,19 @@ def begin(iterate: Iterate, box: SimpleSet, x: Array, lengths: Array) -> float:
             rows.start(rows.values, np.where(spread > 0, spread, 1.0), cost)
     iterate.weights(first=True)
     return cost
+
+
+def _reach(part: Map, lengths: Array) -> float:
+    """How far a typical entry of the linear part may move. That takes no pass over the data."""
+    if part.slopes is None:
+        return 0.0
+    scale, block = part.slopes
+    moves = float(np.linalg.norm(block.column_lengths * lengths))
+    return _typical(scale) * moves / math.sqrt(part.size)
+
+
+def _typical(scale: Array | float) -> float:
+    return root_mean_square(np.atleast_1d(scale))
 
 
 def _spread(part: Map, outputs: dict[Node, Array], lengths: Array) -> Array:
