@@ -45,6 +45,11 @@ class Element:
     def weigh(self, weights: Array) -> None:
         """Choose the first multipliers."""
 
+    def hold(self) -> None:
+        """After `linearise`, have a step towards the target 0 leave its products as they are."""
+        for pair in self.pairs:
+            pair.correction = pair.slack * pair.dual
+
     def advance(self, length: float) -> None:
         """Move whatever state it has beside its pairs."""
 
@@ -237,6 +242,11 @@ class Hinges(Element):
         self._share = stiff * self.compliance
         self._bend, self._residual = self._share * other, self._margins + above.slack - zero.slack
         return [self._share], [Square([1.0], self._bend)]
+
+    def hold(self) -> None:
+        """What overrun rows have left in the slacks stays too, since no cut depends on it."""
+        super().hold()
+        self._residual = np.zeros(self._node.size)
 
     def shift(self, shifts: Sequence[Array | float], target: float) -> Array:
         self._excesses = [pair.excess(target) for pair in self.pairs]

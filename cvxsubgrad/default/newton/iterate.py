@@ -185,11 +185,13 @@ class Iterate:
             rows.values = rows.maps[0].value(outputs, length)
         return outputs
 
-    def weights(self, first: bool = False, rows: bool = True) -> Sweep:
+    def weights(
+        self, first: bool = False, rows: Sequence[Inequalities | Equalities] | None = None
+    ) -> Sweep:
         """Sweep the Lagrangian backwards. The `first` time, the nodes choose their multipliers."""
         sweep = Sweep(self.size)
         sweep.add([self.objective], [np.ones(1)])
-        for each in self.constraints if rows else ():
+        for each in self.constraints if rows is None else rows:
             sweep.add(each.maps, [each.multipliers])
         for node, element in reversed(self.nodes.items()):
             weights = sweep.on_nodes.setdefault(node, np.zeros(node.size))

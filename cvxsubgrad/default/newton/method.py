@@ -7,26 +7,23 @@ judge draws the bound from that.
 
 import math
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 
 from cvxsubgrad.arrays import EPS, Array
 from cvxsubgrad.certify.bound import CANCELLED, REACH
-from cvxsubgrad.certify.certificate import Certificate
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.default.accuracy import is_blunt, wanted_gap
 from cvxsubgrad.default.engine import Engine, Task
 from cvxsubgrad.default.level.interior import interior_point
 from cvxsubgrad.default.level.step_control import Halving
-from cvxsubgrad.default.newton.elements import Equalities, Lengths, Smooth, transposed
+from cvxsubgrad.default.newton.certificate import lagrangian_cut
+from cvxsubgrad.default.newton.elements import Equalities, Lengths, Smooth
 from cvxsubgrad.default.newton.iterate import Iterate, Sweep
 from cvxsubgrad.default.newton.pairs import TO_BOUNDARY, products, to_zero
 from cvxsubgrad.default.newton.start import begin, lengths_at
-from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.oracles.affine import Node
 from cvxsubgrad.oracles.quadratics import diagonal_curvature
-from cvxsubgrad.oracles.sensitivity import perturbation_slopes
 
 #: A step goes this share of the way to the edge of a domain.
 TO_EDGE = 0.9
@@ -42,7 +39,7 @@ LONGEST = 1e6
 #: A step is corrected where a slope outgrows its parabola, if that is this share of its energy.
 WORTH_CORRECTING = 0.2
 #: The judge is asked once the method's own estimate of the gap is this share of the tolerance.
-NEARLY = 0.5
+NEARLY = 0.9
 #: Up to this many variables a step is cheap enough to spend on a problem that is solved.
 MOST_POLISHED = 100
 #: Such steps are taken while a multiplier may still move by this share of the largest.
@@ -76,11 +73,11 @@ class NewtonMethod(Engine):
         if softest is None:
             return
         self._offer_point()
-        outputs, spent, before, waited = iterate.evaluate(), 0, math.inf, False
+        outputs, spent, before, closing = iterate.evaluate(), 0, math.inf, False
         while gaps.steps <= task.stage.patience:
             sweep = iterate.weights()
             iterate.factor(sweep.on_nodes, softest * max(self._relative_gap, EPS) ** 2)
-            direction, energy = self._aim(sweep)
+            direction, energy = self._close(sweep) if closing else self._aim(sweep)
             primal, dual, outputs = self._lengths(outputs, sweep, energy)
             if not (primal > 0 and np.isfinite(direction).all()):
                 return
@@ -98,15 +95,10 @@ class NewtonMethod(Engine):
             charge = 0.0 if iterate.pairs else _charge(energy, before, value)
             stalling, before = gaps.steps == task.stage.patience // 2, energy
             ripe = max(gap, charge) <= NEARLY * self._allowed(value)
-            # The judge is spared a slope that one more step, which polishing would take, cancels.
-            if (
-                ripe
-                and self._polishes
-                and not (waited or task.watched)
-                and charge > CANCELLED * abs(value)
-            ):
-                ripe, waited = False, True
-            if ripe or stalling or spent:
+            # One more step costs less than a judge who must weigh that slope, and may refuse it.
+            closes = bool(iterate.pairs) or self._polishes
+            closing = ripe and closes and not closing and self._leaks(value)
+            if (ripe and not closing) or stalling or spent:
                 self.finish()
             elif task.watched:
                 self._offer_point()
@@ -156,7 +148,7 @@ class NewtonMethod(Engine):
         for _ in range(2):
             if x is None:
                 break
-            lengths = lengths_at(iterate, box, x)
+            self._natural_lengths = lengths = lengths_at(iterate, box, x)
             self._cost = begin(iterate, box, x, lengths)
             positive = (part.linear > 0 for e in self._smooth.values() for part in e.positive)
             finite = all(np.isfinite(v).all() for v in iterate.evaluate().values())
@@ -179,6 +171,21 @@ class NewtonMethod(Engine):
             if energy > 0:
                 return direction, energy
         return iterate.aim(sweep, target, gap) if pairs or corrected else found
+
+    def _leaks(self, value: float) -> bool:
+        """Whether a slope is left that neither a bound nor a square stops."""
+        iterate, model = self._iterate, self.task.model
+        rows = [each for each in iterate.constraints if each not in iterate.bounds]
+        slope = iterate.weights(rows=rows).slope()[: model.size]
+        endless = np.isinf(model.simple_set.room_downhill(self._x, slope)) & (self._bend == 0)
+        falls = (slope * self._natural_lengths[: model.size])[endless]
+        return bool(REACH * np.linalg.norm(falls) > CANCELLED * abs(value))
+
+    def _close(self, sweep: Sweep) -> tuple[Array, float]:
+        """Aim only at cancelling the slope. So short a step is taken whole, and does cancel it."""
+        for element in (*self._iterate.nodes.values(), *self._iterate.constraints):
+            element.hold()
+        return self._iterate.aim(sweep, 0.0, self._relative_gap)
 
     def _target(self, energy: float) -> float:
         """Set the pairs' corrections from the prediction, and return the product to aim at."""
@@ -264,63 +271,13 @@ class NewtonMethod(Engine):
     def finish(self) -> None:
         if not self._judged:
             self._judged, point = True, self._offer_point()
-            if math.isfinite(point.value) and (certificate := self._certificate(point)):
+            if math.isfinite(point.value) and (
+                certificate := lagrangian_cut(self._iterate, point, self._bend)
+            ):
                 self.task.evidence.offer_certificate(certificate, self.task.model)
-
-    def _certificate(self, point: Point) -> Certificate | None:
-        """The Lagrangian, with a cut in place of each atom."""
-        iterate, model = self._iterate, self.task.model
-        iterate.place(np.append(point.x, iterate.point[model.size :]))
-        lows, slopes, sweep = dict[Node, Array](), {}, Sweep(iterate.size)
-        for node, element in iterate.nodes.items():
-            lows[node], slopes[node] = element.minorant([m.value(lows) for m in element.maps])
-        value = float(iterate.objective.value(lows)[0]) - point.rounding
-        sweep.add([iterate.objective], [np.ones(1)])
-        weights = np.zeros(model.translation.row_count)
-        for part, rows in iterate.rows.items():
-            weights[part.rows] = rows.multipliers
-            value += float(rows.multipliers @ rows.maps[0].value(lows))
-            sweep.add(rows.maps, [rows.multipliers])
-        on_equalities = np.zeros(0)
-        for rows in iterate.equalities:
-            on_equalities = rows.multipliers
-            value += float(on_equalities @ model.simple_set.residuals(point.x))
-            sweep.add(rows.maps, [on_equalities])
-        for node, element in reversed(iterate.nodes.items()):
-            own = sweep.on_nodes.get(node, 0.0)
-            # The absolute value of a convex atom can turn its weight round, and its cut with it.
-            if np.min(element.sign * own) < -EPS * np.max(np.abs(own)):
-                return None
-            sweep.add(element.maps, [transposed(factor, own) for factor in slopes[node]])
-        owners, signs = model.functional.owners(np.arange(model.constraints.size))
-        weights = np.maximum(signs * weights[owners], 0)
-        used = np.flatnonzero(weights)
-        value -= float(weights[used] @ point.functional.errors[used])
-        blocks = sweep.on_blocks.items()
-        terms = sum((b.terms(w) for b, w in blocks), np.zeros(iterate.size))
-        value -= 4 * EPS * float(terms @ np.abs(iterate.point))
-        multipliers = Multipliers(
-            used,
-            weights[used],
-            [point.x] * len(used),
-            cone_slopes=iterate.cone_slopes(),
-            equalities=on_equalities,
-            sensitivity=partial(_sensitivity, sweep),
-        )
-        # Squares in f0 lift the cut to a parabola, whose tangent at its lowest point is flat.
-        slope, bend = sweep.slope()[: model.size], self._bend
-        move = model.simple_set.clip(point.x - np.where(bend > 0, slope / bend, 0)) - point.x
-        value += float((slope + bend * move / 2) @ move)
-        terms = terms[: model.size] + bend * np.abs(move)
-        return Certificate(point.x + move, value, slope + bend * move, multipliers, terms)
 
 
 def _charge(energy: float, before: float, value: float) -> float:
     """What the judge will charge for the next slope, if the energies are falling quadratically."""
     fall = min(energy / before, 1.0) if before > 0 else 0.0
     return REACH * abs(fall) * math.sqrt(abs(energy * value))
-
-
-def _sensitivity(sweep: Sweep) -> Array | float:
-    slopes = (perturbation_slopes(m.at_origin, [(m.affine, seed)]) for m, seed in sweep.on_maps)
-    return sum(slopes, 0.0)
