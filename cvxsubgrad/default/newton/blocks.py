@@ -23,7 +23,7 @@ from cvxsubgrad.arrays import (
 from cvxsubgrad.oracles.affine import DENSE_SHARE, SMALL_BLOCK, Diagonal
 from cvxsubgrad.oracles.rewiring import compact
 from cvxsubgrad.sparse import Sparse, csr, is_sparse, row_lengths
-from cvxsubgrad.threads import one_thread
+from cvxsubgrad.threads import NARROW, is_narrow, one_thread
 
 #: The stiffest are this share of the rows, and no fewer than this many for each variable.
 STIFF_SHARE, STIFF_PER_VARIABLE = 1 / 8, 1.25
@@ -33,8 +33,6 @@ MOST_PAIRS = 12_000_000
 BLAS_ADVANTAGE = 60
 #: Dense rows are scaled and multiplied this many at a time, or short ones this many entries.
 CHUNK_ROWS, SHORT_CHUNK = 2_000, 250_000
-#: Up to this side, J' D J takes about a third longer on two threads than on one.
-NARROW = 64
 
 
 def scaled(scale: Array | float, values: Array) -> Array:
@@ -153,8 +151,7 @@ class Block:
             lengths = row_lengths(self.matrix).astype(float)
             if BLAS_ADVANTAGE * (lengths @ lengths) < count * size**2 / 2:
                 return dense(self.transpose @ scale_rows(self.matrix, weights))
-        narrow = size <= NARROW and count * size > CHUNK_ENTRIES
-        with one_thread() if narrow else nullcontext():
+        with one_thread() if is_narrow(count, size) else nullcontext():
             return self._gram_by_blas(weights, precision)
 
     def _gram_by_blas(self, weights: Array, precision: type) -> Array:

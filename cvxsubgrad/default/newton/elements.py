@@ -137,12 +137,13 @@ class Smooth(Element):
         self._squares: list[Square] = []
         if self._curvature is not None:
             shaped = map(np.reshape, self._arguments, self._node.shapes)
-            given = (self._node.atom, np.abs(weights), self._value, self._slopes, *shaped)
+            sizes = np.abs(weights)
+            given = (self._node.atom, sizes, self._value, self._slopes, *shaped)
             self._squares = self._curvature.squares(*given)
             if self._steering:
                 first, slopes = self._squares[0], cast(Array, self._slopes[0]).ravel()
-                pulls = np.repeat(np.abs(weights), self._node.fan) * slopes
-                bends = self._steering.bends(first.weights, self._arguments, pulls)
+                each = np.repeat(sizes, self._node.fan) if self._node.fan > 1 else sizes
+                bends = self._steering.bends(first.weights, each, self._arguments, slopes)
                 self._squares[0] = first._replace(weights=bends)
         return self._factors, self._squares
 

@@ -7,6 +7,7 @@ judge draws the bound from that.
 
 import math
 from collections.abc import Iterator
+from contextlib import nullcontext
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from cvxsubgrad.default.newton.pairs import TO_BOUNDARY, products, to_zero
 from cvxsubgrad.default.newton.start import begin, lengths_at
 from cvxsubgrad.oracles.affine import Node
 from cvxsubgrad.oracles.quadratics import diagonal_curvature
+from cvxsubgrad.threads import is_narrow, one_thread
 
 #: A step goes this share of the way to the edge of a domain.
 TO_EDGE = 0.9
@@ -68,6 +70,16 @@ class NewtonMethod(Engine):
         self._smooth = {n: e for n, e in self._iterate.nodes.items() if isinstance(e, Smooth)}
 
     def steps(self) -> Iterator[Array]:
+        steps, size = self._steps(), self._iterate.size
+        narrow = is_narrow(max(part.size for part in self._iterate.maps), size)
+        while True:
+            with one_thread() if narrow else nullcontext():  # but not for the user's callback
+                x = next(steps, None)
+            if x is None:
+                return
+            yield x
+
+    def _steps(self) -> Iterator[Array]:
         task, iterate, gaps = self.task, self._iterate, Halving()
         softest = self._begin()
         if softest is None:
@@ -83,7 +95,8 @@ class NewtonMethod(Engine):
                 return
             earlier, barrier = [r.multipliers for r in iterate.constraints], products(iterate.pairs)
             iterate.advance(direction, primal, dual)
-            self._drifting = self._polishes and self._drift(earlier, barrier) > SETTLED
+            if self._polishes and not closing:
+                self._drifting = self._drift(earlier, barrier) > SETTLED
             gap = self._gap(energy, primal, dual)
             value = float(iterate.objective.value(outputs)[0])
             gaps.note(gap)
@@ -96,8 +109,8 @@ class NewtonMethod(Engine):
             stalling, before = gaps.steps == task.stage.patience // 2, energy
             ripe = max(gap, charge) <= NEARLY * self._allowed(value)
             # One more step costs less than a judge who must weigh that slope, and may refuse it.
-            closes = bool(iterate.pairs) or self._polishes
-            closing = ripe and closes and not closing and self._leaks(value)
+            closes = not closing if iterate.pairs else self._polishes and not spent
+            closing = ripe and closes and self._leaks(value)
             if (ripe and not closing) or stalling or spent:
                 self.finish()
             elif task.watched:

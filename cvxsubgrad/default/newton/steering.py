@@ -1,8 +1,8 @@
-"""Curvature as a primal-dual method has it, for the atoms on which Newton's own steps do badly.
+"""Changes the curvature of those atoms on which Newton's own steps do badly.
 
-Each entry remembers the slope that the last step predicted for it, even if that step was cut short.
-Where the true slope differs, the entry's curvature is changed so that the next step does not repeat
-the mistake (Chan, Golub and Mulet). At a solution the two slopes agree, and nothing is changed.
+Each entry remembers where the last step would have sent it, even if that step was cut short. If its
+parabola is no guide that far, it is stiffened, so that the next step does not repeat the mistake.
+Near a solution the steps are short, and the true curvature is left.
 """
 
 from collections.abc import Sequence
@@ -19,15 +19,15 @@ SOFTEST = 0.3
 
 
 class BesideEdge:
-    """For a slope like z^-steepness. An entry that was sent over the edge stiffens at once."""
+    """For a slope like z^-steepness. The predicted slope enters, as in a primal-dual method."""
 
     def __init__(self, steepness: float, place: int = 0) -> None:
         self._steepness, self._place = steepness, place
         self._expected: Array | None = None
 
-    def bends(self, true: Array, arguments: Sequence[Array], pulls: Array) -> Array:
+    def bends(self, true: Array, weights: Array, at: Sequence[Array], slopes: Array) -> Array:
         """Return what stands for the `true` curvatures."""
-        self._at = arguments[self._place]
+        self._at = at[self._place]
         self._slopes = self._at**-self._steepness
         shares = 1.0 if self._expected is None else self._expected / self._slopes
         self._factors = np.fmax(shares, SOFTEST)
@@ -40,23 +40,24 @@ class BesideEdge:
 
 
 class AcrossZero:
-    """For an even function that flattens. An entry that was sent past 0 gets the chord's curvature.
+    """For a function that flattens on both sides. An entry sent to 0 gets its chord's curvature.
 
-    The first step is thus one of reweighted least squares.
+    All start with that, so the first step is one of reweighted least squares.
     """
 
-    def __init__(self) -> None:
-        self._expected: Array | float = 0.0
+    def __init__(self, slope_at_zero: float = 0.0) -> None:
+        self._slope_at_zero = slope_at_zero
+        self._shares: Array | float = 1.0
 
-    def bends(self, true: Array, arguments: Sequence[Array], pulls: Array) -> Array:
-        """Return what stands for the `true` curvatures. `pulls` are the weighted slopes."""
-        missed = np.fmin(np.fmax(1 - self._expected / pulls, 0), 2)
-        self._pulls, self._bends = pulls, true + missed * np.fmax(pulls / arguments[0] - true, 0)
-        return np.asarray(self._bends)
+    def bends(self, true: Array, weights: Array, at: Sequence[Array], slopes: Array) -> Array:
+        """Return what stands for the `true` curvatures, which have these weights in them."""
+        self._at = at[0]
+        chords = weights * (slopes - self._slope_at_zero) / self._at
+        return np.asarray(true + self._shares * np.fmax(chords - true, 0))
 
     def predict(self, moves: Sequence[Array | float]) -> None:
-        """Note where these changes of the arguments would take the slopes."""
-        self._expected = self._pulls + self._bends * moves[0]
+        """Note how much of the way to 0 these changes of the arguments go."""
+        self._shares = np.fmin(np.fmin(moves[0] / self._at, 0) ** 2, 1)
 
 
 def steering_for(node: Nonlinear) -> BesideEdge | AcrossZero | None:
@@ -66,6 +67,8 @@ def steering_for(node: Nonlinear) -> BesideEdge | AcrossZero | None:
         return BesideEdge(1 - p) if p < 1 else AcrossZero()
     if isinstance(atom, cp.huber) or (isinstance(atom, cp.Pnorm) and 1 < atom.p < 2):
         return AcrossZero()
+    if isinstance(atom, cp.logistic):
+        return AcrossZero(slope_at_zero=0.5)
     if isinstance(atom, cp.kl_div | cp.rel_entr) and not node.inputs[0].reach:
         return BesideEdge(1.0, place=1)
     return BesideEdge(1.0) if isinstance(atom, cp.log) else None

@@ -74,8 +74,13 @@ def _exp(atom: Atom, x: Array) -> tuple[Array, ...]:
 def _logistic(atom: Atom, x: Array) -> tuple[Array, ...]:
     # In place, since on a long vector each temporary costs as much as the exponential.
     small = np.copysign(x, -1.0)
-    value, slope = np.log1p(np.exp(small, out=small)), np.maximum(small, x > 0)
-    slope /= np.add(small, 1, out=small)
+    total = 1 + np.exp(small, out=small)
+    slope = np.maximum(small, x > 0)
+    slope /= total
+    # log1p takes thrice as long as log, to which the second term restores what the sum lost.
+    value = np.log(total)
+    small -= total - 1
+    value += np.divide(small, total, out=small)
     value += np.maximum(x, 0, out=small)
     return value, slope
 
