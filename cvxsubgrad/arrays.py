@@ -46,6 +46,8 @@ def has_lone_entries(matrix: Matrix) -> bool:
     """Return whether no row has two nonzeros."""
     if is_sparse(matrix) and matrix.format == "csr" and row_lengths(matrix).max(initial=0) <= 1:
         return True
+    if isinstance(matrix, np.ndarray) and np.count_nonzero(matrix[:1]) > 1:
+        return False
     return bool(((matrix != 0).sum(axis=1) <= 1).all())
 
 
@@ -121,7 +123,10 @@ def column_norms(matrix: Matrix) -> Array:
     if not is_sparse(matrix):
         return np.asarray(np.sqrt(np.einsum("ij,ij->j", matrix, matrix)), dtype=float)
     matrix = csr(matrix)
-    return np.sqrt(np.bincount(matrix.indices, matrix.data.astype(float) ** 2, matrix.shape[1]))
+    squares = csr(
+        (np.square(matrix.data, dtype=float), matrix.indices, matrix.indptr), matrix.shape
+    )
+    return np.asarray(np.sqrt(squares.T @ np.ones(matrix.shape[0])))
 
 
 def root_mean_square(values: Array) -> float:

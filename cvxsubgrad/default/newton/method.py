@@ -44,8 +44,9 @@ WORTH_CORRECTING = 0.2
 NEARLY = 0.9
 #: Up to this many variables a step is cheap enough to spend on a problem that is solved.
 MOST_POLISHED = 100
-#: Such steps are taken while a multiplier may still move by this share of the largest.
-SETTLED = 3e-3
+#: They are taken while a multiplier may still move by a share of the largest: this many times the
+#: root of the tolerance. A tolerance below the second number asks for no more.
+SETTLED, USUAL_GAP = 3.0, 1e-6
 #: Below this share of the tolerance, the method gives up after this many more steps.
 SPENT, SPARE_STEPS = 1e-6, 3
 #: The barrier stays above this many times the last step's error, or the iterates jam on a curve.
@@ -63,7 +64,7 @@ class NewtonMethod(Engine):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self._error, self._polished, self._relative_gap = 0.0, 0, 1.0
-        self._iterate, self._judged, self._drifting = Iterate(task.model), True, False
+        self._iterate, self._judged = Iterate(task.model), True
         own = [part.oracle for part in task.model.f0_parts if not part.presolved]
         self._polishes = task.wants_duals and self._iterate.size <= MOST_POLISHED
         self._bend = diagonal_curvature(own, task.model.size)
@@ -95,8 +96,7 @@ class NewtonMethod(Engine):
                 return
             earlier, barrier = [r.multipliers for r in iterate.constraints], products(iterate.pairs)
             iterate.advance(direction, primal, dual)
-            if self._polishes and not closing:
-                self._drifting = self._drift(earlier, barrier) > SETTLED
+            drifting = self._polishes and not closing and self._drifts(earlier, barrier)
             gap = self._gap(energy, primal, dual)
             value = float(iterate.objective.value(outputs)[0])
             gaps.note(gap)
@@ -107,7 +107,7 @@ class NewtonMethod(Engine):
             spent += gap <= SPENT * self._allowed(value)
             charge = 0.0 if iterate.pairs else _charge(energy, before, value)
             stalling, before = gaps.steps == task.stage.patience // 2, energy
-            ripe = max(gap, charge) <= NEARLY * self._allowed(value)
+            ripe = max(gap, charge) <= NEARLY * self._allowed(value) and not drifting
             # One more step costs less than a judge who must weigh that slope, and may refuse it.
             closes = not closing if iterate.pairs else self._polishes and not spent
             closing = ripe and closes and self._leaks(value)
@@ -126,21 +126,22 @@ class NewtonMethod(Engine):
     def polishing(self) -> bool:
         """A step or two more give the duals more digits, and often a bound on all of Q."""
         assessment = self.task.evidence.assessment
-        gains = self._drifting or assessment.radius < math.inf
-        worthwhile = gains and self._polishes and self._polished < SPARE_STEPS
-        return worthwhile or (self.task.wants_duals and is_blunt(self.task.evidence))
+        local = self._polishes and self._polished < SPARE_STEPS and assessment.radius < math.inf
+        return local or (self.task.wants_duals and is_blunt(self.task.evidence))
 
-    def _drift(self, earlier: list[Array], barrier: float) -> float:
-        """The share by which the multipliers may still move, given those before the last step.
+    def _drifts(self, earlier: list[Array], barrier: float) -> bool:
+        """Whether the multipliers may still move far, given those before the last step.
 
         Those of a row that barely binds settle only like the square root of the barrier.
         """
         now = [rows.multipliers for rows in self._iterate.constraints]
         largest = max((float(np.abs(own).max()) for own in now), default=0.0)
         if not (largest and barrier):
-            return 0.0
+            return False
         moved = max(float(np.abs(new - old).max()) for new, old in zip(now, earlier, strict=True))
-        return moved / largest * math.sqrt(products(self._iterate.pairs) / barrier)
+        fall = math.sqrt(products(self._iterate.pairs) / barrier)
+        share = SETTLED * math.sqrt(max(self.task.evidence.tolerances.gap, USUAL_GAP))
+        return moved * fall > share * largest * (1 - fall)
 
     @property
     def _x(self) -> Array:
