@@ -10,7 +10,13 @@ from dataclasses import dataclass
 import cvxpy as cp
 
 from cvxsubgrad.backends.interruptible import DENSE_RATE, GRACE, SETUP_RATE
-from cvxsubgrad.default.newton.lowering import can_lower, engine_rows, has_barrier, is_smooth
+from cvxsubgrad.default.newton.lowering import (
+    can_lower,
+    engine_rows,
+    has_barrier,
+    is_smooth,
+    links_of,
+)
 from cvxsubgrad.default.newton.system import LARGEST_FACTOR
 from cvxsubgrad.geometry.separable import WeightedL1
 from cvxsubgrad.geometry.simple_set import LARGEST_DIRECT, fits_dense_qp
@@ -112,20 +118,22 @@ def _newton(translation: Translation, options: Options) -> list[Stage]:
     on_data = [part for part in parts + list(held) if not is_data_free(part, size)]
     rows, entries = (sum(part.extent[k] for part in on_data) for k in (0, 1))
     equalities = sum(p.output.size for p in constraints if p.kind == "equality" and not is_bound(p))
+    atoms = [node for part in parts for node in part.oracle.nodes if not node.linear]
+    links = max(map(links_of, atoms), default=0)  # each has its own copy of the data
     if (
-        max(entries, ENTRIES_PER_ROW * rows, equalities * size) > MOST_ENTRIES
+        max(entries * max(links, 1), ENTRIES_PER_ROW * rows, equalities * size) > MOST_ENTRIES
         or equalities > LARGEST_FACTOR
     ):
         return []
-    atoms = [node for part in parts for node in part.oracle.nodes if not node.linear]
     in_cone = any(p.kind == "cone" and p.origin != "model" for p in constraints)
     if not can_lower([part.output for part in parts]) or (in_cone and not has_barrier(atoms)):
         return []
     tall = size <= BENT_VARIABLES and rows >= TALL * size and 2 * entries >= rows * size
     pays = (
         any(_is_curved(part, size) for part in parts)
+        or (links and rows > SPARE_ROWS + size * ROWS_PER_VARIABLE)
         if size <= FEW_VARIABLES or tall
-        else entries >= DATA_PER_VARIABLE * size
+        else entries >= DATA_PER_VARIABLE * size or has_barrier(atoms)
     )
     # A step cannot be stopped. Its main cost is a product of the data with itself.
     in_time = entries * min(size, rows, entries / max(rows, 1)) <= DENSE_RATE * 4 * (

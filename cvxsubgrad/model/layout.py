@@ -57,7 +57,7 @@ class Layout:
         self.size = 0
         for variable in variables:
             self.slots[variable.id] = _slot(variable, self.size)
-            self.size += self.slots[variable.id].size
+            self.size += int(self.slots[variable.id].size)  # a shape may hold integers of NumPy
         # A problem with no variable still runs, on one idle coordinate.
         self.size = max(self.size, 1)
 

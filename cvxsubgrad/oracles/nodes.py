@@ -22,7 +22,7 @@ from cvxsubgrad.arrays import (
     scale_columns,
     stored_entries,
 )
-from cvxsubgrad.oracles.affine import SMALL_BLOCK, Affine, Memory, Node, finite
+from cvxsubgrad.oracles.affine import DENSE_SHARE, SMALL_BLOCK, Affine, Memory, Node, finite
 from cvxsubgrad.oracles.rules import Rule, Scaled, Slope
 from cvxsubgrad.sparse import Sparse, csr, is_sparse, row_lengths
 
@@ -163,8 +163,10 @@ class Product(Node):
             if (row_lengths(seed) == 1).all():
                 return self._rows[seed.indices] * seed.data[:, None]
         row, column = np.divmod(seed.indices, self.columns)
-        if seed.nnz > self.size:  # a sketch: take each column's weights as a row of their own
-            count = seed.shape[0]
+        count = seed.shape[0]
+        # A sketch fills its result, unless the argument has very many columns.
+        if seed.nnz > max(self.size, DENSE_SHARE * count * self.columns):
+            # Take each column's weights as a row of their own.
             own = np.repeat(np.arange(count), row_lengths(seed)) * self.columns + column
             apart = csr((seed.data, (own, row)), (count * self.columns, self.matrix.shape[0]))
             return (

@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.diag import diag_vec
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.quad_form import QuadForm
 
@@ -79,15 +80,21 @@ def _require_room(atom: Atom, coefficients: int) -> None:
     memory.require(BYTES_PER_PRODUCT * coefficients, what, remedy)
 
 
-def _bilinear(batch: Batch, outputs: Array, lefts: Array, rights: Array) -> Building:
-    """Compile the atom whose entry `outputs[k]` gains `left[lefts[k]] * right[rights[k]]`."""
+def _bilinear(
+    batch: Batch, outputs: Array, lefts: Array, rights: Array, factors: list[Batch] | None = None
+) -> Building:
+    """Compile the atom whose entry `outputs[k]` gains `left[lefts[k]] * right[rights[k]]`.
+
+    The two `factors` are its arguments, unless they are given.
+    """
     atom, count = batch[0], len(batch)
+    first, second = factors or (arguments(batch, 0), arguments(batch, 1))
     _require_room(atom, count * np.broadcast(outputs, lefts, rights).size)
     outputs, lefts, rights = (part.ravel() for part in np.broadcast_arrays(outputs, lefts, rights))
     outputs = repeated(outputs, atom.size, count)
-    lefts = repeated(lefts, atom.args[0].size, count)
-    rights = repeated(rights, atom.args[1].size, count)
-    left, right = (yield arguments(batch, 0)), (yield arguments(batch, 1))
+    lefts = repeated(lefts, first[0].size, count)
+    rights = repeated(rights, second[0].size, count)
+    left, right = (yield first), (yield second)
     if not right.blocks:
         left, lefts, right, rights = right, rights, left, lefts
     if left.blocks:
@@ -130,6 +137,13 @@ def _matrix_product(compiler: Compiler, batch: Batch) -> Building:
         *outer, rows, _, columns = np.broadcast_shapes(lefts.shape, rights.shape)
         return (yield from _bilinear(batch, positions((*outer, rows, 1, columns)), lefts, rights))
     lefts_, rights_ = arguments(batch, 0), arguments(batch, 1)
+    varying = second if varies[1] else first
+    if isinstance(varying, diag_vec) and not varying.k and batch[0].size <= varying.size:
+        # It only scales rows or columns, and its square of zeros is never laid out.
+        data, vectors = (lefts_, rights_) if varies[1] else (rights_, lefts_)
+        entries = positions(left_shape if varies[1] else right_shape)
+        scales = positions((1, varying.shape[0]) if varies[1] else (varying.shape[0], 1))
+        return (yield from _bilinear(batch, entries, entries, scales, [data, arguments(vectors)]))
     if varies[1]:
         return (yield from _times_data(compiler, lefts_, left_shape, rights_, False))
     return (yield from _times_data(compiler, rights_, right_shape, lefts_, True))

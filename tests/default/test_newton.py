@@ -33,6 +33,11 @@ def groups(x):
     return cp.reshape(x, (2, SIZE // 2), order="F")
 
 
+def in_rows(entries):
+    """Too many rows for each to get a threshold."""
+    return cp.reshape(cp.hstack([entries, -entries[:90]]), (60, 4), order="F")
+
+
 LOSSES = {
     "l1": lambda x: cp.norm1(A @ x - b),
     "weighted hinge": lambda x: np.arange(ROWS) / ROWS @ cp.pos(1 - cp.multiply(np.sign(b), A @ x)),
@@ -40,6 +45,10 @@ LOSSES = {
     "minimum": lambda x: -cp.sum(cp.minimum(A @ x - b, 1 - A @ x)),
     "minimax": lambda x: cp.norm_inf(A @ x - b),
     "range": lambda x: cp.max(A @ x - b) - cp.min(A @ x - b),
+    "maxima of rows": lambda x: cp.sum(cp.max(in_rows(A @ x - b), axis=1)),
+    "ranges of rows": lambda x: cp.sum(
+        cp.norm(in_rows(A @ x - b), "inf", axis=1) - cp.min(in_rows(A @ x), axis=1) / 2
+    ),
     "tail": lambda x: cp.sum_largest(cp.abs(A @ x - b), 12.5),
     "logistic": lambda x: cp.sum(cp.logistic(cp.multiply(-np.sign(b), A @ x))),
     "huber": lambda x: cp.sum(cp.huber(A @ x - b, 0.5)),

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
+from cvxsubgrad.default.newton.steering import AcrossZero
 from tests.support.compare import METHOD, assert_dual, assert_optimal
 
 rng = np.random.default_rng(0)
@@ -72,3 +73,26 @@ def test_few_steps_reach_the_planted_solution(name, held_by):
         assert_dual(constraint, left)
     assert stats.extra_stats.algorithm == "newton"
     assert stats.num_iters <= most_steps
+
+
+@pytest.mark.parametrize("span", [1e-4, 1.0, 1e5])
+def test_the_optimal_design_for_a_parabola(span):
+    """A third of the runs goes to each end, and a third to the middle."""
+    points, weights = np.vander(np.linspace(0, span, 2_001), 3), cp.Variable(2_001, nonneg=True)
+    information = points.T @ cp.diag(weights) @ points
+    problem = cp.Problem(cp.Maximize(cp.log_det(information)), [cp.sum(weights) == 1])
+    problem.solve(method=METHOD)
+    optimum = 2 * np.log(span**3 / 4) - 3 * np.log(3)
+    assert problem.status == cp.OPTIMAL
+    assert problem.value == pytest.approx(optimum, rel=1e-6)
+    assert problem.solver_stats.extra_stats.bound >= optimum
+    assert_dual(problem.constraints[0], 3.0)
+    assert problem.solver_stats.extra_stats.algorithm == "newton"
+
+
+def test_a_row_that_was_sent_past_zero_gets_the_curvature_of_its_chord():
+    at, steering = np.array([20.0, -20.0, 20.0]), AcrossZero(slope_at_zero=0.5)
+    given = expit(at) * expit(-at), np.ones(3), [at], expit(at)
+    steering.bends(*given)
+    steering.predict([np.array([-500.0, 20.0, 3.0])])
+    np.testing.assert_allclose(steering.bends(*given), [1 / 40, 1 / 40, np.exp(-20)], rtol=1e-6)

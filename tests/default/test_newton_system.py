@@ -84,6 +84,7 @@ def test_repeated_data_acts_as_if_written_out(even):
         (block.pulled(weights), weights @ whole),
         (block.gram(weights, float), whole.T * weights @ whole),
         (block.diagonal(weights), weights @ whole**2),
+        (block.terms(weights, tight=True), weights @ np.abs(whole)),
         (block.across(move), whole**2 @ move),
         (block.mixed(by_row).times(move), by_row @ whole @ move),
         (block.mixed(any_mix).times(move), any_mix @ whole @ move),

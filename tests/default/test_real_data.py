@@ -7,6 +7,7 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
 from sklearn.datasets import load_breast_cancer, load_diabetes, load_digits
 
+from cvxsubgrad import compare_duals
 from cvxsubgrad.oracles.compiler import Compiler
 from tests.support.compare import METHOD, assert_agrees_with_clarabel, assert_same_answer
 
@@ -142,3 +143,33 @@ def test_a_first_slope_that_is_only_rounding():
         return cp.Problem(cp.Minimize(cp.sum(shortfall)), [shortfall >= -X @ w, cp.sum(w) == 1])
 
     assert assert_agrees_with_clarabel(build).solver_stats.num_iters <= 20
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "level"])
+def test_shapes_may_be_integers_of_numpy(algorithm):
+    features, digits = load_digits(return_X_y=True)
+    classes = digits[:150] % 3
+
+    def build():
+        weights = cp.Variable((np.int32(6), classes.max() + 1))
+        scores = features[:150, 18:24] @ weights
+        own = cp.sum(cp.multiply(np.eye(3)[classes], scores))
+        loss = cp.sum(cp.log_sum_exp(scores, axis=1)) - own + cp.sum_squares(weights)
+        return cp.Problem(cp.Minimize(loss), [weights[0] >= 0])
+
+    problem = assert_agrees_with_clarabel(build, algorithm=algorithm)
+    assert "18 coordinates" in str(problem.solver_stats.extra_stats)
+    assert "constraint" in str(compare_duals(problem))
+
+
+def test_a_hinge_for_several_classes_takes_few_steps():
+    features, digits = load_digits(return_X_y=True)
+    wanted = np.eye(4)[digits[:400] % 4]
+
+    def build():
+        weights = cp.Variable((16, 4))
+        scores = features[:400, 18:34] @ weights
+        loss = cp.sum(cp.max(scores + 1 - wanted, axis=1)) - cp.sum(cp.multiply(wanted, scores))
+        return cp.Problem(cp.Minimize(loss + cp.sum_squares(weights)), [weights[0] >= 0])
+
+    assert assert_agrees_with_clarabel(build).solver_stats.num_iters <= 40

@@ -22,6 +22,7 @@ WITH_A_PARAMETER = {
     "stack of matrices": ((2, 2, 3), lambda p: p @ X),
     "expression of it": ((4,), lambda p: (cp.exp(p) / cp.sum(p)) @ x + cp.norm(p)),
     "times data": ((4,), lambda p: cp.norm_inf((TALL @ cp.diag(p)) @ x)),
+    "times a diagonal": ((3, 4), lambda p: p @ cp.diag(x)),
     "times sparse data": ((), lambda p: (p * SPARSE) @ x),
     "huber": ((), lambda p: cp.huber(x, p)),
     "maximum": ((), lambda p: cp.maximum(x, p)),
@@ -77,6 +78,11 @@ def test_large_matrix_is_used_where_it_lies():
     product = TALL @ x
     (node,) = Compiled(product).oracle.nodes
     assert isinstance(node, Product) and np.shares_memory(node.matrix, product.args[0].value)
+
+
+def test_a_diagonal_of_weights_is_never_laid_out():
+    data, weights = np.random.default_rng(0).normal(size=(500, 3)), cp.Variable(500)
+    assert Compiled(data.T @ cp.diag(weights) @ data).oracle.width <= data.size
 
 
 def test_infinite_limit_spoils_no_other_entry():

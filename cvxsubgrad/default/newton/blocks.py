@@ -22,7 +22,7 @@ from cvxsubgrad.arrays import (
 )
 from cvxsubgrad.oracles.affine import DENSE_SHARE, SMALL_BLOCK, Diagonal
 from cvxsubgrad.oracles.rewiring import compact
-from cvxsubgrad.sparse import Sparse, csr, is_sparse, row_lengths
+from cvxsubgrad.sparse import Sparse, csr, is_sparse, row_lengths, rows_at
 from cvxsubgrad.threads import NARROW, is_narrow, one_thread
 
 #: The stiffest are this share of the rows, and no fewer than this many for each variable.
@@ -132,13 +132,16 @@ class Block:
         """The Euclidean length of each column."""
         return column_norms(self.matrix)
 
-    def terms(self, weights: Array) -> Array:
-        """Bound the size of the terms in each entry of J' weights."""
+    def terms(self, weights: Array, tight: bool = False) -> Array:
+        """Bound the size of the terms in each entry of J' weights. A `tight` bound takes a pass."""
         if self._scales is not None:
             return np.abs(self._scaled(weights))
-        if not is_sparse(self.matrix):
+        if is_sparse(self.matrix):
+            return np.asarray(magnitudes(self.transpose) @ np.abs(weights))
+        if not tight:
             return np.asarray(self.column_lengths * np.linalg.norm(weights))
-        return np.asarray(magnitudes(self.transpose) @ np.abs(weights))
+        chunks = zip(row_chunks(self.matrix), row_chunks(self.matrix, weights), strict=True)
+        return np.asarray(sum(np.abs(own) @ np.abs(rows) for rows, own in chunks))
 
     def gram(self, weights: Array, precision: type) -> Array:
         """Return J' D J."""
@@ -265,13 +268,23 @@ class Repeated(Block):
     def column_lengths(self) -> Array:
         return np.sqrt(self.diagonal(np.ones(self.shape[0])))
 
-    def terms(self, weights: Array) -> Array:
-        return abs(self._inner).T @ self._by_column(self._data.terms, weights).ravel()
+    def terms(self, weights: Array, tight: bool = False) -> Array:
+        own = self._by_column(lambda column: self._data.terms(column, tight), weights)
+        return abs(self._inner).T @ own.ravel()
 
     def gram(self, weights: Array, precision: type) -> Array:
         grams = self._by_column(lambda own: self._data.gram(own, precision), weights)
-        inners = (self._inner[k :: self._width] for k in range(self._width))
-        return np.asarray(sum(own.T @ (grams[..., k] @ own) for k, own in enumerate(inners)))
+        total = np.zeros((self.shape[1],) * 2)
+        for k, (used, own) in enumerate(self._parts):
+            total[np.ix_(used, used)] += own @ (own @ grams[..., k]).T
+        return total
+
+    @cached_property
+    def _parts(self) -> list[tuple[Array, Sparse]]:
+        """For each column of V, the coordinates that it depends on, and their slopes by rows."""
+        inners = [csr(self._inner[k :: self._width].T) for k in range(self._width)]
+        used = [np.flatnonzero(row_lengths(own)) for own in inners]
+        return [(places, rows_at(own, places)) for places, own in zip(used, inners, strict=True)]
 
 
 def stored(matrix: Matrix) -> Matrix:

@@ -13,6 +13,9 @@ from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.oracles.affine import Node
 from cvxsubgrad.oracles.sensitivity import perturbation_slopes
 
+#: A rounding error of this share of the terms is not worth a pass that might show it to be less.
+SPARED = 1e-11
+
 
 def lagrangian_cut(iterate: Iterate, point: Point, bend: Array) -> Certificate | None:
     """Put a cut in place of each atom. `bend` is the diagonal of f0's own squares."""
@@ -43,9 +46,13 @@ def lagrangian_cut(iterate: Iterate, point: Point, bend: Array) -> Certificate |
     weights = np.maximum(signs * weights[owners], 0)
     used = np.flatnonzero(weights)
     value -= float(weights[used] @ point.functional.errors[used])
-    blocks = sweep.on_blocks.items()
-    terms = sum((b.terms(w) for b, w in blocks), np.zeros(iterate.size))
-    value -= 4 * EPS * float(terms @ np.abs(iterate.point))
+    for tight in (False, True):  # the cheap bound is far too high for rows in unlike units
+        blocks = sweep.on_blocks.items()
+        terms = sum((b.terms(w, tight) for b, w in blocks), np.zeros(iterate.size))
+        rounding = 4 * EPS * float(terms @ np.abs(iterate.point))
+        if rounding <= SPARED * point.size:
+            break
+    value -= rounding
     multipliers = Multipliers(
         used,
         weights[used],

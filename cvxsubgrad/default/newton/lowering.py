@@ -1,7 +1,8 @@
 """Restates a model with one kind of kink, the hinge max(0, z), and smooth atoms.
 
 The sum of the k largest entries is the least of k t + sum(max(0, z - t)). Each such threshold t is
-one more coordinate, after those of x.
+one more coordinate, after those of x. Maxima of many short rows would need too many, and become
+chains of max(a, b) = b + max(0, a - b).
 """
 
 from dataclasses import dataclass
@@ -15,14 +16,15 @@ from cvxsubgrad.oracles.affine import Affine, Node, add, as_sparse, stack
 from cvxsubgrad.oracles.compiler import take
 from cvxsubgrad.oracles.curvature import curvature_of
 from cvxsubgrad.oracles.nodes import Data, Nonlinear, Operator, Product, Stored
-from cvxsubgrad.oracles.rewiring import Renumbered, rewired, written_out
+from cvxsubgrad.oracles.rewiring import Renumbered, rewired, tidied, written_out
 from cvxsubgrad.oracles.rules import RULES
 from cvxsubgrad.oracles.sites import MOST_THRESHOLDS
 from cvxsubgrad.oracles.tape import upstream
 
 _MAXIMUM, _MINIMUM, _ABSOLUTE = RULES[cp.maximum], RULES[cp.minimum], RULES[cp.abs]
 _ENTRYWISE = (_MAXIMUM, _MINIMUM, _ABSOLUTE, RULES[cp.norm1])
-_RANKED = tuple(RULES[kind] for kind in (cp.max, cp.min, cp.norm_inf, cp.sum_largest))
+_EXTREMES = (RULES[cp.max], RULES[cp.min], RULES[cp.norm_inf])
+_RANKED = (*_EXTREMES, RULES[cp.sum_largest])
 #: Each node costs some calls of NumPy in each step, which for more than this many is the cost.
 MOST_NODES = 40
 
@@ -99,9 +101,18 @@ def can_lower(outputs: list[Affine]) -> bool:
             return isinstance(node, Nonlinear)
         if node in rounded:
             return node.rule in (_MAXIMUM, _MINIMUM, _ABSOLUTE)
-        return node.rule in _ENTRYWISE or (node.rule in _RANKED and node.size <= MOST_THRESHOLDS)
+        few = node.rule in _RANKED and node.size <= MOST_THRESHOLDS
+        return node.rule in _ENTRYWISE or few or bool(links_of(node))
 
-    return sum(not node.linear for node in nodes) <= MOST_NODES and all(map(known, nodes))
+    count = sum(links_of(node) or not node.linear for node in nodes)
+    return count <= MOST_NODES and all(map(known, nodes))
+
+
+def links_of(node: Node) -> int:
+    """Count the hinges of a maximum by rows that is taken as a chain. Other nodes have none."""
+    if not (isinstance(node, Nonlinear) and node.rule in _EXTREMES) or node.size <= MOST_THRESHOLDS:
+        return 0
+    return node.fan * (2 if isinstance(node.atom, cp.norm_inf) else 1) - 1
 
 
 def lowered(outputs: list[Affine], x: Node) -> Lowered:
@@ -109,6 +120,7 @@ def lowered(outputs: list[Affine], x: Node) -> Lowered:
     nodes = upstream(outputs)
     rounded = _under_smooth(nodes)
     ranked = [n for n in nodes if isinstance(n, Nonlinear) and n.rule in _RANKED]
+    ranked = [node for node in ranked if not links_of(node)]
     starts = np.cumsum([x.size, *(node.size for node in ranked)])
     variable = Node(int(starts[-1]))
 
@@ -128,6 +140,8 @@ def lowered(outputs: list[Affine], x: Node) -> Lowered:
         assert isinstance(node, Nonlinear)
         if node in ranked:
             return _ranked(node, inputs[0], coordinates(starts[ranked.index(node)], node.size))
+        if links_of(node):
+            return _chain(node, inputs[0])
         if isinstance(node.atom, cp.SOC):
             return _second_order(node, inputs[0])
         if node.rule in _ENTRYWISE and node not in rounded:
@@ -152,19 +166,32 @@ def _grouped(groups: int, size: int) -> Array:
     return np.arange(size).reshape(groups, -1)
 
 
-def _ranked(node: Nonlinear, entries: Affine, thresholds: Affine) -> Affine:
+def _signed(node: Nonlinear, entries: Affine) -> tuple[float, Affine]:
+    """Return the sign that makes it a maximum, and the entries that this is taken over."""
     sign = -1.0 if isinstance(node.atom, cp.min) else 1.0
     if isinstance(node.atom, cp.norm_inf):
         both = np.tile(_grouped(node.size, entries.size), 2)
         both[:, both.shape[1] // 2 :] += entries.size
         entries = take(stack([entries, entries.scaled(-1.0)]), both.ravel())
+    return sign, entries.scaled(sign)
+
+
+def _chain(node: Nonlinear, entries: Affine) -> Affine:
+    """Each hinge feeds the next and no other, so that a step can eliminate them exactly."""
+    sign, entries = _signed(node, entries)
+    highest, *others = (take(entries, own) for own in _grouped(node.size, entries.size).T.copy())
+    for other in others:
+        highest = add([other, Affine.of(Hinge(tidied(add([highest, other.scaled(-1.0)]))))])
+    return highest.scaled(sign)
+
+
+def _ranked(node: Nonlinear, entries: Affine, thresholds: Affine) -> Affine:
+    sign, entries = _signed(node, entries)
     width = entries.size // node.size
     total = float(min(getattr(node.atom, "k", 1), width))
     levels = take(thresholds, np.repeat(np.arange(node.size), width))
     (block,) = thresholds.blocks.values()
-    hinge = Hinge(
-        add([entries.scaled(sign), levels.scaled(-1.0)]), as_sparse(block, node.size).indices, total
-    )
+    hinge = Hinge(add([entries, levels.scaled(-1.0)]), as_sparse(block, node.size).indices, total)
     excesses = take(Affine.of(hinge), _grouped(node.size, hinge.size))
     return add([thresholds.scaled(total), excesses]).scaled(sign)
 

@@ -31,6 +31,8 @@ from cvxsubgrad.threads import is_narrow, one_thread
 TO_EDGE = 0.9
 #: The error of a step's linear model may be this share of its energy. A parabola's is a half.
 MODEL_ERROR = 0.9
+#: An error of this share of the barrier passes too. Rounding under `log_det` can be as large.
+UNNOTICED = 1e-4
 #: A step that fails this test is halved, up to this many times.
 MOST_HALVINGS = 60
 #: Below this share the objective flattens along the step, as exp does. If no constraint or kink
@@ -192,7 +194,7 @@ class NewtonMethod(Engine):
         rows = [each for each in iterate.constraints if each not in iterate.bounds]
         slope = iterate.weights(rows=rows).slope()[: model.size]
         endless = np.isinf(model.simple_set.room_downhill(self._x, slope)) & (self._bend == 0)
-        falls = (slope * self._natural_lengths[: model.size])[endless]
+        falls = (slope * np.maximum(self._natural_lengths[: model.size], np.abs(self._x)))[endless]
         return bool(REACH * np.linalg.norm(falls) > CANCELLED * abs(value))
 
     def _close(self, sweep: Sweep) -> tuple[Array, float]:
@@ -244,6 +246,7 @@ class NewtonMethod(Engine):
         }
         weighted = [(node, sweep.on_nodes[node]) for node in self._smooth if node not in inner]
         rounding = 8 * EPS * sum(float(np.abs(w) @ np.abs(outputs[node])) for node, w in weighted)
+        rounding += UNNOTICED * products(iterate.pairs)
         free = not (iterate.pairs or iterate.constraints)
 
         def tried(length: float) -> tuple[float, dict[Node, Array]]:

@@ -123,7 +123,12 @@ _ON_THE_CONE: dict[str, Any] = {"layout": matrices, "smooth": always, "steep": a
 @rule(cp.log_det, domain=semidefinite(0), **_ON_THE_CONE)
 @finite_only
 def _log_det(atom: Atom, x: Array) -> tuple[Array, ...]:
-    return _trace_of(x, lambda values: (np.log(values), 1 / values))
+    # Eigenvalues are found only to a share of the largest, so raw units must be taken out first.
+    powers = -(np.frexp(np.diagonal(x, axis1=1, axis2=2))[1] // 2)
+    if not np.isfinite(np.ldexp(x, both := powers[:, :, None] + powers[:, None, :])).all():
+        powers, both = 0 * powers, 0 * both
+    value, slopes = _trace_of(np.ldexp(x, both), lambda values: (np.log(values), 1 / values))
+    return value - np.log(4) * powers.sum(axis=1), np.ldexp(slopes, both)
 
 
 @rule(cp.tr_inv, domain=semidefinite(0), **_ON_THE_CONE)
