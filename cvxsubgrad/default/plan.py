@@ -14,8 +14,8 @@ from cvxsubgrad.default.newton.lowering import (
     can_lower,
     engine_rows,
     has_barrier,
+    is_by_rows,
     is_smooth,
-    links_of,
 )
 from cvxsubgrad.default.newton.system import LARGEST_FACTOR
 from cvxsubgrad.geometry.separable import WeightedL1
@@ -119,9 +119,8 @@ def _newton(translation: Translation, options: Options) -> list[Stage]:
     rows, entries = (sum(part.extent[k] for part in on_data) for k in (0, 1))
     equalities = sum(p.output.size for p in constraints if p.kind == "equality" and not is_bound(p))
     atoms = [node for part in parts for node in part.oracle.nodes if not node.linear]
-    links = max(map(links_of, atoms), default=0)  # each has its own copy of the data
     if (
-        max(entries * max(links, 1), ENTRIES_PER_ROW * rows, equalities * size) > MOST_ENTRIES
+        max(entries, ENTRIES_PER_ROW * rows, equalities * size) > MOST_ENTRIES
         or equalities > LARGEST_FACTOR
     ):
         return []
@@ -129,12 +128,10 @@ def _newton(translation: Translation, options: Options) -> list[Stage]:
     if not can_lower([part.output for part in parts]) or (in_cone and not has_barrier(atoms)):
         return []
     tall = size <= BENT_VARIABLES and rows >= TALL * size and 2 * entries >= rows * size
-    pays = (
-        any(_is_curved(part, size) for part in parts)
-        or (links and rows > SPARE_ROWS + size * ROWS_PER_VARIABLE)
-        if size <= FEW_VARIABLES or tall
-        else entries >= DATA_PER_VARIABLE * size or has_barrier(atoms)
-    )
+    if size <= FEW_VARIABLES or tall:  # bent cuts do not hold the maxima of many rows
+        pays = any(_is_curved(part, size) for part in parts) or any(map(is_by_rows, atoms))
+    else:  # the conic form of `log_det` fills in, however sparse its argument
+        pays = entries >= DATA_PER_VARIABLE * size or has_barrier(atoms)
     # A step cannot be stopped. Its main cost is a product of the data with itself.
     in_time = entries * min(size, rows, entries / max(rows, 1)) <= DENSE_RATE * 4 * (
         options.time_limit / 2 + GRACE

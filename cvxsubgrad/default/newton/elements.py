@@ -50,7 +50,7 @@ class Element:
         for pair in self.pairs:
             pair.correction = pair.slack * pair.dual
 
-    def advance(self, length: float) -> None:
+    def advance(self, primal: float, dual: float) -> None:
         """Move whatever state it has beside its pairs."""
 
     def pull(self, weights: Array) -> Sequence[Array | None]:
@@ -155,7 +155,7 @@ class Smooth(Element):
         self.last_change = np.zeros(self._node.size) + sum(map(times, self._factors, changes))
         return self.last_change
 
-    def advance(self, length: float) -> None:
+    def advance(self, primal: float, dual: float) -> None:
         if self._steering:
             self._steering.predict(self._changes)
 
@@ -352,9 +352,9 @@ class Lengths(Element):
         )
         return [None]
 
-    def advance(self, length: float) -> None:
+    def advance(self, primal: float, dual: float) -> None:
         """Move the slopes, and pull back any that leave the ball: to stop short would jam."""
-        moved = self.slopes + length * self.slope_step
+        moved = self.slopes + dual * self.slope_step
         self.slopes = moved / np.maximum(row_norms(moved), 1)[:, None]
         self.error = float(self._weights @ np.vecdot(moved - self.slopes, self._vectors))
 

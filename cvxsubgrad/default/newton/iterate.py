@@ -18,8 +18,9 @@ from cvxsubgrad.default.newton.elements import (
     Lengths,
     Smooth,
 )
-from cvxsubgrad.default.newton.lowering import Hinge, engine_rows, lowered
+from cvxsubgrad.default.newton.lowering import Hinge, Maximum, engine_rows, lowered
 from cvxsubgrad.default.newton.maps import Jacobian, Map, summed
+from cvxsubgrad.default.newton.maxima import Maxima
 from cvxsubgrad.default.newton.pairs import Pair
 from cvxsubgrad.default.newton.system import System
 from cvxsubgrad.model.model import Model
@@ -128,6 +129,8 @@ class Iterate:
         maps = [self._map(part) for part in node.inputs]
         if isinstance(node, Hinge):
             return Hinges(node, maps)
+        if isinstance(node, Maximum):
+            return Maxima(node, maps)
         assert isinstance(node, Nonlinear)
         is_length = isinstance(node.atom, cp.Pnorm) and node.atom.p == 2
         # A norm ends at 0 if a sum pushes it there, or if it has so few entries that x can.
@@ -309,7 +312,7 @@ class Iterate:
             pair.slack = pair.slack + primal * pair.slack_step
             pair.dual = pair.dual + dual * pair.dual_step
         for element in self.nodes.values():
-            element.advance(dual)
+            element.advance(primal, dual)
         for each in self._held:
             each.multipliers = each.multipliers + dual * each.step
 

@@ -1,8 +1,7 @@
-"""Restates a model with one kind of kink, the hinge max(0, z), and smooth atoms.
+"""Restates a model with smooth atoms and, as far as it can, one kind of kink: the hinge max(0, z).
 
 The sum of the k largest entries is the least of k t + sum(max(0, z - t)). Each such threshold t is
-one more coordinate, after those of x. Maxima of many short rows would need too many, and become
-chains of max(a, b) = b + max(0, a - b).
+one more coordinate, after those of x. The maxima of many rows would need too many, and are kept.
 """
 
 from dataclasses import dataclass
@@ -16,7 +15,7 @@ from cvxsubgrad.oracles.affine import Affine, Node, add, as_sparse, stack
 from cvxsubgrad.oracles.compiler import take
 from cvxsubgrad.oracles.curvature import curvature_of
 from cvxsubgrad.oracles.nodes import Data, Nonlinear, Operator, Product, Stored
-from cvxsubgrad.oracles.rewiring import Renumbered, rewired, tidied, written_out
+from cvxsubgrad.oracles.rewiring import Renumbered, rewired, written_out
 from cvxsubgrad.oracles.rules import RULES
 from cvxsubgrad.oracles.sites import MOST_THRESHOLDS
 from cvxsubgrad.oracles.tape import upstream
@@ -39,6 +38,12 @@ class Hinge(Node):
     ) -> None:
         super().__init__(margins.size, [margins])
         self.thresholds, self.total = thresholds, total
+
+
+class Maximum(Node):
+    """The largest entry of each group in its input."""
+
+    linear = False
 
 
 @dataclass(frozen=True)
@@ -102,17 +107,14 @@ def can_lower(outputs: list[Affine]) -> bool:
         if node in rounded:
             return node.rule in (_MAXIMUM, _MINIMUM, _ABSOLUTE)
         few = node.rule in _RANKED and node.size <= MOST_THRESHOLDS
-        return node.rule in _ENTRYWISE or few or bool(links_of(node))
+        return node.rule in _ENTRYWISE or few or is_by_rows(node)
 
-    count = sum(links_of(node) or not node.linear for node in nodes)
-    return count <= MOST_NODES and all(map(known, nodes))
+    return sum(not node.linear for node in nodes) <= MOST_NODES and all(map(known, nodes))
 
 
-def links_of(node: Node) -> int:
-    """Count the hinges of a maximum by rows that is taken as a chain. Other nodes have none."""
-    if not (isinstance(node, Nonlinear) and node.rule in _EXTREMES) or node.size <= MOST_THRESHOLDS:
-        return 0
-    return node.fan * (2 if isinstance(node.atom, cp.norm_inf) else 1) - 1
+def is_by_rows(node: Node) -> bool:
+    """Whether it takes the extremes of too many rows for each to get a threshold."""
+    return isinstance(node, Nonlinear) and node.rule in _EXTREMES and node.size > MOST_THRESHOLDS
 
 
 def lowered(outputs: list[Affine], x: Node) -> Lowered:
@@ -120,7 +122,7 @@ def lowered(outputs: list[Affine], x: Node) -> Lowered:
     nodes = upstream(outputs)
     rounded = _under_smooth(nodes)
     ranked = [n for n in nodes if isinstance(n, Nonlinear) and n.rule in _RANKED]
-    ranked = [node for node in ranked if not links_of(node)]
+    ranked = [node for node in ranked if not is_by_rows(node)]
     starts = np.cumsum([x.size, *(node.size for node in ranked)])
     variable = Node(int(starts[-1]))
 
@@ -140,8 +142,9 @@ def lowered(outputs: list[Affine], x: Node) -> Lowered:
         assert isinstance(node, Nonlinear)
         if node in ranked:
             return _ranked(node, inputs[0], coordinates(starts[ranked.index(node)], node.size))
-        if links_of(node):
-            return _chain(node, inputs[0])
+        if is_by_rows(node):
+            sign, entries = _signed(node, inputs[0])
+            return Affine.of(Maximum(node.size, [entries])).scaled(sign)
         if isinstance(node.atom, cp.SOC):
             return _second_order(node, inputs[0])
         if node.rule in _ENTRYWISE and node not in rounded:
@@ -174,15 +177,6 @@ def _signed(node: Nonlinear, entries: Affine) -> tuple[float, Affine]:
         both[:, both.shape[1] // 2 :] += entries.size
         entries = take(stack([entries, entries.scaled(-1.0)]), both.ravel())
     return sign, entries.scaled(sign)
-
-
-def _chain(node: Nonlinear, entries: Affine) -> Affine:
-    """Each hinge feeds the next and no other, so that a step can eliminate them exactly."""
-    sign, entries = _signed(node, entries)
-    highest, *others = (take(entries, own) for own in _grouped(node.size, entries.size).T.copy())
-    for other in others:
-        highest = add([other, Affine.of(Hinge(tidied(add([highest, other.scaled(-1.0)]))))])
-    return highest.scaled(sign)
 
 
 def _ranked(node: Nonlinear, entries: Affine, thresholds: Affine) -> Affine:

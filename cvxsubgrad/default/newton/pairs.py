@@ -13,7 +13,7 @@ TO_BOUNDARY = 0.995
 SHORT = 0.75
 #: may overrun this share of them, and then leaves none below the second share of its value. The
 #: next step makes up for the residual.
-OVERRUN, LEFT = 0.02, 0.1
+OVERRUN, LEFT = 0.02, 0.2
 #: That share is judged from about this many rows.
 SAMPLED = 5_000
 
