@@ -192,11 +192,13 @@ def verdict(
         return Verdict(cp.UNBOUNDED, assessment, reason)
     if limit is not None:
         return Verdict(cp.USER_LIMIT, assessment, limit)
-    loose = best(dataclasses.replace(tolerances, gap=INACCURATE, violation=INACCURATE))
-    status, assessment = (
-        (cp.OPTIMAL_INACCURATE, loose) if loose.solved else (cp.USER_LIMIT, assessment)
-    )
-    return Verdict(status, assessment, "The run could go no further.")
+    loose = best(wide := dataclasses.replace(tolerances, gap=INACCURATE, violation=INACCURATE))
+    if not (loose.solved and loose.point is not None):
+        return Verdict(cp.USER_LIMIT, assessment, "The run could go no further.")
+    # So wide a tolerance may pass several proofs, and the first need not be the best.
+    others = [assess(loose.point, proof, wide) for proof in proofs if proof is not loose.proof]
+    loose = min([loose, *(each for each in others if each.solved)], key=lambda each: each.error)
+    return Verdict(cp.OPTIMAL_INACCURATE, loose, "The run could go no further.")
 
 
 def merit(assessment: Assessment) -> tuple[bool, bool, float]:

@@ -129,7 +129,11 @@ def _geo_mean(atom: Atom, w: Array, v: Array, g: list[Array], x: Array) -> list[
 
 
 def _log_det(atom: Atom, w: Array, v: Array, g: list[Array], x: Array) -> list[Square]:
-    roots = np.linalg.cholesky(g[0]).mT
+    try:
+        roots = np.linalg.cholesky(g[0]).mT
+    except np.linalg.LinAlgError:  # beside the edge, rounding hides the small eigenvalues
+        values, vectors = np.linalg.eigh(g[0])
+        roots = (vectors * np.sqrt(np.abs(values))[:, None, :]).mT
     whitened = sp.block_diag([np.kron(root, root) for root in roots], format="csr")
     return [Square([csr(whitened)], np.repeat(w, x[0].size))]
 

@@ -3,13 +3,14 @@
 The twin is computed back from the awkward data in extended precision, so the two are the same
 problem even where writing the data down has rounded it.
 
-`python -m tests.certify.awkward COUNT [FIRST_SEED]` makes a long run.
+`python -m tests.certify.awkward COUNT [FIRST_SEED [LOSS]]` makes a long run.
 """
 
 import math
 import sys
 import warnings
 from collections import Counter
+from functools import partial
 from multiprocessing import Pool
 
 import cvxpy as cp
@@ -45,6 +46,20 @@ LOSSES = {
     "reciprocal": lambda at, A, b: cp.sum(cp.inv_pos(at(A, 1 + abs(b)))) + at(A.sum(axis=0) / 9, 0),
     "entropy": lambda at, A, b: 9 - cp.sum(cp.entr(at(A, 0.2 + abs(b)))) / len(b),
     "linear": lambda at, A, b: at(b @ A / len(b), 5),
+}
+# No seed chooses these, since that would change the draws that tests name.
+LOSSES_BY_NAME = {
+    "row maxima": lambda at, A, b: (
+        cp.sum(cp.max(cp.reshape(at(np.r_[A, -A], np.r_[-b, 1 + b]), (-1, 4), order="F"), axis=1))
+        + 2 * len(b)
+    ),
+    "power": lambda at, A, b: cp.sum(cp.abs(at(A, -b)) ** 1.5),
+    "divergence": lambda at, A, b: cp.sum(cp.kl_div(abs(b) + 0.1, at(A, 3))),
+    "determinant": lambda at, A, b: (
+        30
+        - cp.log_det(A[:20, :2].T @ cp.diag(at(A[20:40], 3)) @ A[:20, :2])
+        + at(A[20:40].mean(axis=0), 0)
+    ),
 }
 PENALTIES = {
     "none": lambda at, n: 0,
@@ -115,12 +130,14 @@ class Coordinates:
 class Draw:
     """One model. The optimum of `problem` is `factor` times that of `twin`, plus `constant`."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, loss=None):
         rng = np.random.default_rng(seed)
         self.seed, self.size = seed, int(rng.choice([2, 4, 8, 15]))
         self.changes = set(rng.choice(CHANGES, rng.integers(1, 4)).tolist())
         self.kind = rng.choice(["convex", "gp", "qcp"], p=[0.84, 0.08, 0.08])
         self.loss, self.penalty = rng.choice(list(LOSSES)), rng.choice(list(PENALTIES))
+        if loss:
+            self.kind, self.loss = "convex", loss
         odds = np.append(np.ones(len(CONSTRAINTS) - 1), 0.3)
         names = rng.choice(list(CONSTRAINTS), rng.integers(3), False, odds / odds.sum())
         self.constraints = names.tolist()
@@ -164,7 +181,7 @@ class Draw:
             margin = cp.sqrt(state(rng.uniform(0, 0.2, n), 1.0))
             ratio = cp.norm1(state(A, -b)) * (factor / rows) / margin
             return cp.Problem(cp.Minimize(ratio), constraints)
-        cost = LOSSES[self.loss](state, A, b) + PENALTIES[self.penalty](state, n)
+        cost = (LOSSES | LOSSES_BY_NAME)[self.loss](state, A, b) + PENALTIES[self.penalty](state, n)
         if self.weight and plain:
             constraints.append(state(np.eye(n)[0] - np.eye(n)[-1], 0) == 0)
         elif self.weight:
@@ -226,10 +243,10 @@ class Draw:
         )
 
 
-def outcome(seed, peer_seconds=SECONDS):
+def outcome(seed, peer_seconds=SECONDS, loss=None):
     """Solve one draw. Return "solved", "honest", "missed", what is wrong, or what is unknown."""
     with warnings.catch_warnings(action="ignore"):
-        draw = Draw(seed)
+        draw = Draw(seed, loss)
         optimum, problem = draw.reference(), draw.problem
         if np.isnan(optimum):
             return "no reference"
@@ -241,7 +258,10 @@ def outcome(seed, peer_seconds=SECONDS):
             return "duals unchecked"
         if problem.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
             return "solved"
-        peers = (_peer_solves(seed, s, optimum, peer_seconds) for s in (cp.CLARABEL, cp.HIGHS))
+        peers = (
+            _peer_solves(Draw(seed, loss), s, optimum, peer_seconds)
+            for s in (cp.CLARABEL, cp.HIGHS)
+        )
         return "missed" if any(peers) else "honest"
 
 
@@ -264,9 +284,8 @@ def _fault(draw, optimum):
     return None if draw.kind == "qcp" or draw.duals_hold() else "dual"
 
 
-def _peer_solves(seed, solver, optimum, seconds):
+def _peer_solves(draw, solver, optimum, seconds):
     """Whether a conic solver gets the same coordinates right, by the same standard."""
-    draw = Draw(seed)
     try:
         value = draw.problem.solve(solver=solver, time_limit=seconds, **draw.options)
     except Exception:
@@ -280,12 +299,13 @@ def _peer_solves(seed, solver, optimum, seconds):
 
 def main():
     count, first = int(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else 0
+    loss = sys.argv[3] if sys.argv[3:] else None
     seeds, tally = range(first, first + count), Counter()
     with Pool(2, threadpool_limits, (1,)) as pool:
-        for seed, result in zip(seeds, pool.imap(outcome, seeds), strict=True):
+        for seed, result in zip(seeds, pool.imap(partial(outcome, loss=loss), seeds), strict=True):
             tally[result] += 1
             if result != "solved":
-                print(f"{result}: {Draw(seed)}", flush=True)
+                print(f"{result}: {Draw(seed, loss)}", flush=True)
     print(dict(tally))
 
 

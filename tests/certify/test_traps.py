@@ -2,7 +2,13 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from tests.certify.awkward import BOUND_TOLERANCE, INACCURATE_TOLERANCE, Draw, outcome
+from tests.certify.awkward import (
+    BOUND_TOLERANCE,
+    INACCURATE_TOLERANCE,
+    LOSSES_BY_NAME,
+    Draw,
+    outcome,
+)
 from tests.certify.traps import EXTREME, ORDINARY, all_dummies
 from tests.support.compare import METHOD, VALUE_TOLERANCE
 from tests.support.reference import solve_with_clarabel
@@ -44,6 +50,12 @@ def test_extreme_trap_ends_honestly(build, seed):
 @pytest.mark.parametrize("seed", [*range(34, 94), 283, 448, 542, 206])
 def test_awkward_coordinates(seed):
     assert outcome(seed, peer_seconds=1) in ("solved", "honest"), str(Draw(seed))
+
+
+@pytest.mark.parametrize("seed", [*range(80_020, 80_026), 80_107])
+@pytest.mark.parametrize("loss", LOSSES_BY_NAME)
+def test_more_losses_in_awkward_coordinates(loss, seed):
+    assert outcome(seed, 1, loss) in ("solved", "honest"), str(Draw(seed, loss))
 
 
 @pytest.mark.parametrize(
