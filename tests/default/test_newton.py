@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.special import logsumexp
 
 from cvxsubgrad import ConvergenceWarning
 from cvxsubgrad.default import plan, search
@@ -233,3 +234,14 @@ def test_no_cut_is_made_from_multipliers_that_turn_a_convex_atom_round(monkeypat
     with pytest.warns(ConvergenceWarning):
         problem.solve(method=METHOD, max_iters=1)
     assert problem.value == -1 and not offered
+
+
+@pytest.mark.parametrize(("heat", "most_steps"), [(1.0, 8), (1e-3, 40)], ids=["spread", "peaked"])
+def test_weights_of_least_free_energy(heat, most_steps):
+    """They are a softmax of the costs. In the cold most underflow, which only a barrier reaches."""
+    costs, w = np.random.default_rng(7).uniform(1, 3, 2_000), cp.Variable(2_000)
+    energy = costs @ w - heat * cp.sum(cp.entr(w))
+    problem = cp.Problem(cp.Minimize(energy), [cp.sum(w) == 1])
+    problem.solve(method=METHOD)
+    assert_optimal(problem, -heat * logsumexp(-costs / heat))
+    assert problem.solver_stats.num_iters <= most_steps

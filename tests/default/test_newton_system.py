@@ -91,3 +91,20 @@ def test_repeated_data_acts_as_if_written_out(even):
     ]:
         np.testing.assert_allclose(found, expected, atol=1e-11)
     assert (block.terms(weights) >= weights @ np.abs(whole)).all()
+
+
+@pytest.mark.parametrize(("change", "error"), [(1.005, 0.005), (1.5, 0.0)])
+def test_a_lazy_factor_is_kept_only_while_the_weights_stay(change, error):
+    own = np.random.default_rng(7)
+    block, side, newton = (
+        Block(own.normal(size=(50, 4))),
+        own.normal(size=4),
+        system.System(4, None),
+    )
+    for weight in (1.0, change):
+        newton.clear()
+        newton.add(block, np.full(50, weight))
+        newton.factor(0.0, lazily=True)
+    expected = np.linalg.solve(change * block.matrix.T @ block.matrix, side)
+    found = newton.solve(side, np.zeros(0), rough=False)[0]
+    np.testing.assert_allclose(found, (1 + error) * expected, rtol=1e-9)

@@ -9,6 +9,7 @@ row, and only a system in d is left.
 from collections.abc import Iterator, Sequence
 from typing import cast
 
+import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.atom import Atom
 
@@ -115,6 +116,11 @@ class Smooth(Element):
         return (
             self.maps[k] for k in places if self.maps[k].slopes and not self.maps[k].curved.blocks
         )
+
+    @property
+    def repels(self) -> bool:
+        """Whether it pushes its `positive` arguments from 0, with a slope that has no limit."""
+        return isinstance(self._node.atom, cp.entr | cp.kl_div | cp.rel_entr)
 
     def _read_slopes(self) -> list[Factor]:
         factors: list[Factor] = []

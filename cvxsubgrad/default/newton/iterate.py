@@ -23,6 +23,7 @@ from cvxsubgrad.default.newton.maps import Jacobian, Map, summed
 from cvxsubgrad.default.newton.maxima import Maxima
 from cvxsubgrad.default.newton.pairs import Pair
 from cvxsubgrad.default.newton.system import System
+from cvxsubgrad.geometry.simple_set import SimpleSet
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.parts import Part
 from cvxsubgrad.oracles.affine import Affine, Node
@@ -80,7 +81,7 @@ class Sweep:
 class Iterate:
     """x with its thresholds, the slacks and the multipliers."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, guarded: bool) -> None:
         parts = [part for part in engine_rows(model.functional.parts) if part.output.size]
         outputs = [model.objective.output, *(part.output for part in parts)]
         tape = lowered(outputs, model.objective.variable)
@@ -98,8 +99,10 @@ class Iterate:
             part: (Equalities if part.kind == "equality" else Inequalities)(self._map(output))
             for part, output in zip(parts, tape.outputs[1:], strict=True)
         }
-        self.bounds = list(self._bounds(model.simple_set.lower, model.simple_set.upper))
         q = model.simple_set
+        #: Whether it does without any barrier, though there are bounds.
+        self.is_unguarded = not guarded and self._atoms_keep(q)
+        self.bounds = [] if self.is_unguarded else list(self._bounds(q.lower, q.upper))
         rows = sp.hstack([q.equalities, empty(len(q.targets), self.size - model.size)], "csr")
         #: Those of Q, if it has any.
         self.equalities = (
@@ -139,6 +142,21 @@ class Iterate:
             is_length and may_vanish and node not in self._rounded and not maps[0].curved.blocks
         )
         return Lengths(node, maps) if kinked else Smooth(node, maps)
+
+    def _atoms_keep(self, box: SimpleSet) -> bool:
+        """Whether the only limits are x >= 0, where an entropy in f0 pushes x from 0 by itself."""
+        if not all(
+            isinstance(e, Smooth | Equalities) for e in (*self.nodes.values(), *self.rows.values())
+        ):
+            return False
+        kept = np.zeros(len(box.lower), dtype=bool)
+        for node, element in self.nodes.items():
+            if isinstance(element, Smooth) and element.repels and node not in self._nested:
+                for part in element.positive:
+                    if part.slopes and part.slopes.block.is_diagonal and not part.linear.any():
+                        kept |= part.slopes.block.column_lengths > 0
+        lower = np.where(kept, 0, -np.inf)
+        return bool(kept.any() and (box.lower == lower).all() and np.isinf(box.upper).all())
 
     def _bounds(self, lower: Array, upper: Array) -> Iterator[Inequalities | Equalities]:
         fixed = lower == upper
@@ -188,13 +206,11 @@ class Iterate:
             rows.values = rows.maps[0].value(outputs, length)
         return outputs
 
-    def weights(
-        self, first: bool = False, rows: Sequence[Inequalities | Equalities] | None = None
-    ) -> Sweep:
+    def weights(self, first: bool = False, rows: bool = True) -> Sweep:
         """Sweep the Lagrangian backwards. The `first` time, the nodes choose their multipliers."""
         sweep = Sweep(self.size)
         sweep.add([self.objective], [np.ones(1)])
-        for each in self.constraints if rows is None else rows:
+        for each in self.constraints if rows else ():
             sweep.add(each.maps, [each.multipliers])
         for node, element in reversed(self.nodes.items()):
             weights = sweep.on_nodes.setdefault(node, np.zeros(node.size))
@@ -203,7 +219,7 @@ class Iterate:
             sweep.add(element.maps, element.pull(weights))
         return sweep
 
-    def factor(self, weights: dict[Node, Array], softest: Array) -> None:
+    def factor(self, weights: dict[Node, Array], softest: Array, lazily: bool) -> None:
         """Form and factor the Newton system. `softest` is a cost over each length squared."""
         system, compliances = self._system, dict[Node, Array]()
         jacobians: dict[Node, Jacobian | None] = {}
@@ -227,7 +243,7 @@ class Iterate:
                 jacobians[node] = own
                 if element.compliance is not None:
                     compliances[node] = element.compliance
-        system.factor(RIDGE * softest)
+        system.factor(RIDGE * softest, lazily)
 
     def _give(self, element: Element) -> float:
         """A proximal term on the rows' multipliers. It moves no solution, and limits stiffness."""

@@ -153,7 +153,7 @@ class Map:
         if self.slopes is not None:
             scale, block = self.slopes
             if block not in products:
-                products[block] = block.times(direction)
+                products[block] = block.times(direction) if direction.any() else np.zeros(self.size)
             self.rate = scaled(scale, products[block])
 
     def value(self, outputs: dict[Node, Array], length: float = 0.0) -> Array:

@@ -51,6 +51,8 @@ MOST_POLISHED = 100
 SETTLED, USUAL_GAP = 3.0, 1e-6
 #: Below this share of the tolerance, the method gives up after this many more steps.
 SPENT, SPARE_STEPS = 1e-6, 3
+#: Without a barrier on the bounds, the gap must halve within this many steps.
+UNGUARDED_PATIENCE = 5
 #: The barrier stays above this many times the last step's error, or the iterates jam on a curve.
 #: Affine constraints have no curve, and so much caution would idle every other step.
 CAUTION, CAUTION_IF_AFFINE = 3.0, 0.5
@@ -65,15 +67,18 @@ class NewtonMethod(Engine):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        self._error, self._polished, self._relative_gap = 0.0, 0, 1.0
-        self._iterate, self._judged = Iterate(task.model), True
         own = [part.oracle for part in task.model.f0_parts if not part.presolved]
-        self._polishes = task.wants_duals and self._iterate.size <= MOST_POLISHED
         self._bend = diagonal_curvature(own, task.model.size)
+        self._set_up(guarded=False)
+        self._polishes = task.wants_duals and self._iterate.size <= MOST_POLISHED
+
+    def _set_up(self, guarded: bool) -> None:
+        self._error, self._polished, self._relative_gap = 0.0, 0, 1.0
+        self._iterate, self._judged = Iterate(self.task.model, guarded), True
         self._smooth = {n: e for n, e in self._iterate.nodes.items() if isinstance(e, Smooth)}
 
     def steps(self) -> Iterator[Array]:
-        steps, size = self._steps(), self._iterate.size
+        steps, size = self._attempts(), self._iterate.size
         narrow = is_narrow(max(part.size for part in self._iterate.maps), size)
         while True:
             with one_thread() if narrow else nullcontext():  # but not for the user's callback
@@ -82,16 +87,24 @@ class NewtonMethod(Engine):
                 return
             yield x
 
-    def _steps(self) -> Iterator[Array]:
+    def _attempts(self) -> Iterator[Array]:
+        """An entropy is fastest with no barrier beside it, unless some entries end all but at 0."""
+        if self._iterate.is_unguarded:
+            yield from self._steps(min(UNGUARDED_PATIENCE, self.task.stage.patience))
+            self._set_up(guarded=True)
+        yield from self._steps(self.task.stage.patience)
+
+    def _steps(self, patience: float) -> Iterator[Array]:
         task, iterate, gaps = self.task, self._iterate, Halving()
         softest = self._begin()
         if softest is None:
             return
         self._offer_point()
         outputs, spent, before, closing = iterate.evaluate(), 0, math.inf, False
-        while gaps.steps <= task.stage.patience:
-            sweep = iterate.weights()
-            iterate.factor(sweep.on_nodes, softest * max(self._relative_gap, EPS) ** 2)
+        sweep = iterate.weights()
+        while gaps.steps <= patience:
+            ridge = softest * max(self._relative_gap, EPS) ** 2
+            iterate.factor(sweep.on_nodes, ridge, lazily=closing and not iterate.pairs)
             direction, energy = self._close(sweep) if closing else self._aim(sweep)
             primal, dual, outputs = self._lengths(outputs, sweep, energy)
             if not (primal > 0 and np.isfinite(direction).all()):
@@ -112,7 +125,8 @@ class NewtonMethod(Engine):
             ripe = max(gap, charge) <= NEARLY * self._allowed(value) and not drifting
             # One more step costs less than a judge who must weigh that slope, and may refuse it.
             closes = not closing if iterate.pairs else self._polishes and not spent
-            closing = ripe and closes and self._leaks(value)
+            sweep = iterate.weights()
+            closing = ripe and closes and self._leaks(sweep, value)
             if (ripe and not closing) or stalling or spent:
                 self.finish()
             elif task.watched:
@@ -122,7 +136,7 @@ class NewtonMethod(Engine):
             if spent > SPARE_STEPS:
                 return
             if self._judged:  # the certificate has used the elements
-                outputs = iterate.evaluate()
+                outputs, sweep = iterate.evaluate(), iterate.weights()
 
     @property
     def polishing(self) -> bool:
@@ -188,11 +202,13 @@ class NewtonMethod(Engine):
                 return direction, energy
         return iterate.aim(sweep, target, gap) if pairs or corrected else found
 
-    def _leaks(self, value: float) -> bool:
+    def _leaks(self, sweep: Sweep, value: float) -> bool:
         """Whether a slope is left that neither a bound nor a square stops."""
         iterate, model = self._iterate, self.task.model
-        rows = [each for each in iterate.constraints if each not in iterate.bounds]
-        slope = iterate.weights(rows=rows).slope()[: model.size]
+        of_bounds = Sweep(iterate.size)
+        for rows in iterate.bounds:
+            of_bounds.add(rows.maps, [rows.multipliers])
+        slope = (sweep.slope() - of_bounds.slope())[: model.size]
         endless = np.isinf(model.simple_set.room_downhill(self._x, slope)) & (self._bend == 0)
         falls = (slope * np.maximum(self._natural_lengths[: model.size], np.abs(self._x)))[endless]
         return bool(REACH * np.linalg.norm(falls) > CANCELLED * abs(value))

@@ -87,7 +87,7 @@ def begin(iterate: Iterate, box: SimpleSet, x: Array, lengths: Array) -> float:
             iterate.place(point)
         arguments = [part.value(outputs) for part in element.maps]
         outputs[node] = element.begin(arguments, WIDTH * _reach(element.maps[0], lengths))
-    by_slope = np.linalg.norm(iterate.weights(first=True, rows=()).slope() * lengths)
+    by_slope = np.linalg.norm(iterate.weights(first=True, rows=False).slope() * lengths)
     cost = float(max(_spread(iterate.objective, outputs, lengths)[0], by_slope)) or 1.0
     for rows in iterate.constraints:
         rows.values = rows.maps[0].value(outputs)

@@ -5,8 +5,9 @@ conjugate gradients if both are many.
 """
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import linalg
@@ -44,6 +45,8 @@ PREDICTING, FAR_OFF = 0.2, 1e-4
 FEWEST_STEPS, TRIAL = 10, 1e-3
 #: They take at most this many steps, likewise.
 MOST_REFINEMENTS, MOST_STEPS = 12, 400
+#: A factor whose weights are off by this share still gains two digits in each step.
+STALE = 0.01
 
 
 class System:
@@ -60,6 +63,8 @@ class System:
         #: Whether conjugate gradients alone may be cheaper than a factor; None until that is tried.
         self._quick: bool | None = None if size >= COSTLY_FROM else False
         self._inverse: Callable[[Array], Array]
+        #: The diagonal and the weights in the factor. It keeps no block alive.
+        self._factored: tuple[Array, Mapping[Block, Array]] = (np.full(size, np.inf), {})
         self.clear()
 
     @property
@@ -80,9 +85,15 @@ class System:
         else:
             self._weights[block] = self._weights.get(block, 0.0) + weights
 
-    def factor(self, ridge: Array | float) -> None:
-        """Prepare for solves, with this added to the diagonal."""
-        self._diagonal += ridge
+    def factor(self, ridge: Array | float, lazily: bool = False) -> None:
+        """Prepare for solves, with this added to the diagonal.
+
+        If it is done `lazily`, the last factor serves for weights that have hardly changed.
+        """
+        own, self._diagonal = self._diagonal, self._diagonal + ridge
+        if lazily and self._is_near_factored(own):
+            return
+        self._factored = own, WeakKeyDictionary(self._weights)
         rows = sum(len(weights) for weights in self._weights.values())
         signed = any(weights.min() < 0 for weights in self._weights.values())
         self._steps, self._share, scales = MOST_REFINEMENTS, AFTER_FACTOR, None
@@ -109,6 +120,14 @@ class System:
                 )
             else:
                 self._schur = _Cholesky(held.columns.gram(scales, float))
+
+    def _is_near_factored(self, diagonal: Array) -> bool:
+        old_diagonal, old = self._factored
+        pairs = [(own, old.get(block, np.inf)) for block, own in self._weights.items()]
+        return len(old) == len(pairs) and all(
+            (np.abs(now - then) <= STALE * np.abs(now)).all()
+            for now, then in [(diagonal, old_diagonal), *pairs]
+        )
 
     @property
     def _halvable(self) -> list[Block]:
