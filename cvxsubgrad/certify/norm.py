@@ -30,6 +30,7 @@ from cvxsubgrad.model.model import Model
 from cvxsubgrad.oracles.affine import Node, finite
 from cvxsubgrad.oracles.sketches import FEW_VARIABLES, Sketch, quadratic_root, sketch_of
 from cvxsubgrad.oracles.tape import Evaluation
+from cvxsubgrad.sparse import is_sparse
 
 #: Beyond this many variables the norm is diagonal: a full one would take n^2 memory.
 LARGEST_FULL = 1_500
@@ -127,7 +128,7 @@ class DataNorm:
         self.size = self.size or 1.0
         self._blocks = [] if proof.certificate.infeasibility else list(self._of_objective())
         self._raise_noise(groups)
-        self._blocks += [_Block(scale_rows(g.slopes, g.prices), 1 / self.size) for g in groups]
+        self._blocks += [_Block(self._rows_of(group), 1 / self.size) for group in groups]
         for at, used, group in evaluated:
             if not at.oracle.linear:
                 self._blocks += self._of_atoms(at, np.bincount(used, group.prices, at.oracle.size))
@@ -156,6 +157,13 @@ class DataNorm:
             rows = [block.rows for block in self._blocks]
             _FACTORED[model] = (self._blocks, Metric.of_rows(rows, lengths))
         return _FACTORED[model][1]
+
+    def _rows_of(self, group: _Priced) -> Matrix:
+        """A diagonal norm needs only the lengths of the columns, so dense rows are not copied."""
+        rows, prices = group.slopes, group.prices
+        if self._full or is_sparse(rows):
+            return scale_rows(rows, prices)
+        return np.asarray(np.sqrt(np.einsum("ij,ij,i->j", rows, rows, prices * prices))[None])
 
     def _of_objective(self) -> list[_Block]:
         point = self._point

@@ -161,7 +161,8 @@ class Product(Node):
             if self._rows.flags.c_contiguous and seed.dtype == float:  # or SciPy would copy it
                 return seed @ self._rows
             if (row_lengths(seed) == 1).all():
-                return self._rows[seed.indices] * seed.data[:, None]
+                rows = self._rows[seed.indices].astype(seed.dtype, copy=False)
+                return np.asarray(np.multiply(rows, seed.data[:, None], out=rows))
         row, column = np.divmod(seed.indices, self.columns)
         count = seed.shape[0]
         # A sketch fills its result, unless the argument has very many columns.

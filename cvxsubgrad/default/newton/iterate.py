@@ -286,12 +286,17 @@ class Iterate:
             shift = element.shift([m.of_nodes(shifts) for m in element.maps], target)
             shifts |= {} if node is None else {node: shift}
         side = -sweep.slope(self._responses(moved=False))
-        sizes, changes = np.cumsum([len(each.values) for each in self._held]), dict[Node, Array]()
+        sizes = np.cumsum([len(each.values) for each in self._held])
         residuals = np.concatenate([np.zeros(0), *(each.values for each in self._held)])
         direction, steps = self._system.solve(side, -residuals, rough, gap)
         for each, step in zip(self._held, np.split(steps, sizes[:-1]), strict=False):
             each.step = step
-        products: dict[Block, Array] = {}
+        self.turn(direction, rough)
+        return direction, float(direction @ side + steps @ residuals)
+
+    def turn(self, direction: Array, rough: bool = False) -> None:
+        """Set the steps that follow from that of x."""
+        products, changes = dict[Block, Array](), dict[Node, Array]()
         idle = [each.maps[0] for each in self._held] if rough else []
         unheeded = self._unheeded if rough else set()
         idle += [part for element in unheeded for part in element.maps]
@@ -304,7 +309,6 @@ class Iterate:
             change = element.change([m.rate + m.of_nodes(changes) for m in element.maps])
             changes |= {} if node is None else {node: change}
         self._responses(moved=True)
-        return direction, float(direction @ side + steps @ residuals)
 
     def _in_order(self) -> Iterable[tuple[Node | None, Element]]:
         return (

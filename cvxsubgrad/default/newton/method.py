@@ -106,6 +106,7 @@ class NewtonMethod(Engine):
             ridge = softest * max(self._relative_gap, EPS) ** 2
             iterate.factor(sweep.on_nodes, ridge, lazily=closing and not iterate.pairs)
             direction, energy = self._close(sweep) if closing else self._aim(sweep)
+            direction = self._held_back(direction) if iterate.is_unguarded else direction
             primal, dual, outputs = self._lengths(outputs, sweep, energy)
             if not (primal > 0 and np.isfinite(direction).all()):
                 return
@@ -218,6 +219,16 @@ class NewtonMethod(Engine):
         for element in (*self._iterate.nodes.values(), *self._iterate.constraints):
             element.hold()
         return self._iterate.aim(sweep, 0.0, self._relative_gap)
+
+    def _held_back(self, direction: Array) -> Array:
+        """Under an entropy a coordinate may fall by a factor, and so need not stop the others."""
+        x, kept = self._iterate.point, self.task.model.simple_set.lower == 0
+        rates = np.where(kept, direction / x, 0)
+        if rates.min() >= -TO_EDGE:
+            return direction
+        direction = np.where(rates < 0, x * np.maximum(np.expm1(rates), -TO_EDGE), direction)
+        self._iterate.turn(direction)
+        return direction
 
     def _target(self, energy: float) -> float:
         """Set the pairs' corrections from the prediction, and return the product to aim at."""
