@@ -245,3 +245,14 @@ def test_weights_of_least_free_energy(heat, most_steps):
     problem.solve(method=METHOD)
     assert_optimal(problem, -heat * logsumexp(-costs / heat))
     assert problem.solver_stats.num_iters <= most_steps
+
+
+@pytest.mark.parametrize("switch", [0.0, cp.Parameter(value=0.0)], ids=["number", "parameter"])
+@pytest.mark.parametrize("atom", [cp.logistic, cp.abs])
+def test_a_term_whose_data_is_switched_off(atom, switch):
+    def build():
+        x = cp.Variable(SIZE)
+        idle = cp.sum(atom(switch * (np.tile(A, (2, 1)) @ x)))
+        return cp.Problem(cp.Minimize(LOSSES["huber"](x) + idle), [x >= 0])
+
+    assert_agrees_with_clarabel(build)

@@ -53,7 +53,7 @@ def _longest(maps: Sequence[Map], size: int, together: float, least: float = 0.0
     """
     lengths = np.zeros(size)
     for part in maps:
-        if part.slopes is not None:
+        if part.slopes is not None and _typical(part.slopes.scale):
             scale, block = part.slopes
             columns = block.column_lengths
             count = 1 if block.is_diagonal else np.count_nonzero(columns) ** together
