@@ -118,12 +118,12 @@ def _newton(translation: Translation, options: Options) -> list[Stage]:
     on_data = [part for part in parts + list(held) if not is_data_free(part, size)]
     rows, entries = (sum(part.extent[k] for part in on_data) for k in (0, 1))
     equalities = sum(p.output.size for p in constraints if p.kind == "equality" and not is_bound(p))
-    atoms = [node for part in parts for node in part.oracle.nodes if not node.linear]
     if (
         max(entries, ENTRIES_PER_ROW * rows, equalities * size) > MOST_ENTRIES
         or equalities > LARGEST_FACTOR
     ):
         return []
+    atoms = [node for part in parts for node in part.oracle.nodes if not node.linear]
     in_cone = any(p.kind == "cone" and p.origin != "model" for p in constraints)
     if not can_lower([part.output for part in parts]) or (in_cone and not has_barrier(atoms)):
         return []

@@ -157,9 +157,13 @@ class Smooth(Element):
         return np.zeros(self._node.size)
 
     def change(self, changes: Sequence[Array | float]) -> Array:
-        self._changes, self._moves = changes, np.asarray(changes[0])
+        self._changes = changes
         self.last_change = np.zeros(self._node.size) + sum(map(times, self._factors, changes))
         return self.last_change
+
+    @property
+    def _moves(self) -> Array:
+        return np.asarray(self._changes[0])
 
     def advance(self, primal: float, dual: float) -> None:
         if self._steering:
@@ -179,9 +183,8 @@ class Smooth(Element):
         """Hold the next step back where the last outran the parabola, if that is worth `least`."""
         if self._curvature is None or self._curvature.excess is None or is_number(self._moves):
             return False
-        pull = self._squares[0].weights * self._curvature.excess(
-            self._moves, self._squares[0].weights
-        )
+        weights = self._squares[0].weights
+        pull = weights * self._curvature.excess(self._moves, weights)
         self._correction = pull if np.abs(pull) @ np.abs(self._moves) > least else None
         return self._correction is not None
 
