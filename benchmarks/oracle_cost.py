@@ -15,11 +15,11 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import cli
 from benchmarks.models.direct import HEADLINE
+from cvxsubgrad.graph.affine import stack
+from cvxsubgrad.graph.compiler import Compiler
+from cvxsubgrad.graph.forms import Forms
+from cvxsubgrad.graph.tape import Oracle
 from cvxsubgrad.model.layout import Layout
-from cvxsubgrad.oracles.affine import stack
-from cvxsubgrad.oracles.compiler import Compiler
-from cvxsubgrad.oracles.forms import Forms
-from cvxsubgrad.oracles.tape import Oracle
 
 TARGET = 1.5
 ROUNDS, SECONDS_PER_ROUND = 15, 0.02

@@ -5,14 +5,14 @@ from functools import partial
 
 import cvxpy as cp
 
-from cvxsubgrad.arrays import Array
 from cvxsubgrad.backends.conic import Backend
 from cvxsubgrad.certify.verdict import Tolerances
-from cvxsubgrad.default.quasiconvex import QuasiconvexSearch
-from cvxsubgrad.default.search import DefaultSearch
 from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.driver.postsolve import PresolvedSearch
 from cvxsubgrad.driver.search import Search
+from cvxsubgrad.engines.quasiconvex import QuasiconvexSearch
+from cvxsubgrad.engines.search import DefaultSearch
+from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.memory import pool_pages
 from cvxsubgrad.model.presolve.reducing import presolved
 from cvxsubgrad.model.sublevel import translate_quasiconvex

@@ -24,7 +24,7 @@ from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
-from cvxsubgrad.arrays import Array, Matrix
+from cvxsubgrad.linear.arrays import Array, Matrix
 
 #: A node of an expression, or a constraint.
 Tree: TypeAlias = cp.Expression | cp.Constraint

@@ -11,8 +11,8 @@ from typing import Any, Literal, TypeAlias, TypedDict, get_args
 import cvxpy as cp
 import numpy as np
 
-from cvxsubgrad.arrays import Array, Matrix
 from cvxsubgrad.errors import UnsupportedSolver
+from cvxsubgrad.linear.arrays import Array, Matrix
 
 Algorithm: TypeAlias = Literal[
     "auto",

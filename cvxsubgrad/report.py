@@ -6,9 +6,9 @@ from typing import Any, Literal, cast
 
 import cvxpy as cp
 
-from cvxsubgrad import plots, tables
-from cvxsubgrad.arrays import Array
+from cvxsubgrad.display import plots, tables
 from cvxsubgrad.guarantee import Guarantee
+from cvxsubgrad.linear.arrays import Array
 
 
 @dataclass(frozen=True, repr=False)

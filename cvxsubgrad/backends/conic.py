@@ -17,10 +17,10 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
 
 from cvxsubgrad import memory
-from cvxsubgrad.arrays import Array, largest_entries, scale_columns, scale_rows
 from cvxsubgrad.backends.interruptible import DENSE_RATE, call_within, factoring_seconds
 from cvxsubgrad.backends.piqp import dense_seconds, solve_dense_qp, suits_dense_solver
-from cvxsubgrad.sparse import Sparse
+from cvxsubgrad.linear.arrays import Array, largest_entries, scale_columns, scale_rows
+from cvxsubgrad.linear.sparse import Sparse
 
 #: Tighter than the solvers' defaults: what they leave unsolved is charged against the bound.
 TIGHT: dict[str, dict[str, Any]] = {

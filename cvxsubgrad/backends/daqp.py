@@ -7,8 +7,8 @@ import daqp
 import numpy as np
 from scipy import optimize
 
-from cvxsubgrad.arrays import Array
 from cvxsubgrad.backends.interruptible import SPARSE_RATE, call_within
+from cvxsubgrad.linear.arrays import Array
 
 #: Rows have unit length and the step about unit length, so this is relative to the step.
 FEASIBILITY = 1e-11

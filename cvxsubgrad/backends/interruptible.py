@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from cvxsubgrad.sparse import Sparse, row_lengths
+from cvxsubgrad.linear.sparse import Sparse, row_lengths
 
 Result = TypeVar("Result")
 

@@ -7,9 +7,9 @@ import numpy as np
 import piqp
 import scipy.sparse as sp
 
-from cvxsubgrad.arrays import Array, dense
 from cvxsubgrad.backends.interruptible import DENSE_RATE
-from cvxsubgrad.sparse import Sparse
+from cvxsubgrad.linear.arrays import Array, dense
+from cvxsubgrad.linear.sparse import Sparse
 
 #: A dense solve pays from this many coefficients, if they fill this share of the normal matrix.
 FEWEST_ENTRIES, LEAST_FILL = 20_000, 0.1

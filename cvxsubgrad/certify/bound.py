@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxsubgrad.arrays import EPS, EXTENDED_EPS, Array
 from cvxsubgrad.certify.certificate import Proof
 from cvxsubgrad.certify.norm import DataNorm, data_norm
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.geometry.metric import Metric
+from cvxsubgrad.linear.arrays import EPS, EXTENDED_EPS, Array
 
 #: Where Q leaves the way downhill open, a bound reaches this far in the data's norm.
 REACH = 10.0

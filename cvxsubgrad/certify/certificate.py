@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxsubgrad.arrays import EPS, Array
 from cvxsubgrad.certify.point import Point
+from cvxsubgrad.linear.arrays import EPS, Array
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.multipliers import Multipliers
 

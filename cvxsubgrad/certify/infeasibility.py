@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cvxsubgrad.arrays import EPS
 from cvxsubgrad.certify.bound import Bound
 from cvxsubgrad.certify.certificate import Proof
 from cvxsubgrad.certify.point import RESOLUTION, Point
+from cvxsubgrad.linear.arrays import EPS
 from cvxsubgrad.model.model import Model
 
 #: Limits that were computed, as 0.3 - 0.1 - 0.2 is, may be off by this share of their peers.

@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array, root_mean_square
+from cvxsubgrad.graph.affine import finite
+from cvxsubgrad.graph.sketches import Sketch, sketch_of
+from cvxsubgrad.graph.tape import Evaluation
+from cvxsubgrad.linear.arrays import Array, root_mean_square
+from cvxsubgrad.linear.sparse import csr, row_lengths
 from cvxsubgrad.model.model import Model
-from cvxsubgrad.oracles.affine import finite
-from cvxsubgrad.oracles.sketches import Sketch, sketch_of
-from cvxsubgrad.oracles.tape import Evaluation
-from cvxsubgrad.sparse import csr, row_lengths
 
 _UNITS: weakref.WeakKeyDictionary[Model, Array] = weakref.WeakKeyDictionary()
 

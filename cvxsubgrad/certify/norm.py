@@ -13,7 +13,14 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from cvxsubgrad.arrays import (
+from cvxsubgrad.certify.certificate import Proof
+from cvxsubgrad.certify.lengths import least_lengths, units
+from cvxsubgrad.certify.point import Point
+from cvxsubgrad.geometry.metric import Metric
+from cvxsubgrad.graph.affine import Node, finite
+from cvxsubgrad.graph.sketches import FEW_VARIABLES, Sketch, quadratic_root, sketch_of
+from cvxsubgrad.graph.tape import Evaluation
+from cvxsubgrad.linear.arrays import (
     Array,
     Matrix,
     column_norms,
@@ -22,15 +29,8 @@ from cvxsubgrad.arrays import (
     scale_rows,
     top,
 )
-from cvxsubgrad.certify.certificate import Proof
-from cvxsubgrad.certify.lengths import least_lengths, units
-from cvxsubgrad.certify.point import Point
-from cvxsubgrad.geometry.metric import Metric
+from cvxsubgrad.linear.sparse import is_sparse
 from cvxsubgrad.model.model import Model
-from cvxsubgrad.oracles.affine import Node, finite
-from cvxsubgrad.oracles.sketches import FEW_VARIABLES, Sketch, quadratic_root, sketch_of
-from cvxsubgrad.oracles.tape import Evaluation
-from cvxsubgrad.sparse import is_sparse
 
 #: Beyond this many variables the norm is diagonal: a full one would take n^2 memory.
 LARGEST_FULL = 1_500

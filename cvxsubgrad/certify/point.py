@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxsubgrad.arrays import EPS, EXTENDED_EPS, Array, top
 from cvxsubgrad.certify.lengths import least_lengths, natural_lengths, units
+from cvxsubgrad.graph.affine import finite
+from cvxsubgrad.graph.rounding import Rounded, accurately, own_sizes, sensitivity
+from cvxsubgrad.graph.tape import Evaluation, Oracle
+from cvxsubgrad.linear.arrays import EPS, EXTENDED_EPS, Array, top
 from cvxsubgrad.model.model import Model, Stacked
-from cvxsubgrad.oracles.affine import finite
-from cvxsubgrad.oracles.rounding import Rounded, accurately, own_sizes, sensitivity
-from cvxsubgrad.oracles.tape import Evaluation, Oracle
 
 #: No float x places a row more finely than this share of its terms: x itself is rounded.
 RESOLUTION = 4 * EPS

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxsubgrad.arrays import EPS, Array, dense
 from cvxsubgrad.certify.point import UNPRICED, Point
+from cvxsubgrad.graph.rounding import carried
+from cvxsubgrad.graph.tape import Oracle
+from cvxsubgrad.linear.arrays import EPS, Array, dense
 from cvxsubgrad.model.model import Model
-from cvxsubgrad.oracles.rounding import carried
-from cvxsubgrad.oracles.tape import Oracle
 
 #: A row may rise along the ray by this share of its terms, since the direction itself is rounded.
 FLAT = 32 * EPS

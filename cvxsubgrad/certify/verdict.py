@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from cvxsubgrad.arrays import Array
 from cvxsubgrad.certify.bound import Bound
 from cvxsubgrad.certify.certificate import Proof
 from cvxsubgrad.certify.infeasibility import Contradiction
 from cvxsubgrad.certify.point import UNPRICED, Point
 from cvxsubgrad.certify.rays import Ray
 from cvxsubgrad.certify.zero import zero_floor
-from cvxsubgrad.oracles.atoms.quasiconvex import has_steps
+from cvxsubgrad.graph.atoms.quasiconvex import has_steps
+from cvxsubgrad.linear.arrays import Array
 
 #: The tolerance that `optimal_inaccurate` promises.
 INACCURATE = 1e-3

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cvxsubgrad.arrays import EPS, Array
 from cvxsubgrad.certify.lengths import units
 from cvxsubgrad.certify.point import Point
+from cvxsubgrad.graph.affine import Affine, Node, finite
+from cvxsubgrad.graph.nodes import Nonlinear
+from cvxsubgrad.graph.rounding import carried, sensitivity, terms_of
+from cvxsubgrad.graph.tape import Evaluation
+from cvxsubgrad.linear.arrays import EPS, Array
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.parts import Part
-from cvxsubgrad.oracles.affine import Affine, Node, finite
-from cvxsubgrad.oracles.nodes import Nonlinear
-from cvxsubgrad.oracles.rounding import carried, sensitivity, terms_of
-from cvxsubgrad.oracles.tape import Evaluation
 
 #: A solve that is exact but for rounding leaves a residual of up to this share of its terms.
 NOISE = 64 * EPS

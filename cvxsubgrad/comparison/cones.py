@@ -5,9 +5,9 @@ from typing import TypeAlias
 import cvxpy as cp
 import numpy as np
 
-from cvxsubgrad.arrays import Array, Matrix
+from cvxsubgrad.linear.arrays import Array, Matrix
+from cvxsubgrad.linear.sparse import is_sparse
 from cvxsubgrad.model.cones import CONES
-from cvxsubgrad.sparse import is_sparse
 
 EQUALITIES = (cp.constraints.Equality, cp.constraints.Zero)
 INEQUALITIES = (cp.constraints.Inequality, cp.constraints.NonPos, cp.constraints.NonNeg)

@@ -8,10 +8,10 @@ import cvxpy as cp
 import numpy as np
 
 from cvxsubgrad import cvxpy_internals
-from cvxsubgrad.arrays import Array, Matrix
 from cvxsubgrad.comparison import cones
 from cvxsubgrad.comparison.cones import Dual
 from cvxsubgrad.comparison.lagrangian import Minimiser, lagrangian_problem, lowest
+from cvxsubgrad.linear.arrays import Array, Matrix
 
 #: A residual counts as 0 at this share of its scale: ten times the default `eps_rel`.
 TOLERANCE = 1e-5

@@ -12,9 +12,9 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 
-from cvxsubgrad.arrays import Array
 from cvxsubgrad.comparison.cones import INEQUALITIES, members
 from cvxsubgrad.cvxpy_internals import new_variables
+from cvxsubgrad.linear.arrays import Array
 
 #: Takes a problem and an absolute accuracy; returns its minimum or a lower bound, or NaN.
 Minimiser: TypeAlias = Callable[[cp.Problem, float], float]

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from cvxsubgrad import plots, tables
-from cvxsubgrad.arrays import Array
 from cvxsubgrad.comparison import agreement, cones
 from cvxsubgrad.comparison.kkt import Residuals
+from cvxsubgrad.display import plots, tables
+from cvxsubgrad.linear.arrays import Array
 
 #: With more constraints than this, the table shows those whose duals differ most.
 MOST_CONSTRAINTS = 25

@@ -9,12 +9,12 @@ import numpy as np
 from cvxpy import settings
 
 from cvxsubgrad import cvxpy_internals
-from cvxsubgrad.arrays import Array
 from cvxsubgrad.certify.certificate import Certificate, Proof
 from cvxsubgrad.driver.history import figures
 from cvxsubgrad.driver.loop import Run
 from cvxsubgrad.driver.search import Search
 from cvxsubgrad.errors import ConvergenceWarning
+from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.options import PAPER_METHODS, PREDEFINED_STEPS
 from cvxsubgrad.report import Report
 

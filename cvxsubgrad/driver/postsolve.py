@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array
 from cvxsubgrad.certify.certificate import Certificate, Proof
 from cvxsubgrad.certify.infeasibility import Contradiction
 from cvxsubgrad.certify.point import UNPRICED, Point
@@ -13,6 +12,7 @@ from cvxsubgrad.certify.rays import NOT_RISING_AT, Ray, confirmed_ray
 from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.driver.search import Search
 from cvxsubgrad.guarantee import Guarantee
+from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.model.model import Model, Split
 from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.model.presolve.presolved import Presolved

@@ -8,8 +8,8 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvxsubgrad import tables
 from cvxsubgrad.certify.verdict import Assessment, Tolerances, Verdict
+from cvxsubgrad.display import tables
 from cvxsubgrad.driver.history import figures
 from cvxsubgrad.driver.search import Search
 from cvxsubgrad.options import Options

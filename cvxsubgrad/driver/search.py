@@ -3,9 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
-from cvxsubgrad.arrays import Array
 from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.guarantee import Guarantee
+from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.model.description import describe
 from cvxsubgrad.model.model import Model
 

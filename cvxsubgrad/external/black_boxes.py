@@ -9,14 +9,14 @@ import scipy.sparse as sp
 from cvxpy.error import SolverError
 from numpy.typing import ArrayLike
 
-from cvxsubgrad.arrays import Array, Matrix, dense, selection
 from cvxsubgrad.external.atom import External, Source, Traits, affine_argument, name_of
 from cvxsubgrad.external.convexity import CutRecord
-from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Affine, Memory, Node, finite
-from cvxsubgrad.oracles.compiler import Batch, Building, Compiler, arguments, builder
-from cvxsubgrad.oracles.nodes import with_finite_slopes
-from cvxsubgrad.oracles.tape import spread
-from cvxsubgrad.sparse import is_sparse
+from cvxsubgrad.graph.affine import STEEPEST_SLOPE, Affine, Memory, Node, finite
+from cvxsubgrad.graph.compiler import Batch, Building, Compiler, arguments, builder
+from cvxsubgrad.graph.nodes import with_finite_slopes
+from cvxsubgrad.graph.tape import spread
+from cvxsubgrad.linear.arrays import Array, Matrix, dense, selection
+from cvxsubgrad.linear.sparse import is_sparse
 
 #: For the metric, no entry of the argument counts as flatter than this share of the steepest.
 FLATTEST_SHARE = 1e-8

@@ -14,17 +14,17 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.error import DCPError
 
 from cvxsubgrad import cvxpy_internals
-from cvxsubgrad.arrays import Array, Matrix, dense, stack_rows, stored_entries
 from cvxsubgrad.external.atom import Traits
 from cvxsubgrad.external.block_tape import BlockTape
-from cvxsubgrad.oracles.affine import Summary
-from cvxsubgrad.oracles.constants import matrix_of
-from cvxsubgrad.oracles.forms import Forms
-from cvxsubgrad.oracles.rounding import accurately
-from cvxsubgrad.oracles.rules import RULES, Rule
-from cvxsubgrad.oracles.sketches import FEW_VARIABLES, curvature_samples, forget_sketches
-from cvxsubgrad.oracles.summaries import summary_of
-from cvxsubgrad.sparse import csr, is_sparse
+from cvxsubgrad.graph.affine import Summary
+from cvxsubgrad.graph.constants import matrix_of
+from cvxsubgrad.graph.forms import Forms
+from cvxsubgrad.graph.rounding import accurately
+from cvxsubgrad.graph.rules import RULES, Rule
+from cvxsubgrad.graph.sketches import FEW_VARIABLES, curvature_samples, forget_sketches
+from cvxsubgrad.graph.summaries import summary_of
+from cvxsubgrad.linear.arrays import Array, Matrix, dense, stack_rows, stored_entries
+from cvxsubgrad.linear.sparse import csr, is_sparse
 
 Result = TypeVar("Result")
 

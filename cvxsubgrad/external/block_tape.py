@@ -7,15 +7,15 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 
-from cvxsubgrad.arrays import Array, dense, selection
+from cvxsubgrad.graph.affine import Affine, Diagonal, stack
+from cvxsubgrad.graph.compiler import Compiler
+from cvxsubgrad.graph.forms import Forms
+from cvxsubgrad.graph.nodes import Nonlinear
+from cvxsubgrad.graph.rules import RULES
+from cvxsubgrad.graph.tape import Evaluation, Oracle
+from cvxsubgrad.linear.arrays import Array, dense, selection
+from cvxsubgrad.linear.sparse import Sparse
 from cvxsubgrad.model.parts import implied_parts
-from cvxsubgrad.oracles.affine import Affine, Diagonal, stack
-from cvxsubgrad.oracles.compiler import Compiler
-from cvxsubgrad.oracles.forms import Forms
-from cvxsubgrad.oracles.nodes import Nonlinear
-from cvxsubgrad.oracles.rules import RULES
-from cvxsubgrad.oracles.tape import Evaluation, Oracle
-from cvxsubgrad.sparse import Sparse
 
 #: A matrix and its transpose may differ by this share of the largest entry, from rounding.
 ASYMMETRY = 1e-8

@@ -10,16 +10,16 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsubgrad.arrays import Array, Matrix, dense, stored_entries
 from cvxsubgrad.external.atom import External, name_of
 from cvxsubgrad.external.block import Cuts
 from cvxsubgrad.external.freezing import Frozen
 from cvxsubgrad.external.reduction import Blocks, Reduction
 from cvxsubgrad.external.streaming import Stream
-from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Affine, Memory, Node, Summary, stack
-from cvxsubgrad.oracles.compiler import Batch, Building, Compiler, builder
-from cvxsubgrad.oracles.nodes import with_finite_slopes
-from cvxsubgrad.sparse import is_sparse
+from cvxsubgrad.graph.affine import STEEPEST_SLOPE, Affine, Memory, Node, Summary, stack
+from cvxsubgrad.graph.compiler import Batch, Building, Compiler, builder
+from cvxsubgrad.graph.nodes import with_finite_slopes
+from cvxsubgrad.linear.arrays import Array, Matrix, dense, stored_entries
+from cvxsubgrad.linear.sparse import is_sparse
 
 #: Up to this many variables each block hands in its Hessian: 2 MB.
 MOST_SUMMARISED = 500

@@ -16,8 +16,8 @@ import dask
 import dask.array as da
 import numpy as np
 
-from cvxsubgrad.arrays import Matrix
 from cvxsubgrad.external.block import Block, Result, Survey, row_ranges
+from cvxsubgrad.linear.arrays import Matrix
 
 
 class Cluster:

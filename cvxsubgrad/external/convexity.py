@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array
+from cvxsubgrad.linear.arrays import Array
 
 #: Cuts are remembered up to this many, and this many coefficients (64 MB with their points).
 MOST_CUTS, MOST_ENTRIES, FEWEST_CUTS = 2_000, 4_000_000, 4

@@ -8,11 +8,11 @@ import scipy.sparse as sp
 from cvxpy.error import SolverError
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from cvxsubgrad.arrays import Array, Matrix, dense
 from cvxsubgrad.external.atom import External, Source, Traits, affine_argument
-from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Affine
-from cvxsubgrad.oracles.compiler import Batch, Building, Compiler, arguments, builder
-from cvxsubgrad.oracles.nodes import Operator
+from cvxsubgrad.graph.affine import STEEPEST_SLOPE, Affine
+from cvxsubgrad.graph.compiler import Batch, Building, Compiler, arguments, builder
+from cvxsubgrad.graph.nodes import Operator
+from cvxsubgrad.linear.arrays import Array, Matrix, dense
 
 #: The two sides of <Au, w> = <u, A'w> may differ by this power of the precision: half the digits.
 ADJOINT_DIGITS = 0.5

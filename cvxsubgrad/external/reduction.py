@@ -10,10 +10,10 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.error import DCPError
 
-from cvxsubgrad.arrays import Array, Matrix, dense, stack_rows
 from cvxsubgrad.external.atom import Source, Traits
 from cvxsubgrad.external.block import Block, Cuts, Request, Result, Survey
-from cvxsubgrad.oracles.affine import Summary
+from cvxsubgrad.graph.affine import Summary
+from cvxsubgrad.linear.arrays import Array, Matrix, dense, stack_rows
 
 #: A maximum keeps this many cuts per variable and a few more, up to this many coefficients.
 CUTS_PER_VARIABLE, SPARE_CUTS, MOST_CUT_ENTRIES = 2, 10, 300_000

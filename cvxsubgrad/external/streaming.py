@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 
 import cvxpy as cp
 
-from cvxsubgrad.arrays import Matrix, stored_entries
 from cvxsubgrad.external.block import Block, Result, Survey, row_ranges
+from cvxsubgrad.linear.arrays import Matrix, stored_entries
 
 #: A block holds about this many numbers (16 MB), so that Python's share of the time is small.
 BLOCK_ENTRIES = 2_000_000

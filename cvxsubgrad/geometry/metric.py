@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.error import SolverError
 
-from cvxsubgrad.arrays import (
+from cvxsubgrad.linear.arrays import (
     CHUNK_ENTRIES,
     EPS,
     Array,
@@ -21,7 +21,7 @@ from cvxsubgrad.arrays import (
     scale_columns,
     scale_rows,
 )
-from cvxsubgrad.sparse import diagonal_matrix, is_sparse
+from cvxsubgrad.linear.sparse import diagonal_matrix, is_sparse
 
 #: The most variables for which a user's dense B is accepted: it and its factor take 1.6 GB.
 LARGEST_DENSE_B = 10_000

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from cvxsubgrad.arrays import Array
-from cvxsubgrad.oracles.tape import Oracle
-from cvxsubgrad.sparse import csr, row_lengths
+from cvxsubgrad.graph.tape import Oracle
+from cvxsubgrad.linear.arrays import Array
+from cvxsubgrad.linear.sparse import csr, row_lengths
 
 
 @dataclass(frozen=True)

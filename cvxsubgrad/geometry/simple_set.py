@@ -8,8 +8,8 @@ from typing import Protocol, cast
 import cvxpy as cp
 import numpy as np
 
-from cvxsubgrad.arrays import EPS, Array
-from cvxsubgrad.sparse import Sparse, empty, stacked, triplets
+from cvxsubgrad.linear.arrays import EPS, Array
+from cvxsubgrad.linear.sparse import Sparse, empty, stacked, triplets
 
 #: Dense QPs are used up to this many variables, and this many coefficients in Q's rows: 40 MB.
 LARGEST_DIRECT, MOST_DIRECT_ENTRIES = 1_500, 5_000_000

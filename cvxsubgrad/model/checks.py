@@ -8,8 +8,8 @@ from cvxpy.constraints.finite_set import FiniteSet
 from cvxpy.error import DCPError, ParameterError, SolverError
 
 from cvxsubgrad.cvxpy_internals import Tree
-from cvxsubgrad.oracles.constants import values_of
-from cvxsubgrad.oracles.forms import Forms
+from cvxsubgrad.graph.constants import values_of
+from cvxsubgrad.graph.forms import Forms
 
 _TWO_SIDED = (cp.constraints.Inequality, cp.constraints.Equality)
 

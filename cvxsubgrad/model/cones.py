@@ -11,12 +11,12 @@ from typing import cast
 import cvxpy as cp
 import numpy as np
 
-from cvxsubgrad.arrays import Array
 from cvxsubgrad.cvxpy_internals import POWER_CONES
-from cvxsubgrad.oracles.affine import stack
-from cvxsubgrad.oracles.compiler import Compiler, repeated, take
-from cvxsubgrad.oracles.nodes import Nonlinear
-from cvxsubgrad.oracles.rules import RULES, Rule, positions, whole
+from cvxsubgrad.graph.affine import stack
+from cvxsubgrad.graph.compiler import Compiler, repeated, take
+from cvxsubgrad.graph.nodes import Nonlinear
+from cvxsubgrad.graph.rules import RULES, Rule, positions, whole
+from cvxsubgrad.linear.arrays import Array
 
 #: Enough halvings to bring a bracket down to rounding.
 BISECTIONS = 60

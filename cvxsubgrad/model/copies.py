@@ -6,15 +6,15 @@ from typing import cast
 import cvxpy as cp
 import numpy as np
 
-from cvxsubgrad.arrays import selection
 from cvxsubgrad.cvxpy_internals import Tree
 from cvxsubgrad.errors import SubproblemError
+from cvxsubgrad.graph.compiler import Compiler
+from cvxsubgrad.graph.forms import Forms
+from cvxsubgrad.graph.rounding import Rounded
+from cvxsubgrad.linear.arrays import selection
+from cvxsubgrad.linear.sparse import Sparse
 from cvxsubgrad.model.parts import Part, constraint_parts, term_parts
 from cvxsubgrad.model.rewriting import CopiedVariables
-from cvxsubgrad.oracles.compiler import Compiler
-from cvxsubgrad.oracles.forms import Forms
-from cvxsubgrad.oracles.rounding import Rounded
-from cvxsubgrad.sparse import Sparse
 
 #: Two tapes of one function agree to this many times their rounding errors.
 AGREEMENT = 100.0

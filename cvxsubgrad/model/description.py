@@ -4,11 +4,11 @@ from collections import Counter
 
 import numpy as np
 
+from cvxsubgrad.graph.affine import Node
+from cvxsubgrad.graph.nodes import Nonlinear
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.parts import Part
 from cvxsubgrad.model.splitting import is_bound
-from cvxsubgrad.oracles.affine import Node
-from cvxsubgrad.oracles.nodes import Nonlinear
 
 #: More parts than this in one place are counted rather than listed.
 MOST_LISTED = 6

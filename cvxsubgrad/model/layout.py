@@ -12,9 +12,9 @@ from typing import Literal
 import cvxpy as cp
 import numpy as np
 
-from cvxsubgrad.arrays import Array, Matrix, dense, selection
 from cvxsubgrad.cvxpy_internals import value_of
-from cvxsubgrad.sparse import Sparse, diagonal_matrix, is_sparse
+from cvxsubgrad.linear.arrays import Array, Matrix, dense, selection
+from cvxsubgrad.linear.sparse import Sparse, diagonal_matrix, is_sparse
 
 
 @dataclass(frozen=True)

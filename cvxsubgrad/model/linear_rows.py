@@ -9,14 +9,14 @@ import numpy as np
 import scipy.sparse as sp
 from scipy import linalg
 
-from cvxsubgrad.arrays import Array, Matrix, dense, largest_entries, median, scale_rows
 from cvxsubgrad.geometry.simple_set import SimpleSet
+from cvxsubgrad.graph.affine import SMALL_BLOCK
+from cvxsubgrad.graph.rewiring import block_on
+from cvxsubgrad.graph.rules import positions
+from cvxsubgrad.linear.arrays import Array, Matrix, dense, largest_entries, median, scale_rows
+from cvxsubgrad.linear.sparse import Sparse, csr, empty, row_lengths, rows_at, stacked
 from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.model.parts import Part
-from cvxsubgrad.oracles.affine import SMALL_BLOCK
-from cvxsubgrad.oracles.rewiring import block_on
-from cvxsubgrad.oracles.rules import positions
-from cvxsubgrad.sparse import Sparse, csr, empty, row_lengths, rows_at, stacked
 from cvxsubgrad.threads import one_thread_if_small
 
 #: A difference this small beside the entries that it came from is rounding.

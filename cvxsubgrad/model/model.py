@@ -6,15 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array
 from cvxsubgrad.geometry.simple_set import Statement
+from cvxsubgrad.graph.affine import Affine, add, stack
+from cvxsubgrad.graph.nodes import Nonlinear
+from cvxsubgrad.graph.tape import Oracle
+from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.model.cones import CONES
 from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.model.parts import Part
 from cvxsubgrad.model.translation import Translation
-from cvxsubgrad.oracles.affine import Affine, add, stack
-from cvxsubgrad.oracles.nodes import Nonlinear
-from cvxsubgrad.oracles.tape import Oracle
 
 #: The sign of f0 is asked of CVXPY only up to this many terms, since it asks each in turn.
 MOST_SIGNED_TERMS = 50

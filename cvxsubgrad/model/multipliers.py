@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array, Matrix
+from cvxsubgrad.linear.arrays import Array, Matrix
 
 
 def _none() -> Array:

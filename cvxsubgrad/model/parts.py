@@ -17,13 +17,13 @@ from cvxpy.error import SolverError
 
 from cvxsubgrad import cvxpy_internals
 from cvxsubgrad.cvxpy_internals import Tree, arguments_of
+from cvxsubgrad.graph.affine import Affine
+from cvxsubgrad.graph.compiler import BUILDERS, Compiler, take
+from cvxsubgrad.graph.forms import Forms
+from cvxsubgrad.graph.rules import RULES
+from cvxsubgrad.graph.tape import Oracle
 from cvxsubgrad.model.checks import sides
 from cvxsubgrad.model.cones import CONES, compile_cones
-from cvxsubgrad.oracles.affine import Affine
-from cvxsubgrad.oracles.compiler import BUILDERS, Compiler, take
-from cvxsubgrad.oracles.forms import Forms
-from cvxsubgrad.oracles.rules import RULES
-from cvxsubgrad.oracles.tape import Oracle
 
 Kind = Literal["term", "inequality", "equality", "cone", "symmetry"]
 Origin = Literal["model", "attribute", "domain"]

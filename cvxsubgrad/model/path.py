@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from cvxsubgrad.arrays import Array
-from cvxsubgrad.oracles.tape import spread
-from cvxsubgrad.sparse import is_sparse
+from cvxsubgrad.graph.tape import spread
+from cvxsubgrad.linear.arrays import Array
+from cvxsubgrad.linear.sparse import is_sparse
 
 #: A parabola goes through three answers, and a fourth shows whether it would have been right.
 KEPT_ANSWERS = 4

@@ -13,12 +13,12 @@ from cvxpy.reductions.reduction import Reduction
 from cvxpy.reductions.solution import Solution
 
 from cvxsubgrad import cvxpy_internals
-from cvxsubgrad.arrays import Array, Matrix, dense
 from cvxsubgrad.cvxpy_internals import QUADRATURE_CONES, Tree, new_variables
+from cvxsubgrad.graph.forms import Forms
+from cvxsubgrad.linear.arrays import Array, Matrix, dense
 from cvxsubgrad.model.checks import check_convex, check_parameters, survey
 from cvxsubgrad.model.rewriting import rewritten
 from cvxsubgrad.model.unfolding import unfolded
-from cvxsubgrad.oracles.forms import Forms
 
 
 class Reduced:

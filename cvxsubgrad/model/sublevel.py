@@ -12,15 +12,15 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.error import DQCPError, SolverError
 from cvxpy.settings import ATOM_EVAL_TOL
 
-from cvxsubgrad.arrays import Array, dense
 from cvxsubgrad.cvxpy_internals import axis_of, value_of
+from cvxsubgrad.graph.compiler import Compiler
+from cvxsubgrad.graph.forms import Forms
+from cvxsubgrad.graph.rules import RULES
+from cvxsubgrad.graph.tape import Oracle
+from cvxsubgrad.linear.arrays import Array, dense
 from cvxsubgrad.model.checks import check_parameters, first_nonconvex, survey
 from cvxsubgrad.model.layout import Layout
 from cvxsubgrad.model.translation import Translation, translate
-from cvxsubgrad.oracles.compiler import Compiler
-from cvxsubgrad.oracles.forms import Forms
-from cvxsubgrad.oracles.rules import RULES
-from cvxsubgrad.oracles.tape import Oracle
 
 #: A strict inequality is kept by this margin. CVXPY rounds half of it away before `floor`.
 STRICT = ATOM_EVAL_TOL

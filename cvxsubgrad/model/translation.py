@@ -10,9 +10,12 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 
-from cvxsubgrad.arrays import Array, Matrix, selection
 from cvxsubgrad.cvxpy_internals import Tree
 from cvxsubgrad.geometry.simple_set import Statement
+from cvxsubgrad.graph.affine import Affine
+from cvxsubgrad.graph.compiler import Compiler
+from cvxsubgrad.linear.arrays import Array, Matrix, selection
+from cvxsubgrad.linear.sparse import is_sparse
 from cvxsubgrad.model.checks import survey
 from cvxsubgrad.model.copies import check_copies
 from cvxsubgrad.model.layout import Layout, as_stored
@@ -21,9 +24,6 @@ from cvxsubgrad.model.parts import Part, constraint_parts, implied_parts, term_p
 from cvxsubgrad.model.path import Path
 from cvxsubgrad.model.reductions import Reduced
 from cvxsubgrad.model.rewriting import CopiedVariables, with_named_broadcasts
-from cvxsubgrad.oracles.affine import Affine
-from cvxsubgrad.oracles.compiler import Compiler
-from cvxsubgrad.sparse import is_sparse
 
 _KEPT: weakref.WeakKeyDictionary[cp.Problem, tuple[object, "Translation"]] = (
     weakref.WeakKeyDictionary()

@@ -8,8 +8,8 @@ from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
 from cvxsubgrad import cvxpy_internals
-from cvxsubgrad.arrays import dense
 from cvxsubgrad.cvxpy_internals import Tree, value_of
+from cvxsubgrad.linear.arrays import dense
 from cvxsubgrad.model.rewriting import rewritten, with_true_conic_form
 
 

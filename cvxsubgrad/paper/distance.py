@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array, dense, top
+from cvxsubgrad.linear.arrays import Array, dense, top
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.paper.subproblems.operations import Subproblems
 from cvxsubgrad.paper.subproblems.prox_functions import Entropy

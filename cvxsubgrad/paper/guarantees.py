@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array
 from cvxsubgrad.guarantee import Guarantee
+from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.paper.distance import Distance
 from cvxsubgrad.paper.schedule import Schedule
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array, dense
+from cvxsubgrad.linear.arrays import Array, dense
 from cvxsubgrad.paper.subproblems.prox_functions import Quadratic
 
 #: D falls by at most this factor from one stage to the next, which halves the steps.

@@ -9,8 +9,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array
-from cvxsubgrad.oracles.tape import Evaluation, Oracle
+from cvxsubgrad.graph.tape import Evaluation, Oracle
+from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.paper.slopes import Slopes
 from cvxsubgrad.paper.step import Cut, no_subgradient
 from cvxsubgrad.paper.subproblems.operations import Subproblems

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array, Matrix, dense, magnitudes
-from cvxsubgrad.oracles.affine import STEEPEST_SLOPE, Diagonal
-from cvxsubgrad.oracles.tape import DENSE_SEED_LIMIT, Evaluation, Oracle, upstream
+from cvxsubgrad.graph.affine import STEEPEST_SLOPE, Diagonal
+from cvxsubgrad.graph.tape import DENSE_SEED_LIMIT, Evaluation, Oracle, upstream
+from cvxsubgrad.linear.arrays import Array, Matrix, dense, magnitudes
+from cvxsubgrad.linear.sparse import row_lengths
 from cvxsubgrad.paper.step import no_subgradient
-from cvxsubgrad.sparse import row_lengths
 
 #: Slopes are kept as a dense matrix up to this many entries (160 MB).
 LARGEST_KEPT = 20_000_000

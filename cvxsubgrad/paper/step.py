@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array, Matrix, dense
 from cvxsubgrad.errors import SubproblemError
-from cvxsubgrad.oracles.affine import STEEPEST_SLOPE
-from cvxsubgrad.oracles.tape import Evaluation
+from cvxsubgrad.graph.affine import STEEPEST_SLOPE
+from cvxsubgrad.graph.tape import Evaluation
+from cvxsubgrad.linear.arrays import Array, Matrix, dense
 from cvxsubgrad.paper.subproblems.operations import Subproblems
 
 #: The paper's i_k = 0, since rows of the constraints are counted from 0 here.

@@ -7,8 +7,8 @@ import scipy.sparse as sp
 from scipy.special import expit
 
 from cvxsubgrad import sum_blocks
+from cvxsubgrad.graph.summaries import summary_of
 from cvxsubgrad.model.translation import translate
-from cvxsubgrad.oracles.summaries import summary_of
 from tests.support.compare import METHOD, assert_same_answer
 
 RNG = np.random.default_rng(0)

@@ -10,17 +10,17 @@ from typing import cast
 import cvxpy as cp
 import numpy as np
 
-from cvxsubgrad.arrays import Array, dense, selection
 from cvxsubgrad.cvxpy_internals import POWER_CONES, value_of
+from cvxsubgrad.graph.affine import Affine, add
+from cvxsubgrad.graph.compiler import take
+from cvxsubgrad.graph.perspectives import EXPONENTIAL, POWER, RELATIVE_ENTROPY, SOFT_MAXIMUM
+from cvxsubgrad.graph.rewiring import tidied
+from cvxsubgrad.graph.tape import upstream
+from cvxsubgrad.linear.arrays import Array, dense, selection
+from cvxsubgrad.linear.sparse import row_lengths, triplets
 from cvxsubgrad.model.parts import Part
 from cvxsubgrad.model.presolve.monotonicity import Monotonicity
 from cvxsubgrad.model.presolve.program import DOMAIN, Program
-from cvxsubgrad.oracles.affine import Affine, add
-from cvxsubgrad.oracles.compiler import take
-from cvxsubgrad.oracles.perspectives import EXPONENTIAL, POWER, RELATIVE_ENTROPY, SOFT_MAXIMUM
-from cvxsubgrad.oracles.rewiring import tidied
-from cvxsubgrad.oracles.tape import upstream
-from cvxsubgrad.sparse import row_lengths, triplets
 
 #: Coefficients that agree to this share are one number, computed twice.
 SAME = 1e-14

@@ -5,9 +5,9 @@ So L == p - q with p, q >= 0 first loses p, and then q = neg(L) by its two limit
 
 import numpy as np
 
+from cvxsubgrad.linear.sparse import triplets
 from cvxsubgrad.model.presolve.monotonicity import MOST_LIMITS, Monotonicity
 from cvxsubgrad.model.presolve.program import Program
-from cvxsubgrad.sparse import triplets
 
 #: A coefficient this small beside the others of its row is no pivot: it would magnify rounding.
 SMALLEST_PIVOT = 1e-6

@@ -5,11 +5,11 @@ import itertools
 import cvxpy as cp
 import numpy as np
 
-from cvxsubgrad.arrays import Array
+from cvxsubgrad.graph.affine import Affine, stack
+from cvxsubgrad.graph.rules import RULES
+from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.model.presolve.monotonicity import MOST_LIMITS, Limits, Monotonicity
 from cvxsubgrad.model.presolve.program import Program
-from cvxsubgrad.oracles.affine import Affine, stack
-from cvxsubgrad.oracles.rules import RULES
 
 
 def remove_limited(program: Program, uses: Monotonicity) -> bool:

@@ -6,13 +6,13 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
-from cvxsubgrad.arrays import Array
+from cvxsubgrad.graph.affine import Affine, Node, as_sparse
+from cvxsubgrad.graph.nodes import Nonlinear
+from cvxsubgrad.graph.rules import RULES
+from cvxsubgrad.linear.arrays import Array
+from cvxsubgrad.linear.sparse import Triplets, triplets
 from cvxsubgrad.model.presolve.program import Program, columns_in
 from cvxsubgrad.model.rewriting import with_arguments
-from cvxsubgrad.oracles.affine import Affine, Node, as_sparse
-from cvxsubgrad.oracles.nodes import Nonlinear
-from cvxsubgrad.oracles.rules import RULES
-from cvxsubgrad.sparse import Triplets, triplets
 
 #: A coordinate that more rows than this hold back is a threshold or a level, not a row's helper.
 MOST_LIMITS = 12

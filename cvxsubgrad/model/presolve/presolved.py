@@ -5,18 +5,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array
+from cvxsubgrad.graph.affine import Affine
+from cvxsubgrad.graph.compiler import Compiler
+from cvxsubgrad.graph.rewiring import Renumbered, rewired, same_node
+from cvxsubgrad.graph.sensitivity import perturbation_slopes
+from cvxsubgrad.linear.arrays import Array
+from cvxsubgrad.linear.sparse import row_lengths
 from cvxsubgrad.model.cones import CONES
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.model.parts import Kind, Part
 from cvxsubgrad.model.presolve.program import ATTRIBUTE, DOMAIN, Program, columns_in
 from cvxsubgrad.model.translation import Translation, numbered
-from cvxsubgrad.oracles.affine import Affine
-from cvxsubgrad.oracles.compiler import Compiler
-from cvxsubgrad.oracles.rewiring import Renumbered, rewired, same_node
-from cvxsubgrad.oracles.sensitivity import perturbation_slopes
-from cvxsubgrad.sparse import row_lengths
 
 
 class Presolved(Translation):

@@ -9,16 +9,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array, selection, stored_entries
+from cvxsubgrad.graph.affine import Affine, Diagonal, Node, add, stack
+from cvxsubgrad.graph.compiler import take, transform
+from cvxsubgrad.graph.nodes import Nonlinear, Product
+from cvxsubgrad.graph.rewiring import block_on, rewired, same_node, tidied, written_out
+from cvxsubgrad.graph.rules import Rule
+from cvxsubgrad.graph.tape import Oracle, upstream
+from cvxsubgrad.linear.arrays import Array, selection, stored_entries
+from cvxsubgrad.linear.sparse import Sparse, csr, entries_where, row_lengths
 from cvxsubgrad.model.parts import Part
 from cvxsubgrad.model.translation import Translation
-from cvxsubgrad.oracles.affine import Affine, Diagonal, Node, add, stack
-from cvxsubgrad.oracles.compiler import take, transform
-from cvxsubgrad.oracles.nodes import Nonlinear, Product
-from cvxsubgrad.oracles.rewiring import block_on, rewired, same_node, tidied, written_out
-from cvxsubgrad.oracles.rules import Rule
-from cvxsubgrad.oracles.tape import Oracle, upstream
-from cvxsubgrad.sparse import Sparse, csr, entries_where, row_lengths
 
 #: A matrix is data, and is never looked into, if it has more coefficients than this in a row and
 #: either this many rows for each column, or many rows that are mostly full.

@@ -8,15 +8,15 @@ from functools import partial
 import numpy as np
 from scipy.sparse.csgraph import breadth_first_order
 
-from cvxsubgrad.arrays import EPS, Array, selection
+from cvxsubgrad.graph.affine import Affine, add
+from cvxsubgrad.graph.compiler import take
+from cvxsubgrad.graph.nodes import Nonlinear
+from cvxsubgrad.graph.rules import Rule, elementwise
+from cvxsubgrad.graph.scans import RunningMaximum, RunningSum
+from cvxsubgrad.linear.arrays import EPS, Array, selection
+from cvxsubgrad.linear.sparse import csr
 from cvxsubgrad.model.presolve.monotonicity import Limits, Monotonicity
 from cvxsubgrad.model.presolve.program import Program
-from cvxsubgrad.oracles.affine import Affine, add
-from cvxsubgrad.oracles.compiler import take
-from cvxsubgrad.oracles.nodes import Nonlinear
-from cvxsubgrad.oracles.rules import Rule, elementwise
-from cvxsubgrad.oracles.scans import RunningMaximum, RunningSum
-from cvxsubgrad.sparse import csr
 
 #: A shorter chain is undone link by link, as limits.
 SHORTEST_CHAIN = 4

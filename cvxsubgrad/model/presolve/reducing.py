@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array
+from cvxsubgrad.graph.tape import upstream
+from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.model.presolve.cones import remove_conic
 from cvxsubgrad.model.presolve.equalities import remove_named
 from cvxsubgrad.model.presolve.limits import remove_limited
@@ -12,7 +13,6 @@ from cvxsubgrad.model.presolve.program import Program, columns_in, is_data
 from cvxsubgrad.model.presolve.recurrences import remove_recurrences
 from cvxsubgrad.model.presolve.thresholds import remove_threshold
 from cvxsubgrad.model.translation import Translation
-from cvxsubgrad.oracles.tape import upstream
 
 #: Each changes the program and returns True, or finds nothing. The first that applies is taken.
 REDUCTIONS = (remove_threshold, remove_named, remove_conic, remove_recurrences, remove_limited)

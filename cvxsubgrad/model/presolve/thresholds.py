@@ -10,16 +10,16 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.atom import Atom
 
-from cvxsubgrad.arrays import Array, dense
+from cvxsubgrad.graph.affine import Affine, add
+from cvxsubgrad.graph.compiler import take, transform
+from cvxsubgrad.graph.nodes import Nonlinear
+from cvxsubgrad.graph.rewiring import block_on, tidied
+from cvxsubgrad.graph.rules import RULES, Rule, whole
+from cvxsubgrad.linear.arrays import Array, dense
+from cvxsubgrad.linear.sparse import csr, row_lengths
 from cvxsubgrad.model.presolve.cones import SAME
 from cvxsubgrad.model.presolve.monotonicity import MOST_LIMITS, Monotonicity
 from cvxsubgrad.model.presolve.program import Program
-from cvxsubgrad.oracles.affine import Affine, add
-from cvxsubgrad.oracles.compiler import take, transform
-from cvxsubgrad.oracles.nodes import Nonlinear
-from cvxsubgrad.oracles.rewiring import block_on, tidied
-from cvxsubgrad.oracles.rules import RULES, Rule, whole
-from cvxsubgrad.sparse import csr, row_lengths
 
 _MAXIMUM = RULES[cp.maximum]
 

@@ -6,13 +6,13 @@ import scipy.sparse as sp
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.pnorm import Pnorm
 
-from cvxsubgrad.arrays import Array
 from cvxsubgrad.geometry.simple_set import SimpleSet
+from cvxsubgrad.graph.nodes import Nonlinear
+from cvxsubgrad.graph.tape import Oracle
+from cvxsubgrad.linear.arrays import Array
+from cvxsubgrad.linear.sparse import row_lengths
 from cvxsubgrad.model.parts import Part
-from cvxsubgrad.oracles.nodes import Nonlinear
-from cvxsubgrad.oracles.tape import Oracle
 from cvxsubgrad.paper.subproblems.shapes import Ball
-from cvxsubgrad.sparse import row_lengths
 
 
 def as_ball(part: Part, simple_set: SimpleSet) -> Ball | None:

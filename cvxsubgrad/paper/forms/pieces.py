@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from cvxsubgrad.arrays import Array, selection
 from cvxsubgrad.geometry.separable import WeightedL1
+from cvxsubgrad.graph.affine import Affine, Diagonal, Node, add, as_sparse, stack
+from cvxsubgrad.graph.nodes import Nonlinear
+from cvxsubgrad.graph.tape import Oracle
+from cvxsubgrad.linear.arrays import Array, selection
+from cvxsubgrad.linear.sparse import Sparse, row_lengths
 from cvxsubgrad.model.checks import sides
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.parts import Part, term_parts, terms_of
-from cvxsubgrad.oracles.affine import Affine, Diagonal, Node, add, as_sparse, stack
-from cvxsubgrad.oracles.nodes import Nonlinear
-from cvxsubgrad.oracles.tape import Oracle
 from cvxsubgrad.paper.subproblems.engine import Psi
-from cvxsubgrad.sparse import Sparse, row_lengths
 
 #: An atom of a simple term takes entries of x, or differences of two, and few per variable.
 SIMPLE_REACH, SIMPLE_ROWS_PER_VARIABLE = 2, 4

@@ -6,8 +6,8 @@ b) Set x_{k+1} = T(lambda_k).
 
 from collections.abc import Iterable, Iterator
 
-from cvxsubgrad.arrays import Array
-from cvxsubgrad.oracles.tape import Oracle
+from cvxsubgrad.graph.tape import Oracle
+from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.paper.step import OBJECTIVE, Step, sized_step
 from cvxsubgrad.paper.subproblems.operations import Subproblems
 

@@ -7,8 +7,8 @@ By Lemma 5, its step is the projection
 
 from collections.abc import Iterator
 
-from cvxsubgrad.arrays import Array
-from cvxsubgrad.oracles.tape import Oracle
+from cvxsubgrad.graph.tape import Oracle
+from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.paper.slopes import Slopes
 from cvxsubgrad.paper.step import Step, projection
 from cvxsubgrad.paper.subproblems.operations import Subproblems

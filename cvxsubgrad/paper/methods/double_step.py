@@ -6,8 +6,8 @@
 
 from collections.abc import Iterable, Iterator
 
-from cvxsubgrad.arrays import Array
-from cvxsubgrad.oracles.tape import Oracle
+from cvxsubgrad.graph.tape import Oracle
+from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.paper.slopes import Slopes
 from cvxsubgrad.paper.step import OBJECTIVE, Cut, Step, projection, sized_step
 from cvxsubgrad.paper.subproblems.operations import Subproblems

@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array
-from cvxsubgrad.oracles.tape import Oracle
+from cvxsubgrad.graph.tape import Oracle
+from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.paper.screening import Outcome, Screen
 from cvxsubgrad.paper.step import OBJECTIVE, Step, sized_step
 from cvxsubgrad.paper.subproblems.operations import Subproblems

@@ -10,8 +10,8 @@ import itertools
 import math
 from collections.abc import Iterator
 
-from cvxsubgrad.arrays import Array
-from cvxsubgrad.oracles.tape import Oracle
+from cvxsubgrad.graph.tape import Oracle
+from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.paper.step import OBJECTIVE, Step, sized_step
 from cvxsubgrad.paper.subproblems.operations import Subproblems
 

@@ -8,22 +8,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array, Matrix
 from cvxsubgrad.backends.conic import Backend
 from cvxsubgrad.certify.infeasibility import plain_contradiction
-from cvxsubgrad.default.evaluator import Evaluator
-from cvxsubgrad.default.level.interior import first_regular_trial, interior_point
-from cvxsubgrad.default.scaling import estimate_metric, objective_scale
 from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.driver.search import Search
+from cvxsubgrad.engines.evaluator import Evaluator
+from cvxsubgrad.engines.level.domains import first_regular_trial, interior_point
+from cvxsubgrad.engines.scaling import estimate_metric, objective_scale
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.geometry.metric import Metric, checked_b
 from cvxsubgrad.geometry.simple_set import LARGEST_DIRECT
+from cvxsubgrad.graph.affine import STEEPEST_SLOPE
+from cvxsubgrad.graph.tape import Evaluation
+from cvxsubgrad.linear.arrays import Array, Matrix
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.translation import Translation
 from cvxsubgrad.options import Options
-from cvxsubgrad.oracles.affine import STEEPEST_SLOPE
-from cvxsubgrad.oracles.tape import Evaluation
 from cvxsubgrad.paper.forms.balls import as_ball
 from cvxsubgrad.paper.searches.side_run import SideRun
 from cvxsubgrad.paper.subproblems.engine import EmptySet, Psi

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array
 from cvxsubgrad.certify.certificate import Proof
 from cvxsubgrad.certify.point import Point
+from cvxsubgrad.graph.rounding import own_sizes
 from cvxsubgrad.guarantee import Guarantee
-from cvxsubgrad.oracles.rounding import own_sizes
+from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.paper import guarantees
 from cvxsubgrad.paper.forms.pieces import composite_constraint
 from cvxsubgrad.paper.methods.basic import basic

@@ -8,8 +8,8 @@ from cvxsubgrad.certify.certificate import Proof
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.certify.verdict import assess, cost
 from cvxsubgrad.driver.evidence import Evidence
+from cvxsubgrad.graph.tape import Evaluation
 from cvxsubgrad.model.model import Model
-from cvxsubgrad.oracles.tape import Evaluation
 from cvxsubgrad.paper.step import Cut
 
 #: A violation is charged at this many times its multiplier, which makes the penalty exact.

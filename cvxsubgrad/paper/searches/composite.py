@@ -4,12 +4,12 @@ import math
 import warnings
 from collections.abc import Iterator
 
-from cvxsubgrad.arrays import EPS, Array
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.errors import SubproblemError
+from cvxsubgrad.graph.tape import Evaluation
 from cvxsubgrad.guarantee import Guarantee
-from cvxsubgrad.oracles.tape import Evaluation
+from cvxsubgrad.linear.arrays import EPS, Array
 from cvxsubgrad.paper import guarantees
 from cvxsubgrad.paper.forms.pieces import as_psi, pieces_of, psi_terms
 from cvxsubgrad.paper.methods.composite import composite

@@ -12,12 +12,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array
 from cvxsubgrad.certify.certificate import Certificate, Proof
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.certify.verdict import assess
+from cvxsubgrad.graph.rounding import Rounded
+from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.model.model import Model
-from cvxsubgrad.oracles.rounding import Rounded
 from cvxsubgrad.paper.distance import Distance, distance_for
 from cvxsubgrad.paper.multipliers import CutSums, Minorant
 from cvxsubgrad.paper.schedule import Schedule

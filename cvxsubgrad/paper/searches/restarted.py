@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxsubgrad.arrays import EPS, Array, top
 from cvxsubgrad.certify.verdict import cost
-from cvxsubgrad.default.evaluator import FEW_ROWS
 from cvxsubgrad.driver.search import Search
+from cvxsubgrad.engines.evaluator import FEW_ROWS
 from cvxsubgrad.guarantee import Guarantee
+from cvxsubgrad.linear.arrays import EPS, Array, top
 from cvxsubgrad.paper.restarts import Restarts, dilated
 from cvxsubgrad.paper.searches.candidates import PENALTY
 from cvxsubgrad.paper.searches.predefined import PredefinedSearch

@@ -6,12 +6,12 @@ It supplies bounds and proofs of infeasibility or unboundedness, and never an it
 import dataclasses
 import itertools
 
-from cvxsubgrad.arrays import Array
 from cvxsubgrad.backends.conic import Backend
 from cvxsubgrad.certify.verdict import Tolerances
-from cvxsubgrad.default.quasiconvex import QuasiconvexSearch
-from cvxsubgrad.default.search import DefaultSearch
 from cvxsubgrad.driver.evidence import Evidence
+from cvxsubgrad.engines.quasiconvex import QuasiconvexSearch
+from cvxsubgrad.engines.search import DefaultSearch
+from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.model.translation import Translation
 from cvxsubgrad.options import Options
 

@@ -13,14 +13,14 @@ import numpy as np
 
 from cvxsubgrad.backends.conic import Backend
 from cvxsubgrad.certify.point import Point
-from cvxsubgrad.default.bundle import Bundle
-from cvxsubgrad.default.evaluator import BUNDLE_ENTRIES
-from cvxsubgrad.default.level.projectors import Projectors
 from cvxsubgrad.driver.evidence import Evidence
+from cvxsubgrad.engines.bundle import Bundle
+from cvxsubgrad.engines.evaluator import BUNDLE_ENTRIES
+from cvxsubgrad.engines.level.projectors import Projectors
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.geometry.metric import Metric
+from cvxsubgrad.graph.rounding import Rounded
 from cvxsubgrad.model.model import Model
-from cvxsubgrad.oracles.rounding import Rounded
 from cvxsubgrad.paper.step import OBJECTIVE, Cut
 
 #: The newest cuts are kept: this many for each variable, and some spare.

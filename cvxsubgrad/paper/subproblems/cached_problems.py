@@ -13,10 +13,10 @@ import numpy as np
 from cvxpy.reductions.eval_params import EvalParams
 from cvxpy.reductions.solution import Solution
 
-from cvxsubgrad.arrays import Array
 from cvxsubgrad.backends.conic import fits, uninterruptible_seconds
 from cvxsubgrad.backends.interruptible import call_within
 from cvxsubgrad.errors import SubproblemError
+from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.paper.subproblems.engine import EmptySet, Engine, Projected, Psi
 from cvxsubgrad.paper.subproblems.prox_functions import Entropy, ProxFunction
 from cvxsubgrad.paper.subproblems.region import Region

@@ -6,8 +6,8 @@ from typing import TypeAlias
 import numpy as np
 from scipy import optimize
 
-from cvxsubgrad.arrays import Array
 from cvxsubgrad.geometry.separable import WeightedL1
+from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.paper.subproblems.dual_newton import project_by_newton
 from cvxsubgrad.paper.subproblems.engine import EmptySet, Engine, Projected
 from cvxsubgrad.paper.subproblems.prox_functions import Entropy, ProxFunction

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cvxsubgrad.arrays import Array, dense
 from cvxsubgrad.backends.daqp import solve_qp
 from cvxsubgrad.geometry.simple_set import SimpleSet
+from cvxsubgrad.linear.arrays import Array, dense
 from cvxsubgrad.paper.subproblems.engine import Engine, Projected
 from cvxsubgrad.paper.subproblems.prox_functions import Quadratic
 

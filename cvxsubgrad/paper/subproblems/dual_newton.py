@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg, optimize
 
-from cvxsubgrad.arrays import Array
+from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.paper.subproblems.engine import Projected
 from cvxsubgrad.paper.subproblems.prox_functions import Entropy, ProxFunction
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import cvxpy as cp
 
-from cvxsubgrad.arrays import Array
 from cvxsubgrad.geometry.separable import WeightedL1
 from cvxsubgrad.geometry.simple_set import Copies
+from cvxsubgrad.linear.arrays import Array
 
 
 class EmptySet(Exception):

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxsubgrad import memory
-from cvxsubgrad.arrays import Array, Matrix, dense, top
 from cvxsubgrad.errors import SubproblemError
+from cvxsubgrad.linear.arrays import Array, Matrix, dense, top
 from cvxsubgrad.paper.subproblems.cached_problems import CachedProblems
 from cvxsubgrad.paper.subproblems.closed_forms import ClosedForms, ClosedFormsWithL1, formula_for
 from cvxsubgrad.paper.subproblems.direct_qp import DirectQP

@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy import linalg
 
-from cvxsubgrad.arrays import Array, Matrix, dense, scale_rows
+from cvxsubgrad.linear.arrays import Array, Matrix, dense, scale_rows
+from cvxsubgrad.linear.sparse import Sparse, diagonal_matrix, is_sparse
 from cvxsubgrad.paper.subproblems.shapes import Simplices
-from cvxsubgrad.sparse import Sparse, diagonal_matrix, is_sparse
 
 #: No entry of an entropy iterate falls below this. One that underflowed could never grow again.
 SMALLEST_ENTRY = 1e-300

@@ -7,15 +7,15 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from cvxsubgrad.arrays import EPS, Array, magnitudes
 from cvxsubgrad.backends.conic import Backend
 from cvxsubgrad.certify.certificate import Certificate
-from cvxsubgrad.default.bundle import OBJECTIVE, Bundle
-from cvxsubgrad.default.conic.program import ConicProgram, Prox
+from cvxsubgrad.engines.bundle import OBJECTIVE, Bundle
+from cvxsubgrad.engines.conic.program import ConicProgram, Prox
 from cvxsubgrad.geometry.metric import Metric
 from cvxsubgrad.geometry.simple_set import SimpleSet, Statement
+from cvxsubgrad.graph.tape import Oracle
+from cvxsubgrad.linear.arrays import EPS, Array, magnitudes
 from cvxsubgrad.model.multipliers import Multipliers
-from cvxsubgrad.oracles.tape import Oracle
 from cvxsubgrad.paper.subproblems.prox_functions import Quadratic
 from cvxsubgrad.paper.subproblems.shapes import Ball, Simplices
 

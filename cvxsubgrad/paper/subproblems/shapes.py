@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsubgrad.arrays import Array
 from cvxsubgrad.geometry.simple_set import SimpleSet
+from cvxsubgrad.linear.arrays import Array
 
 
 class Simplices:

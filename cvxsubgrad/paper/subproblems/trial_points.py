@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg
 
-from cvxsubgrad.arrays import Array, dense
 from cvxsubgrad.geometry.simple_set import LARGEST_DIRECT
+from cvxsubgrad.linear.arrays import Array, dense
 from cvxsubgrad.paper.subproblems.prox_functions import ProxFunction, Quadratic
 from cvxsubgrad.paper.subproblems.region import Region
 

@@ -1,0 +1,149 @@
+"""The plots of a report and of a comparison. Matplotlib is imported only when one is drawn."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cvxsubgrad.linear.arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: The panels of a report's plot, row by row.
+PANELS = ("best value and bound", "gap", "violation", "multipliers")
+X_LABELS = {"iteration": "iteration", "time": "time (s)"}
+#: What tells the multipliers of one run apart; its colour tells it from other runs.
+MARKERS = "os^vD<>PX*"
+#: The first values and bounds can be so far off that they flatten the rest, so the panel is
+#: fitted to the run from this share of its rows on.
+SETTLED = 0.1
+#: With more constraints than this, a comparison draws all their duals as one series.
+MOST_SERIES = 10
+#: Duals below this share of the largest are drawn on a linear stretch around 0.
+LINEAR_BELOW = 1e-3
+TITLE_WIDTH = 60
+
+
+def plot_history(
+    history: list[dict[str, float]], restarts: list[float], label: str, x: str, axes: Any
+) -> Any:
+    """Add one run to four panels, new ones if `axes` is None. Ticks mark its `restarts`."""
+    if x not in X_LABELS:
+        raise ValueError(f"x must be 'iteration' or 'time', not {x!r}.")
+    if axes is None:
+        axes = _pyplot().subplots(2, 2, figsize=(10, 6.5), sharex=True, layout="constrained")[1]
+    if np.size(axes) != len(PANELS):
+        raise ValueError("axes must be four Matplotlib axes, such as an earlier plot() returned.")
+    values, gaps, violations, multipliers = panels = np.ravel(axes)
+    if gaps.lines and multipliers.get_xlabel() != X_LABELS[x]:
+        raise ValueError(f"These axes show {multipliers.get_xlabel()}, so they cannot show {x}.")
+    columns = {key: np.array([row[key] for row in history], dtype=float) for key in history[0]}
+    columns = {key: np.where(np.isfinite(c), c, np.nan) for key, c in columns.items()}
+    # The last point is marked, so that a run of one step shows too.
+    colour, along = f"C{len(gaps.lines)}", columns[x]
+    style = {"color": colour, "marker": "o", "markersize": 4, "markevery": [-1]}
+
+    values.plot(along, columns["value"], label=f"{label}: value", **style)
+    values.plot(along, columns["bound"], "--", label=f"{label}: bound", **style)
+    _fit_to_settled(values)
+    for panel, key in ((gaps, "gap"), (violations, "violation")):
+        panel.plot(along, np.where(columns[key] > 0, columns[key], np.nan), label=label, **style)
+        panel.set_yscale("log")
+    followed = [key for key in columns if key.startswith("multiplier_")]
+    first_run = not multipliers.lines
+    for key, marker in zip(followed, MARKERS, strict=False):
+        name = key.replace("multiplier_", "constraint ") if first_run else None
+        multipliers.plot(
+            along, columns[key], color=colour, marker=marker, markevery=_few(along), label=name
+        )
+    _fit_to_settled(multipliers)
+
+    for panel, title in zip(panels, PANELS, strict=True):
+        panel.set_ylabel(title)
+        panel.grid(alpha=0.3)
+        if restarts:
+            places = np.interp(restarts, columns["iteration"], along)
+            name = f"{label}: restarts" if panel is gaps else None
+            height = {"transform": panel.get_xaxis_transform(), "label": name}
+            panel.vlines(places, 0, 0.06, color=colour, linewidth=0.8, **height)
+    for panel in (violations, multipliers):
+        panel.set_xlabel(X_LABELS[x])
+    _legend_or_note(values, "no finite value")
+    _legend_or_note(gaps, "no gap above 0 and finite")
+    _legend_or_note(violations, "no violation at any best point")
+    _legend_or_note(multipliers, "no multipliers")
+    return axes
+
+
+def plot_duals(pairs: Sequence[tuple[str, Array, Array]], title: str, axes: Any) -> Any:
+    """Draw each named pair of (our, Clarabel's) entries against the line where they are equal."""
+    if axes is None:
+        axes = _pyplot().subplots(figsize=(7, 6), layout="constrained")[1]
+    pairs = [(name, _real(ours), _real(theirs)) for name, ours, theirs in pairs]
+    ours, theirs = (np.concatenate([[], *(pair[side] for pair in pairs)]) for side in (1, 2))
+    if len(pairs) > MOST_SERIES:
+        pairs = [(f"{len(pairs):,} constraints", ours, theirs)]
+    alone, start = np.isnan(theirs).all(), 0
+    for (name, own, other), marker in zip(pairs, MARKERS, strict=False):
+        along, start = start + np.arange(len(own)) if alone else other, start + len(own)
+        # Matplotlib reads a dollar sign as mathematics, and hides a label that starts with "_".
+        axes.plot(along, own, marker, alpha=0.8, label=" " + name.replace("$", r"\$"))
+    if not alone:
+        sizes = np.abs(np.concatenate([ours, theirs]))
+        linear = 10.0 ** np.ceil(np.log10(LINEAR_BELOW * np.nanmax(sizes) or 1.0))
+        axes.set_xscale("symlog", linthresh=linear)
+        axes.set_yscale("symlog", linthresh=linear)
+        ends = [min(np.nanmin([ours, theirs]), 0.0), max(np.nanmax([ours, theirs]), linear)]
+        axes.plot(ends, ends, color="grey", linewidth=1, zorder=0, label=" equal")
+    axes.set_xlabel("entry" if alone else "Clarabel's dual")
+    axes.set_ylabel("cvxsubgrad's dual")
+    title = textwrap.fill(title, TITLE_WIDTH, max_lines=2).replace("$", r"\$")
+    axes.set_title(title, fontsize="medium")
+    axes.grid(alpha=0.3)
+    _legend_or_note(axes, "no duals")
+    return axes
+
+
+def _pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib. In the folder that cvxsubgrad was installed from, run "
+            '`pip install ".[plot]"`, or anywhere `pip install matplotlib`.'
+        ) from error
+    return pyplot
+
+
+def _real(entries: Array) -> Array:
+    """Real and imaginary parts count as entries of their own, so that both sides stay aligned."""
+    return np.concatenate([entries.real, entries.imag]) if np.iscomplexobj(entries) else entries
+
+
+def _few(along: Array) -> list[int]:
+    """Where to put markers on a line: at a few rows, the last among them."""
+    return list(range(len(along) - 1, -1, -max(len(along) // 6, 1)))
+
+
+def _fit_to_settled(panel: "Axes") -> None:
+    lines = [np.asarray(line.get_ydata()) for line in panel.lines]
+    lines = [line[np.isfinite(line)] for line in lines]
+    settled = np.concatenate([[], *(line[int(SETTLED * len(line)) :] for line in lines)])
+    if len(settled) and np.ptp(settled) > 0:
+        margin = 0.1 * np.ptp(settled)
+        panel.set_ylim(settled.min() - margin, settled.max() + margin)
+
+
+def _legend_or_note(panel: "Axes", note: str) -> None:
+    """An empty panel says why it is empty, until a later run draws on it."""
+    for text in list(panel.texts):
+        if text.get_gid() == "empty":
+            text.remove()
+    drawn = any(np.isfinite(line.get_ydata()).any() for line in panel.lines)
+    panel.tick_params(axis="y", which="both", left=drawn, labelleft=drawn)
+    if drawn:
+        panel.legend(fontsize="small")
+    else:
+        panel.text(0.5, 0.5, note, transform=panel.transAxes, ha="center", gid="empty")

@@ -1,0 +1,230 @@
+"""The cuts that the level method keeps: affine minorants of f0 and of the rows f_i."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cvxsubgrad.graph.affine import STEEPEST_SLOPE
+from cvxsubgrad.graph.sensitivity import Origin, replayed
+from cvxsubgrad.linear.arrays import (
+    EPS,
+    EXTENDED_EPS,
+    Array,
+    Matrix,
+    dense,
+    dense_as_is,
+    magnitudes,
+    stack_rows,
+)
+from cvxsubgrad.linear.sparse import csr, empty, is_sparse
+from cvxsubgrad.model.multipliers import Multipliers
+
+#: In place of a constraint's row number, for a cut of the objective.
+OBJECTIVE = -1
+#: Two slopes whose entries agree this closely are one slope, computed twice.
+SAME_SLOPE = 1e-14
+#: Longer cuts are stored sparse.
+LONGEST_DENSE_CUT = 2_000
+
+
+def _repeated(x: Array, count: int) -> Array:
+    """An array of references, so that cuts from one point share it."""
+    points = np.empty(count, dtype=object)
+    points.fill(x)
+    return points
+
+
+class Bundle:
+    """Cut k says that `constants[k] + slopes[k] @ x` is at most function `rows[k]`.
+
+    Once an evaluation has needed extended precision, as far from the origin, the cuts have it too.
+    """
+
+    def __init__(self, size: int, capacity: int) -> None:
+        self.capacity = capacity
+        self._sparse = size > LONGEST_DENSE_CUT
+        self.slopes: Matrix = empty(0, size) if self._sparse else np.zeros((0, size))
+        self.constants: Array = np.zeros(0)
+        self.rows = np.zeros(0, dtype=int)
+        #: Which cuts the last subproblem used: its warm start.
+        self.active = np.zeros(0, dtype=bool)
+        #: Changes whenever a cut is added.
+        self.version = 0
+        self._last_used = np.zeros(0, dtype=int)
+        self._points, self._precisions = np.zeros(0, dtype=object), np.zeros(0)
+        self._origins = np.zeros(0, dtype=object)
+        # A slope is recognised by its product with these weights.
+        self._weights, self._marks = np.random.default_rng(0).uniform(1, 2, size), np.zeros(0)
+
+    def extend_precision(self) -> None:
+        """Compute in extended precision from now on."""
+        self.constants = self.constants.astype(np.longdouble, copy=False)
+
+    @property
+    def _spacing(self) -> float:
+        return EPS if self.constants.dtype == float else EXTENDED_EPS
+
+    def _widened(self, vector: Array) -> Array:
+        return vector.astype(self.constants.dtype, copy=False)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def add(
+        self,
+        x: Array,
+        values: Array,
+        slopes: Matrix,
+        rows: Array | int,
+        errors: Array | float = 0.0,
+        precision: float = EPS,
+        origins: Sequence[Origin] = (),
+    ) -> Array:
+        """Add cuts with these values at x, each lowered by its rounding error.
+
+        `precision` is that of the slopes. Return their places; -1 if too steep to be of use.
+        """
+        if not len(values):
+            return np.zeros(0, dtype=int)
+        slopes = csr(slopes) if self._sparse else dense_as_is(slopes)
+        if slopes.dtype != self.slopes.dtype and slopes.dtype == np.longdouble:
+            self.slopes = self.slopes.astype(np.longdouble)
+        sizes = magnitudes(slopes)
+        usable = np.isfinite(values) & (sizes @ self._weights < STEEPEST_SLOPE)
+        terms = sizes @ np.abs(x)
+        slack = errors + EPS * np.abs(values) + 2 * self._spacing * terms
+        constants = values - slopes @ self._widened(x) - slack
+        rows, marks = np.full(len(values), rows), (slopes @ self._weights).astype(float)
+        again, held = self._repeats(slopes, marks, rows)
+        places = np.full(len(values), -1)
+        made = np.fromiter(origins, object) if origins else np.full(len(values), None)
+        if len(again):
+            again, held = again[usable[again]], held[usable[again]]
+            places[again], self._last_used[held] = held, self.version
+            # A cut that comes again takes the place of the old one, unless it is plainly lower.
+            rise = constants[again] - self.constants[held]
+            noise = slack[again] + SAME_SLOPE * (terms[again] + np.abs(constants[again]))
+            self.version += bool((rise > noise).any())
+            again, held = again[rise >= -noise], held[rise >= -noise]
+            if not is_sparse(self.slopes):
+                self.slopes[held] = slopes[again]
+            self.constants[held], self._precisions[held] = constants[again], precision
+            self._points[held], self._origins[held] = _repeated(x, len(held)), made[again]
+        new = np.flatnonzero(usable & (places < 0))
+        places[new] = len(self) + np.arange(len(new))
+        if len(new):
+            self.version += 1
+            self.slopes = stack_rows([self.slopes, slopes[new]])
+            self.constants = np.concatenate([self.constants, constants[new]])
+            self.rows = np.concatenate([self.rows, rows[new]])
+            self.active = np.concatenate([self.active, np.zeros(len(new), dtype=bool)])
+            self._last_used = np.concatenate([self._last_used, np.full(len(new), self.version)])
+            self._points = np.concatenate([self._points, _repeated(x, len(new))])
+            self._origins = np.concatenate([self._origins, made[new]])
+            self._precisions = np.concatenate([self._precisions, np.full(len(new), precision)])
+            self._marks = np.concatenate([self._marks, marks[new]])
+        return places
+
+    def _repeats(self, slopes: Matrix, marks: Array, rows: Array) -> tuple[Array, Array]:
+        """The pieces of a maximum, and affine rows, come up again and again. Return the pairs."""
+        if not len(self):
+            return self.rows, self.rows
+        order = np.argsort(self._marks)
+        margins = SAME_SLOPE * np.abs(marks)
+        known = self._marks[order]
+        low, high = (
+            known.searchsorted(marks - margins),
+            known.searchsorted(marks + margins, "right"),
+        )
+        counts = high - low
+        if not counts.any():
+            return order[:0], order[:0]
+        again = np.repeat(np.arange(len(marks)), counts)
+        held = order[np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - high, counts)]
+        alike = rows[again] == self.rows[held]
+        again, held = again[alike], held[alike]
+        new = slopes[again]
+        apart = magnitudes(new - self.slopes[held])
+        if is_sparse(new):  # a sparse slope cannot be overwritten, so it must be the very same
+            same = dense(apart.sum(axis=1)) == 0
+        else:
+            share = SAME_SLOPE * np.finfo(new.dtype).eps / EPS
+            same = ~(apart > share * np.abs(new)).any(axis=1)
+        return again[same], held[same]
+
+    def values(self, x: Array) -> Array:
+        """Return the value of every cut."""
+        return np.asarray(self.constants + self.slopes @ self._widened(x), dtype=float)
+
+    def combined(self, weights: Array, x: Array) -> tuple[float, Array, Array, float]:
+        """Return this sum of cuts: its value at x, slope, the sizes of its terms, and precision.
+
+        The value pays for the rounding of each slope over the way from where its cut was made.
+        """
+        used = np.flatnonzero(weights)
+        slopes, weights = self.slopes[used], self._widened(weights[used])
+        precisions = np.maximum(self._precisions[used], self._spacing)
+        sizes = magnitudes(slopes)
+        if is_sparse(sizes):
+            ways = [(sizes[[k]] @ np.abs(x - self._points[at]))[0] for k, at in enumerate(used)]
+        else:
+            ways = np.vecdot(sizes, np.abs(x - self.points(used)))
+        values = self.constants[used] + slopes @ self._widened(x) - precisions * np.asarray(ways)
+        precision, terms = EXTENDED_EPS, dense(weights @ sizes)
+        if (precisions == precisions[:1]).all():
+            precision = float(precisions.max(initial=precision))
+        elif terms.any():  # the mean, by each cut's share of the terms
+            precision = float(
+                np.mean(((weights * precisions) @ sizes)[terms > 0] / terms[terms > 0])
+            )
+        return float(weights @ values), weights @ slopes, terms, precision
+
+    def points(self, places: Array) -> Array:
+        """Return, as rows, the points at which these cuts were made."""
+        return np.array(self._points[places].tolist()).reshape(len(places), self.slopes.shape[1])
+
+    def highest(self, x: Array) -> tuple[float, Array]:
+        """Return the model of f0 at x, and the values of the constraints' cuts that x violates."""
+        values, of_objective = self.values(x), self.rows == OBJECTIVE
+        return values[of_objective].max(initial=-np.inf), values[~of_objective & (values > 0)]
+
+    def cuts_off(self, x: Array, before: tuple[float, Array]) -> bool:
+        """Return whether cuts added since `highest` gave `before` tell something new about x."""
+        model, violated = self.highest(x)
+        # The count alone misses a new cut when one that rounding had violated is renewed with it.
+        more = len(violated) > len(before[1]) or violated.sum() > 2 * before[1].sum()
+        return bool(model - before[0] > 400 * EPS * abs(model) or more)
+
+    def use(self, active: Array) -> None:
+        """Note which cuts a subproblem rested on."""
+        self.active = active
+        self._last_used[active] = self.version
+
+    def prune(self) -> None:
+        """Drop the cuts idle for longest. Those in use stay, so the last subproblem still holds."""
+        if len(self) <= self.capacity:
+            return
+        recency = np.where(self.active, self.version + 1, self._last_used)
+        # An affine objective gives its one cut only once.
+        recency[np.flatnonzero(self.rows == OBJECTIVE)[-1:]] = self.version + 1
+        count = max(self.capacity, int(self.active.sum()) + 1)
+        kept = np.sort(np.argsort(recency, kind="stable")[-count:])
+        self.slopes, self.constants = self.slopes[kept], self.constants[kept]
+        self.rows, self.active = self.rows[kept], self.active[kept]
+        self._last_used, self._points = self._last_used[kept], self._points[kept]
+        self._marks, self._precisions = self._marks[kept], self._precisions[kept]
+        self._origins = self._origins[kept]
+
+    def multipliers(self, weights: Array, **of_the_set: Any) -> Multipliers:
+        """Turn weights on cuts into multipliers of the constraints that they came from."""
+        used = (self.rows != OBJECTIVE) & (weights > 0)
+        at = np.flatnonzero(used)
+        points = list(self._points[at])
+        weighted = np.flatnonzero(weights > 0)
+        replay = partial(replayed, list(self._origins[weighted]), weights[weighted])
+        slopes = self.slopes[at].astype(float)
+        return Multipliers(
+            self.rows[at], weights[at], points, slopes, sensitivity=replay, **of_the_set
+        )

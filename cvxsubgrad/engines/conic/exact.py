@@ -1,0 +1,37 @@
+"""The level method when its model is exact: f0 is affine, and Q and psi hold all the rest.
+
+The first cut is then f0 itself, so the lowest level that the model allows is the optimum.
+"""
+
+from collections.abc import Iterator
+
+from cvxsubgrad.engines.conic.program import ConicProgram
+from cvxsubgrad.engines.engine import Direction, Engine
+from cvxsubgrad.engines.evaluator import Evaluator
+from cvxsubgrad.linear.arrays import Array
+
+
+class ConicEngine(Engine):
+    """Minimises the model, and again with each rescaling while the judge is not content."""
+
+    def steps(self) -> Iterator[Array | Direction]:
+        task, model, evidence = self.task, self.task.model, self.task.evidence
+        evaluate, contradictions, found = Evaluator(model, evidence), [], False
+        evaluate(model.simple_set.clip(task.start))
+        program = ConicProgram(model.simple_set, model.statement, task.backend, task.shortcuts)
+        for solution in program.attempts(evaluate.bundle):
+            if solution.ray is not None:
+                yield Direction(solution.ray)
+            elif solution.point is not None:
+                evaluate(solution.point)
+                if solution.certificate is not None:
+                    evidence.offer_certificate(solution.certificate, model)
+                found |= solution.converged
+                yield solution.point
+            elif solution.certificate and evidence.proves(model, solution.certificate) > 0:
+                contradictions.append(solution.certificate)
+            # A solver can mistake poor scaling for infeasibility, so two scalings must agree.
+            if len(contradictions) > 1 and not found:
+                break
+        if contradictions and not found:
+            evidence.offer_certificate(contradictions[0], model)

@@ -1,0 +1,310 @@
+"""The level method's general subproblem: psi and any convex Q, with cuts and a prox term.
+
+CVXPY compiles psi and the curved constraints once. Linear rows, whose number changes with every
+step, are appended to its conic data. A solver's answer enters a bound only through the Lagrangian
+that is recomputed here from its multipliers.
+"""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy import settings
+
+from cvxsubgrad import cvxpy_internals
+from cvxsubgrad.backends.conic import (
+    Backend,
+    ConicData,
+    RawSolution,
+    Scaling,
+    solve_if_dense,
+    solve_scaled,
+)
+from cvxsubgrad.certify.certificate import Certificate
+from cvxsubgrad.engines.bundle import OBJECTIVE, Bundle
+from cvxsubgrad.geometry.metric import Metric
+from cvxsubgrad.geometry.simple_set import SimpleSet, Statement
+from cvxsubgrad.linear.arrays import (
+    EPS,
+    EXTENDED_EPS,
+    Array,
+    dense,
+    largest_entries,
+    scale_rows,
+    selection,
+)
+from cvxsubgrad.linear.sparse import Sparse
+
+#: The judge knows nothing of CVXPY's auxiliary variables, so the slope in them must have cancelled:
+#: to this share of its terms, or to the second share of the largest multiplier that it could have.
+CANCELLATION, STRAY = 1e-6, 1e-7
+#: In a rescaled retry no variable counts as smaller than this share of its expected size.
+SMALLEST_SIZE = 1e-3
+#: A refining retry looks this much closer at the last solution.
+MAGNIFICATION = 1e4
+#: An interior point has no zero multipliers; a cut is in use above this share of the largest.
+IN_USE = 1e-6
+
+
+@dataclass(frozen=True)
+class Prox:
+    """The term `|x - center|_B^2 / (2 stepsize)`."""
+
+    metric: Metric
+    center: Array
+    stepsize: float
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A point with its model value, a ray along which the model falls, or a contradiction."""
+
+    point: Array | None = None
+    value: float = np.inf
+    certificate: Certificate | None = None
+    ray: Array | None = None
+    #: Whether the solver itself was content with it.
+    converged: bool = False
+
+
+class Compiled:
+    """CVXPY's conic form of psi and Q for one solver, followed by Q's linear rows."""
+
+    def __init__(self, simple_set: SimpleSet, statement: Statement, solver: str) -> None:
+        if solver not in statement.problems:
+            # SCS needs a row, and CVXPY a variable.
+            idle = [cp.Variable() == 0]
+            objective = cp.Minimize(0 if statement.psi is None else statement.psi)
+            statement.problems[solver] = cp.Problem(objective, statement.constraints + idle)
+        problem = statement.problems[solver]
+        data, self.chain, self.inverse = problem.get_problem_data(
+            solver, ignore_dpp=not problem.is_dpp()
+        )
+        self.dims, self.width = data[self.chain.solver.DIMS], len(data[settings.C])
+        self.offset = float(self.inverse[-1][settings.OFFSET])
+        size = len(simple_set.lower)
+        self.columns, starts = np.full(size, -1), cvxpy_internals.first_columns(data)
+        for start, variable in statement.copies.variables.items():
+            if variable.id in starts:
+                self.columns[start : start + variable.size] = starts[variable.id] + np.arange(
+                    variable.size
+                )
+        absent = self.columns < 0
+        self.columns[absent] = self.width + np.arange(absent.sum())
+        #: The last column is the value t of the objective's model.
+        self.size = self.width + int(absent.sum()) + 1
+        self.read_x = selection(self.columns, self.size)
+        self.q = np.pad(data[settings.C], (0, self.size - self.width))
+        self.P = _resized(data.get(settings.P, sp.csr_array((1, 1))), self.size, self.size)
+        self.A, self.b = (
+            _resized(data[settings.A], len(data[settings.B]), self.size),
+            data[settings.B],
+        )
+        # A row with an infinite limit becomes 0 <= 1, which keeps the numbering of the duals.
+        self.A, self.b = scale_rows(self.A, self.b < np.inf), np.where(self.b < np.inf, self.b, 1.0)
+        lower, upper = simple_set.lower, simple_set.upper
+        fixed = np.flatnonzero(lower == upper)
+        above, below = (np.flatnonzero(np.isfinite(s) & (lower != upper)) for s in (upper, lower))
+        self.equalities = sp.vstack(
+            [simple_set.equalities @ self.read_x, self.read_x[fixed]], "csr"
+        )
+        self.targets = np.append(simple_set.targets, lower[fixed])
+        self.inequalities = sp.vstack(
+            [simple_set.inequalities @ self.read_x, self.read_x[above], -self.read_x[below]], "csr"
+        )
+        self.limits = np.concatenate([simple_set.limits, upper[above], -lower[below]])
+
+
+def _resized(matrix: Sparse, height: int, width: int) -> Sparse:
+    matrix = sp.csr_array(matrix, copy=True)
+    matrix.resize((height, width))
+    return matrix
+
+
+class Assembled:
+    """One subproblem. Its rows: CVXPY's equalities, Q's, Q's inequalities, cuts, CVXPY's cones."""
+
+    def __init__(self, base: Compiled, simple_set: SimpleSet, bundle: Bundle) -> None:
+        self.base, self._set, self._bundle = base, simple_set, copy.copy(bundle)
+        self._of_objective = bundle.rows == OBJECTIVE
+        q, self._offset = base.q.copy(), base.offset
+        constants = bundle.constants.astype(float)
+        cuts = sp.csr_array(bundle.slopes, dtype=float) @ base.read_x
+        self._has_t = self._of_objective.sum() > 1
+        if self._has_t:
+            q[-1] = 1.0
+            last = np.full(len(bundle), base.size - 1)
+            cuts = cuts - selection(last, base.size, self._of_objective.astype(float))
+        elif self._of_objective.any():
+            # One piece needs no epigraph, and is solved more accurately without.
+            q += self._of_objective @ cuts
+            self._offset += self._of_objective @ constants
+        self._listed = np.flatnonzero(self._has_t | ~self._of_objective)
+        zero, dims = base.dims.zero, copy.copy(base.dims)
+        dims.zero += len(base.targets)
+        dims.nonneg += len(base.limits) + len(self._listed)
+        self._cuts = slice(
+            dims.zero + len(base.limits), dims.zero + len(base.limits) + len(self._listed)
+        )
+        self.own_rows = slice(zero, self._cuts.stop)
+        rows = [
+            base.A[:zero],
+            base.equalities,
+            base.inequalities,
+            cuts[self._listed],
+            base.A[zero:],
+        ]
+        sides = [base.b[:zero], base.targets, base.limits, -constants[self._listed]]
+        A, b = sp.vstack(rows, format="csr"), np.concatenate([*sides, base.b[zero:]])
+        self.data = ConicData(base.P, q, A, b, dims)
+
+    def with_prox(self, prox: Prox | None) -> ConicData:
+        """Return the data with a prox term added to the objective."""
+        if prox is None:
+            return self.data
+        to_units = scale_rows(self.base.read_x, 1 / prox.metric.units)
+        correlation = prox.metric.correlation
+        inner = to_units if correlation is None else sp.csr_array(correlation) @ to_units
+        term = to_units.T @ inner / prox.stepsize
+        q = self.data.q - term @ (self.base.read_x.T @ prox.center)
+        return ConicData(
+            sp.csr_array(self.data.P + term), q, self.data.A, self.data.b, self.data.dims
+        )
+
+    def interpret(self, raw: RawSolution, bundle: Bundle) -> Solution:
+        """Check a solver's answer against the data."""
+        if raw.status == cp.UNBOUNDED:
+            return Solution(ray=raw.z[self.base.columns])
+        weights = np.zeros(len(bundle))
+        weights[self._listed] = np.maximum(raw.y[self._cuts], 0)
+        if raw.status == cp.INFEASIBLE:
+            return Solution(certificate=self._certify(raw, weights * ~self._of_objective, False))
+        x, z = raw.z[self.base.columns], raw.z.copy()
+        if self._has_t:
+            z[-1] = bundle.values(x)[self._of_objective].max()
+            weights[self._of_objective] /= weights[self._of_objective].sum()
+        else:
+            weights[self._of_objective] = 1.0
+        shares = weights * largest_entries(bundle.slopes, axis=1)
+        bundle.use(shares > IN_USE * shares.max(initial=0))
+        value = float(z @ (self.data.P @ z / 2 + self.data.q) + self._offset)
+        certificate = self._certify(raw, weights, True)
+        return Solution(self._set.clip(x), value, certificate, None, raw.status == cp.OPTIMAL)
+
+    def _certify(self, raw: RawSolution, weights: Array, objective: bool) -> Certificate | None:
+        """Linearise the Lagrangian at z. Bounds on x are left to the certificate."""
+        base, data, z, y = self.base, self.data, raw.z, raw.y.copy()
+        zero, linear = data.dims.zero, data.dims.zero + data.dims.nonneg
+        y[zero:linear] = np.maximum(y[zero:linear], 0)
+        y[self._cuts] = 0
+        own, row_sizes = base.columns, largest_entries(data.A, axis=1)
+        largest = np.max(np.abs(y) * row_sizes)
+        equalities = slice(base.dims.zero, base.dims.zero + len(self._set.targets))
+        inequalities = slice(zero, zero + len(self._set.limits))
+        y[equalities.stop : zero] = y[inequalities.stop : self._cuts.start] = 0
+        wide, magnitudes = z.astype(np.longdouble), abs(data.A)
+        slope, terms = y.astype(np.longdouble) @ data.A, np.abs(y) @ magnitudes
+        value, sizes = y @ (data.A @ wide - data.b), np.abs(y) @ np.abs(data.b)
+        if objective:
+            bend = base.P @ wide
+            slope = slope + bend + base.q
+            terms = terms + abs(base.P) @ np.abs(z) + np.abs(base.q)
+            value, sizes = (
+                value + wide @ (bend / 2 + base.q) + base.offset,
+                sizes + abs(base.offset),
+            )
+        value -= EXTENDED_EPS * (sizes + terms @ np.abs(z)) + EPS * abs(value)
+        of_cuts, cut_slope, cut_terms, precision = self._bundle.combined(weights, z[own])
+        slope[own] += cut_slope
+        terms[own] += cut_terms
+        auxiliary = np.ones(len(z), dtype=bool)
+        auxiliary[own] = False
+        relative = scale_rows(magnitudes, np.where(row_sizes > 0, 1 / row_sizes, 0))
+        stray = STRAY * max(largest, terms.max()) * largest_entries(relative, axis=0)
+        if not (np.abs(slope) <= CANCELLATION * terms + stray)[auxiliary].all():
+            return None
+        value += of_cuts - np.abs(slope[auxiliary]) @ np.abs(z[auxiliary])
+        compiled = np.append(y[: base.dims.zero], y[self._cuts.stop :])
+        curved = partial(
+            cvxpy_internals.constraint_duals, base.chain, base.inverse, z[: base.width], compiled
+        )
+        multipliers = self._bundle.multipliers(
+            weights, inequalities=y[inequalities], equalities=y[equalities], curved=curved
+        )
+        return Certificate(
+            z[own],
+            float(value),
+            dense(slope[own]),
+            multipliers,
+            terms[own],
+            not objective,
+            precision,
+        )
+
+
+class ConicProgram:
+    """Minimises the objective's model plus psi, and a prox term if given, over Q and the cuts."""
+
+    def __init__(
+        self, simple_set: SimpleSet, statement: Statement, backend: Backend, shortcuts: bool = False
+    ) -> None:
+        self._set, self._statement, self._backend = simple_set, statement, backend
+        self._shortcuts = shortcuts
+        self._compiled: dict[str, Compiled] = {}
+
+    def attempts(
+        self,
+        bundle: Bundle,
+        prox: Prox | None = None,
+        around: tuple[Array, Array, float] | None = None,
+    ) -> Iterator[Solution]:
+        """Yield one checked solution after another, until the caller is content.
+
+        `around` is a point, a length for each of its coordinates, and a size for the objective.
+        The retries rescale in turn by the data and by the last solution, then change solver.
+        """
+        for solver in (self._backend.solver, self._backend.other):
+            if self._backend.expired:
+                return
+            if solver not in self._compiled:
+                self._compiled[solver] = Compiled(self._set, self._statement, solver)
+            problem = Assembled(self._compiled[solver], self._set, bundle)
+            data, last = problem.with_prox(prox), []  # type: ignore[var-annotated]
+            for attempt, scaling in enumerate(_scalings(problem, bundle, around, last)):
+                if self._shortcuts and not attempt and solver == self._backend.solver:
+                    raw = solve_if_dense(data, scaling, self._backend)
+                    if raw is not None:
+                        yield problem.interpret(raw, bundle)
+                raw = solve_scaled(problem.base.chain.solver, data, scaling, self._backend)
+                if raw is not None:
+                    if raw.status not in (cp.INFEASIBLE, cp.UNBOUNDED):
+                        last[:] = [raw.z]
+                    yield problem.interpret(raw, bundle)
+                if solver == "SCS" or self._backend.expired:
+                    break
+
+
+def _scalings(
+    problem: Assembled, bundle: Bundle, around: tuple[Array, Array, float] | None, last: list[Array]
+) -> Iterator[Scaling]:
+    """`last` holds the newest solution, if there is one, whenever this resumes."""
+    base, everything = problem.base, slice(None)
+    origin, sizes, objective = np.zeros(base.size), np.ones(base.size), 1.0
+    if around is not None:
+        origin, sizes = origin.copy(), sizes.copy()
+        origin[base.columns], sizes[base.columns], objective = around
+        origin[-1] = bundle.values(around[0])[bundle.rows == OBJECTIVE].max(initial=0)
+        sizes[-1] = objective
+    yield Scaling(origin, sizes, slice(0) if around is None else problem.own_rows, False, objective)
+    nowhere, expected = np.zeros(base.size), dense(problem.data.geometric_sizes())
+    yield Scaling(nowhere, expected, everything, True, None)
+    for magnification in (1.0, 1.0, MAGNIFICATION, MAGNIFICATION**2):
+        if last:
+            found = np.abs(last[0])
+            sizes = np.maximum(found, SMALLEST_SIZE * expected * (np.max(found / expected) or 1.0))
+            origin = nowhere if magnification == 1 else last[0]
+            yield Scaling(origin, sizes / magnification, everything, True, None)

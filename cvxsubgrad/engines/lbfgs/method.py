@@ -1,0 +1,186 @@
+"""Quasi-Newton steps for a smooth f0 and a weighted l1 term on a box. Not from the paper.
+
+Around a point, psi is linear on a box whose faces are bounds and kinks. Each step is an L-BFGS
+step cut back to that box. With many variables this needs far fewer passes over the data than it
+takes cuts to enclose the optimum. The bound still comes from tangents alone.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterator, Sequence
+from itertools import count
+
+import numpy as np
+
+from cvxsubgrad.certify.certificate import Certificate
+from cvxsubgrad.certify.point import Point
+from cvxsubgrad.engines.accuracy import is_blunt
+from cvxsubgrad.engines.engine import Engine, Task
+from cvxsubgrad.engines.level.step_control import Halving
+from cvxsubgrad.engines.scaling import estimate_metric, objective_scale
+from cvxsubgrad.geometry.metric import Metric
+from cvxsubgrad.geometry.separable import WeightedL1
+from cvxsubgrad.geometry.simple_set import SimpleSet
+from cvxsubgrad.graph.quadratics import diagonal_curvature
+from cvxsubgrad.graph.tape import Evaluation
+from cvxsubgrad.linear.arrays import Array
+from cvxsubgrad.model.model import Model
+
+#: How many past steps shape the next one.
+MEMORY = 20
+#: A step must gain this share of what its slope promises.
+SUFFICIENT = 1e-4
+#: A step that does not is cut by this factor, up to this many times.
+SHRINKAGE, MOST_SHRINKAGES = 3.0, 40
+#: Below this share of the value, differences of values are rounding, and slopes are used instead.
+RESOLUTION = 1e-11
+#: A slope that is this share of its terms is rounding, and needs no penalty to cancel it.
+CANCELLED = 1e-13
+#: The metric is estimated afresh at these iterations, as the point nears the optimum.
+REMEASURE_AT = (0, 5, 30)
+_ONE = np.ones(1)
+
+
+class AcceleratedMethod(Engine):
+    """Ends when the slope has not halved within the stage's patience."""
+
+    algorithm = "accelerated"
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        model = self._model = task.model
+        psi = WeightedL1.recognise([part.oracle for part in model.psi_parts], model.size)
+        assert psi is not None
+        self._psi, self._evidence, self._given_metric = psi, task.evidence, task.metric
+        carried = task.warm_start if isinstance(task.warm_start, Metric) else None
+        self._bend = diagonal_curvature([part.oracle for part in model.f0_parts], model.size)
+        self._remeasure_at = REMEASURE_AT[2 if carried else 0 :]
+        self._metric = carried or Metric(np.ones(model.size))
+
+    @property
+    def warm_start(self) -> Metric:
+        return self._metric
+
+    @property
+    def polishing(self) -> bool:
+        return self.task.wants_duals and is_blunt(self._evidence)
+
+    def steps(self) -> Iterator[Array]:
+        start, patience, guess = self.task.start, self.task.stage.patience, self.task.guess
+        model, psi, box = self._model, self._psi, self._model.simple_set
+        at_x, residuals = model.objective(box.clip(start)), Halving()
+        if guess is not None:
+            # A path that reaches a kink of psi tends to stay there.
+            crosses = (psi.weights > 0) & ((guess.x - psi.centers) * (at_x.x - psi.centers) < 0)
+            guessed = model.objective(box.clip(np.where(crosses, psi.centers, guess.x)))
+            at_x = min(at_x, guessed, key=lambda at: at.values[0] + psi(at.x))
+        gradient, pairs = at_x.gradient(_ONE), deque[tuple[Array, Array]](maxlen=MEMORY)
+        for iteration in count():
+            x, value = at_x.x, float(at_x.values[0])
+            if iteration in (0, *self._remeasure_at):
+                scale, residuals = objective_scale(at_x, gradient), Halving()
+                if iteration in self._remeasure_at:
+                    self._metric = estimate_metric(model, at_x, None, gradient, scale, full=False)
+                inverse = (self._given_metric or self._metric).units ** 2
+            total = value + psi(x)
+            self._report(at_x, gradient)
+            yield x
+            lower, upper, of_psi = _linear_piece(box, psi, x, gradient)
+            slope = gradient + of_psi
+            free = ((x > lower) | (slope < 0)) & ((x < upper) | (slope > 0))
+            slope = slope * free
+            residual = math.sqrt(slope @ (inverse * slope))
+            residuals.note(residual)
+            if not 0 < residual < math.inf or residuals.steps > patience:
+                return
+            direction = _quasi_newton(slope, pairs, inverse, free)
+            for _ in range(MOST_SHRINKAGES):
+                at_new = model.objective(np.clip(x + direction, lower, upper))
+                move, new_gradient = at_new.x - x, at_new.gradient(_ONE)
+                change, promised = at_new.values[0] - value + of_psi @ move, slope @ move
+                if -promised < RESOLUTION * abs(total):
+                    change = (promised + (new_gradient + of_psi) @ move) / 2
+                if change <= SUFFICIENT * promised < 0:
+                    break
+                direction = direction / SHRINKAGE
+            else:
+                return
+            pairs.append((move, new_gradient - gradient))
+            at_x, gradient = at_new, new_gradient
+
+    def _report(self, at_x: Evaluation, gradient: Array) -> None:
+        """Offer the point, and the bounds that its tangent gives."""
+        model, psi, bend, evidence = self._model, self._psi, self._bend, self._evidence
+        point = Point(model, at_x.x, at_x)
+        evidence.offer_point(point)
+        value = float(point.f0.at.values[0]) - point.rounding
+        tangent = _bent(model, psi, bend, point.x, value, gradient)
+        terms = psi.weights + bend * np.abs(tangent[0] - point.x) + np.abs(gradient)
+        for certificate in _certificates(model, psi, *tangent, terms):
+            evidence.offer_certificate(certificate, model)
+
+
+def _linear_piece(box: SimpleSet, psi: WeightedL1, x: Array, gradient: Array) -> tuple[Array, ...]:
+    """Return the box on which psi is linear, on the downhill side of each kink, and its slope."""
+    side = np.where(x == psi.centers, np.where(gradient > 0, -1, 1), np.sign(x - psi.centers))
+    side = side * (psi.weights > 0)
+    lower = np.where(side > 0, np.maximum(box.lower, psi.centers), box.lower)
+    upper = np.where(side < 0, np.minimum(box.upper, psi.centers), box.upper)
+    return lower, upper, side * psi.weights
+
+
+def _quasi_newton(
+    slope: Array, pairs: Sequence[tuple[Array, Array]], inverse: Array, free: Array
+) -> Array:
+    """The two-loop recursion of L-BFGS, on the free coordinates."""
+    masked = ((move * free, change * free) for move, change in pairs)
+    curved = [(move, change, move @ change) for move, change in masked]
+    curved = [(move, change, product) for move, change, product in curved if product > 0]
+    direction, weights = -slope, []
+    for move, change, product in reversed(curved):
+        weights.append(move @ direction / product)
+        direction = direction - weights[-1] * change
+    direction = direction * inverse
+    if curved:
+        _, change, product = curved[-1]
+        direction *= product / (change @ (inverse * change))
+    for move, change, product in curved:
+        direction = direction + (weights.pop() - change @ direction / product) * move
+    return direction
+
+
+def _bent(
+    model: Model, psi: WeightedL1, bend: Array, y: Array, value: float, gradient: Array
+) -> tuple[Array, float, Array]:
+    """Squares in f0 lift its tangent to a parabola. Return the tangent at its lowest point."""
+    stepsizes = np.where(bend > 0, 1 / bend, 0)
+    lowest = model.simple_set.clip(psi.prox(y - stepsizes * gradient, stepsizes))
+    move = lowest - y
+    return lowest, float(value + (gradient + bend * move / 2) @ move), gradient + bend * move
+
+
+def _certificates(
+    model: Model, psi: WeightedL1, y: Array, value: float, gradient: Array, terms: Array
+) -> list[Certificate]:
+    """The tangent of f0, with the tangent of psi that best cancels it.
+
+    If f0 >= 0, any share of its tangent is a minorant too, and psi may cancel a smaller one fully.
+    """
+    box, shares = model.simple_set, [1.0]
+    if model.nonnegative:
+        endless = np.where(gradient > 0, box.lower == -np.inf, box.upper == np.inf)
+        covered = np.min(
+            psi.weights / np.abs(gradient),
+            where=endless & (np.abs(gradient) > CANCELLED * terms),
+            initial=1.0,
+        )
+        shares += [float(covered)] if covered < 1 else []
+    held = ((y == box.lower) | (y == box.upper)) & (y != psi.centers)
+    certificates = []
+    for share in shares:
+        slopes = np.clip(-share * gradient, -psi.weights, psi.weights)
+        slopes = np.where(held, psi.weights * np.sign(y - psi.centers), slopes)
+        lowest = share * value + psi.offset + slopes @ (y - psi.centers)
+        slope = share * gradient + slopes
+        certificates.append(Certificate(y, float(lowest), slope, terms=terms))
+    return certificates

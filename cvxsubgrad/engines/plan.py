@@ -1,0 +1,229 @@
+"""The plan of the default method: which engines run, in which order and for how long.
+
+Subproblems hold as little as they can at first. Each later stage holds more, but never a part
+whose size grows with the data faster than with the variables.
+"""
+
+import math
+from dataclasses import dataclass
+
+import cvxpy as cp
+
+from cvxsubgrad.backends.interruptible import DENSE_RATE, GRACE, SETUP_RATE
+from cvxsubgrad.engines.interior.lowering import (
+    can_lower,
+    engine_rows,
+    has_barrier,
+    is_by_rows,
+    is_smooth,
+)
+from cvxsubgrad.engines.interior.system import LARGEST_FACTOR
+from cvxsubgrad.geometry.separable import WeightedL1
+from cvxsubgrad.geometry.simple_set import LARGEST_DIRECT, fits_dense_qp
+from cvxsubgrad.graph.quadratics import squaring_node
+from cvxsubgrad.model.model import Split
+from cvxsubgrad.model.parts import Part
+from cvxsubgrad.model.splitting import (
+    LIGHT_ENTRIES,
+    admitted,
+    always_simple,
+    is_bound,
+    is_data_free,
+    is_light,
+)
+from cvxsubgrad.model.translation import Translation
+from cvxsubgrad.options import Options
+
+#: Up to this many variables cuts alone are quick, whatever the atoms.
+FEW_VARIABLES = 100
+#: Bent cuts beat Newton steps on kinks up to this many, on dense data with so many rows for each.
+BENT_VARIABLES, TALL = 300, 40
+#: Linear rows join Q while they are no more, per variable, than the cuts that would replace them.
+ROWS_PER_VARIABLE, SPARE_ROWS = 4, 100
+#: Quasi-Newton steps beat cuts on a smooth objective from about this many variables, and beat
+#: Newton steps, which factor a matrix, from the second figure.
+MANY_VARIABLES, FACTORING_PAYS = 60, 400
+#: There they are on trial: Newton's take over after this many, which cost about as much as those,
+#: or when the slope has not halved in the second number, as on correlated columns.
+TRIAL_STEPS, TRIAL_PATIENCE = 60, 3
+#: With fewer coefficients than this for each variable, a sparse factorisation is the better one.
+DATA_PER_VARIABLE = 10
+#: The Newton engine may copy the data, and keeps about this many numbers for each row. Neither
+#: may come to more than the second figure: 320 MB.
+ENTRIES_PER_ROW, MOST_ENTRIES = 20, 40_000_000
+#: An interior-point method that needs more steps than these, or halves its gap so rarely, is lost.
+NEWTON_STEPS, NEWTON_PATIENCE = 150, 25
+#: Steps on one split before a later one that holds the whole problem takes over. A step costs
+#: about a millisecond with the direct QP, and ten or more on the conic engine.
+DIRECT_STEPS, CONIC_STEPS = 300, 12
+#: A stage ends if the gap has not halved in this many steps more than twice the variables. The
+#: last stage has nothing to hand over to, and waits this many times as long.
+PATIENCE, LAST_PATIENCE = 100, 5
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One engine on one split."""
+
+    engine: str
+    split: Split
+    #: The most steps that it takes, and the most in which its progress need not halve.
+    steps: float = math.inf
+    patience: float = math.inf
+
+    def __str__(self) -> str:
+        held = len(self.split.psi) + sum(not part.affine for part in self.split.simple)
+        holding = f" holding {held} nonlinear part{'s' * (held != 1)}" if held else ""
+        return self.engine + holding + (f" for {self.steps} steps" if self.steps < math.inf else "")
+
+
+def plan(translation: Translation, options: Options, objective: bool = True) -> list[Stage]:
+    """Return the stages in order. Without the `objective` they only look for a feasible point."""
+    size, shortcuts = translation.layout.size, options.subproblems == "auto"
+    splits, tall = _splits(translation, options, objective)
+    free = options.algorithm == "auto" and shortcuts and objective
+    newton = _newton(translation, options) if free else []
+    stages = []
+    if free and getattr(options.prox, "ndim", 0) < 2 and (size > FACTORING_PAYS or not newton):
+        stages = _accelerated(translation, splits[0], bool(newton))
+    stages += newton
+    for split in splits:
+        direct = shortcuts and _is_direct(split, size)
+        patience = (2 * size + PATIENCE) * (LAST_PATIENCE if split is splits[-1] else 1)
+        steps = math.inf
+        if _is_exact(translation, split):
+            steps = DIRECT_STEPS if direct and size <= FEW_VARIABLES else 0
+        elif not tall:
+            # Both the steps needed and the cost of each grow quickly with the variables.
+            steps = DIRECT_STEPS if direct or not shortcuts else CONIC_STEPS
+            steps = int(steps * min(1, FEW_VARIABLES / size) ** 4)
+        stages += [Stage("level", split, steps, patience)] if steps else []
+        stages += [Stage("conic", split)] if _is_exact(translation, split) else []
+    return stages
+
+
+def _newton(translation: Translation, options: Options) -> list[Stage]:
+    """Curvature pays unless a few variables meet nothing but kinks, or the model is sparse."""
+    if translation.chosen is not None or options.geometry != "auto":
+        return []
+    size, constraints = translation.layout.size, translation.constraints
+    held = frozenset(
+        p
+        for p in constraints
+        if is_bound(p)
+        or p.kind == "symmetry"
+        or (p.kind == "equality" and p.conic and p.extent[1] <= LIGHT_ENTRIES)
+    )
+    parts = translation.terms + engine_rows([part for part in constraints if part not in held])
+    on_data = [part for part in parts + list(held) if not is_data_free(part, size)]
+    rows, entries = (sum(part.extent[k] for part in on_data) for k in (0, 1))
+    equalities = sum(p.output.size for p in constraints if p.kind == "equality" and not is_bound(p))
+    if (
+        max(entries, ENTRIES_PER_ROW * rows, equalities * size) > MOST_ENTRIES
+        or equalities > LARGEST_FACTOR
+    ):
+        return []
+    atoms = [node for part in parts for node in part.oracle.nodes if not node.linear]
+    in_cone = any(p.kind == "cone" and p.origin != "model" for p in constraints)
+    if not can_lower([part.output for part in parts]) or (in_cone and not has_barrier(atoms)):
+        return []
+    tall = size <= BENT_VARIABLES and rows >= TALL * size and 2 * entries >= rows * size
+    if size <= FEW_VARIABLES or tall:  # bent cuts do not hold the maxima of many rows
+        pays = any(_is_curved(part, size) for part in parts) or any(map(is_by_rows, atoms))
+    else:  # the conic form of `log_det` fills in, however sparse its argument
+        pays = entries >= DATA_PER_VARIABLE * size or has_barrier(atoms)
+    # A step cannot be stopped. Its main cost is a product of the data with itself.
+    in_time = entries * min(size, rows, entries / max(rows, 1)) <= DENSE_RATE * 4 * (
+        options.time_limit / 2 + GRACE
+    )
+    return (
+        [Stage("newton", Split(frozenset(), held), NEWTON_STEPS, NEWTON_PATIENCE)]
+        if pays and in_time
+        else []
+    )
+
+
+def _is_curved(part: Part, size: int) -> bool:
+    """Bent cuts hold a light square as it is, and tall rows give many cuts in each pass."""
+    if part.kind != "term" and part.output.size > ROWS_PER_VARIABLE * size + SPARE_ROWS:
+        return False
+    curved = any(is_smooth(node) and not node.linear for node in part.oracle.nodes)
+    return curved and not _is_held_square(part, size)
+
+
+def _is_held_square(part: Part, size: int) -> bool:
+    return part.kind == "term" and is_light(part, size) and squaring_node(part.oracle) is not None
+
+
+def _accelerated(translation: Translation, first: Split, on_trial: bool) -> list[Stage]:
+    """Quasi-Newton steps suit smooth data terms plus an l1 term, over a box."""
+    size, constraints = translation.layout.size, translation.constraints
+    boxed = all(is_bound(p) and p in first.simple and p.origin != "domain" for p in constraints)
+    rough = [part for part in translation.terms if not part.oracle.smooth]
+    smooth = [part for part in translation.terms if part.oracle.smooth and not part.affine]
+    boxed &= not any(part.presolved for part in translation.terms)
+    # Blocks that hand in their Hessians give the level method Newton's steps.
+    boxed &= not any(node.summarises for part in smooth for node in part.oracle.nodes)
+    if size < MANY_VARIABLES or not boxed or all(is_data_free(part, size) for part in smooth):
+        return []
+    if size <= FEW_VARIABLES and all(_is_held_square(part, size) for part in smooth):
+        return []
+    if WeightedL1.recognise([part.oracle for part in rough], size) is None:
+        return []
+    split = Split(frozenset(rough), frozenset(constraints))
+    if on_trial:
+        return [Stage("accelerated", split, TRIAL_STEPS, TRIAL_PATIENCE)]
+    return [Stage("accelerated", split, patience=PATIENCE * (1 if size <= FACTORING_PAYS else 10))]
+
+
+def _splits(
+    translation: Translation, options: Options, objective: bool
+) -> tuple[list[Split], bool]:
+    """The level method's splits, each holding more than the last, and whether data is tall."""
+    size, simple, fixed = translation.layout.size, _polyhedron(translation), translation.chosen
+    outside = [part for part in translation.terms if objective and not part.affine]
+    outside += [part for part in translation.constraints if part not in simple]
+    movable = [p for p in outside if fixed is None or p.kind == "term" or p.origin != "model"]
+    # CVXPY cannot be stopped while it compiles a part.
+    affordable = SETUP_RATE * (options.time_limit / 2 + GRACE)
+    movable = [part for part in movable if part.extent[1] <= affordable]
+    # Tall data, with many more rows than variables, is held only as a last resort.
+    compact, light = admitted(movable, size, spare_entries=0), admitted(movable, size)
+    holdings = [set(), {part for part in compact if is_data_free(part, size)}, compact, light]
+    polyhedral, tall = all(part.affine for part in simple), len(compact) < len(outside)
+    if not (polyhedral and (size <= FEW_VARIABLES or (tall and size <= LARGEST_DIRECT))):
+        del holdings[0]
+    terms = frozenset(translation.terms)
+    splits = (Split(terms & held, frozenset(simple | held) - terms, objective) for held in holdings)
+    return list(dict.fromkeys(splits)), tall
+
+
+def _polyhedron(translation: Translation) -> set[Part]:
+    """What Q holds in every stage."""
+    size, simple = translation.layout.size, always_simple(translation)
+    domains = [part for part in simple if part.origin == "domain" and part.kind == "inequality"]
+    simple -= {part for part in domains if not is_bound(part)}
+    room = ROWS_PER_VARIABLE * size + SPARE_ROWS
+    linear = [p for p in translation.constraints if p.affine and p.conic and p not in simple]
+    for part in sorted(linear, key=lambda part: part.output.size):
+        room -= part.output.size
+        if room >= 0 and (translation.chosen is None or part.origin != "model"):
+            simple.add(part)
+    if translation.chosen is None and size <= FEW_VARIABLES:
+        # A second-order cone is a norm like any other, and cuts keep the subproblem polyhedral.
+        simple -= {
+            part for part in simple if part.kind == "cone" and isinstance(part.members[0], cp.SOC)
+        }
+    return simple
+
+
+def _is_exact(translation: Translation, split: Split) -> bool:
+    """Whether a subproblem holds the whole problem."""
+    held = not split.objective or all(p.affine or p in split.psi for p in translation.terms)
+    return held and all(p in split.simple or not p.output.size for p in translation.constraints)
+
+
+def _is_direct(split: Split, size: int) -> bool:
+    """Whether its subproblems are small dense QPs."""
+    rows = sum(part.output.size for part in split.simple if not is_bound(part))
+    return not split.psi and all(p.affine for p in split.simple) and fits_dense_qp(size, rows)

@@ -1,0 +1,214 @@
+"""The level method for a quasi-convex objective, whose tangents are not lower bounds.
+
+The set {f0 <= t} is {g_t <= 0} for a convex g_t. Minimising g_t either finds a point below the
+level t, as in Dinkelbach's method, or proves with cuts that g_t > 0, which makes t a bound.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from cvxsubgrad.backends.conic import Backend
+from cvxsubgrad.certify.certificate import Certificate, Proof
+from cvxsubgrad.certify.infeasibility import Contradiction, plain_contradiction
+from cvxsubgrad.certify.point import Point
+from cvxsubgrad.certify.verdict import LEVEL_TOLERANCES, level_bound
+from cvxsubgrad.driver.evidence import Evidence
+from cvxsubgrad.driver.search import Search
+from cvxsubgrad.engines.rays import cleaned_ray
+from cvxsubgrad.engines.search import DefaultSearch
+from cvxsubgrad.linear.arrays import Array
+from cvxsubgrad.model.model import Model, Split
+from cvxsubgrad.model.splitting import always_simple
+from cvxsubgrad.model.sublevel import level_problem
+from cvxsubgrad.model.translation import Translation
+from cvxsubgrad.options import Options
+
+#: Dinkelbach's steps come alone at first; after this many, every other level splits the gap.
+PLAIN_STEPS = 6
+#: The search ends after this many levels in a row that settled nothing.
+UNDECIDED_LEVELS = 4
+#: No level is nearer to the best value than this share of it, and a value that has fallen to the
+#: first one over this share suggests a ray.
+ZERO = 1e-12
+#: With no bound in sight, each split of the gap reaches this much further down.
+REACH = 16.0
+#: How far along a ray of g_t to look for better points.
+RAY_STEPS = 10.0 ** np.arange(0, 13)
+
+
+class LevelTester:
+    """Settles whether the objective of `model` can reach a level, and tells the evidence."""
+
+    def __init__(
+        self, model: Model, options: Options, backend: Backend, evidence: Evidence
+    ) -> None:
+        self._model, self._backend, self._evidence = model, backend, evidence
+        if not options.warm_start:
+            model.translation.carried.clear()
+        # Each level starts from the metric of the last.
+        self._options = dataclasses.replace(
+            options, algorithm="auto", eps_rel=LEVEL_TOLERANCES.gap, warm_start=True
+        )
+        self.oracle_calls = 0
+        #: The highest level that is proved a bound, if only a local one.
+        self.highest = -math.inf
+        #: The search for the last level.
+        self.inner: DefaultSearch | None = None
+
+    def test(self, level: float, start: Array, to_minimum: bool = False) -> Iterator[Array]:
+        """Yield the points that it tries. An infinite level asks for any feasible point.
+
+        It stops as soon as the level is proved a bound, unless it is to go on `to_minimum`.
+        """
+        evidence, inner = self._evidence, level_problem(self._model.translation, level)
+        if inner is None:
+            self.certify(level)
+            return
+        found = Evidence(LEVEL_TOLERANCES)
+        self.inner = DefaultSearch(inner, self._options, self._backend, found, start, False)
+        try:
+            for x in self.inner.steps():
+                yield x
+                if found.decided or (
+                    found.lower > 0 and not to_minimum and self._proved(level, found)
+                ):
+                    break
+            if level < math.inf:
+                self.inner.finish()
+        finally:
+            self.oracle_calls += self.inner.oracle_calls
+            for point in found.leading(1):
+                self.offer(point.x)
+        if found.contradiction is not None:
+            evidence.offer_impossibility(Contradiction(found.contradiction.reason))
+        elif found.ray is not None:
+            self._follow(found.ray.point, found.ray.direction, level)
+        elif level < math.inf:
+            self._proved(level, found)
+
+    def _proved(self, level: float, found: Evidence) -> bool:
+        """Offer the level as a bound, and return whether the judge accepts it."""
+        point, inner = found.assessment.point, found.assessment.proof
+        if point is None or inner is None:
+            return False
+        proof = Proof(Certificate.constant(self._model.size, level), self._model, (point, inner))
+        self._evidence.offer_proof(proof)
+        self.highest = max(self.highest, level_bound(proof)[0])
+        return self.highest >= level
+
+    def offer(self, x: Array) -> float:
+        """Measure a point on the quasi-convex problem itself, and return its value."""
+        point = Point(self._model, self._model.simple_set.clip(x))
+        self._evidence.offer_point(point)
+        return point.value
+
+    def certify(self, level: float) -> None:
+        """Offer a bound that follows from the form of the objective alone, such as its sign."""
+        self._evidence.offer_certificate(Certificate.constant(self._model.size, level), self._model)
+
+    def _follow(self, point: Array, ray: Array, level: float) -> None:
+        confirmed = cleaned_ray(self._model, Point(self._model, point), ray)
+        self._evidence.offer_impossibility(confirmed)
+        last, scale = math.inf, max(1.0, float(np.abs(point).max()))
+        for distance in RAY_STEPS:
+            value = self.offer(point + distance * scale * ray)
+            if (
+                value <= level
+                and not value < last - self._evidence.tolerances.gap * abs(value) / 10
+            ):
+                break
+            last = value
+
+
+class QuasiconvexSearch(Search):
+    """Tests levels just below the best value, and splits the gap when that is slow."""
+
+    def __init__(
+        self,
+        translation: Translation,
+        options: Options,
+        backend: Backend,
+        evidence: Evidence,
+        start: Array,
+    ) -> None:
+        self.algorithm, self.evidence, self.start = "level", evidence, start
+        self.model = Model(translation, Split(frozenset(), frozenset(always_simple(translation))))
+        self._tester = LevelTester(self.model, options, backend, evidence)
+        self._guess = translation.path.guess(start) if options.warm_start else None
+
+    def finish(self) -> None:
+        assessment = self.evidence.assessment
+        if assessment.solved and assessment.point is not None:
+            self.model.translation.path.record(assessment.point.x)
+
+    @property
+    def oracle_calls(self) -> int:
+        return self.model.oracle_calls + self._tester.oracle_calls
+
+    @property
+    def gives_duals(self) -> bool:
+        return False
+
+    @property
+    def split(self) -> dict[str, str]:
+        return super().split if self._tester.inner is None else self._tester.inner.split
+
+    def steps(self) -> Iterator[Array]:
+        evidence, tester = self.evidence, self._tester
+        if self.model.nonnegative:
+            tester.certify(0.0)
+        evidence.offer_impossibility(plain_contradiction(self.model))
+        if evidence.contradiction is None:
+            yield from self._warm_up()
+        # The first feasible point may have no finite value, as where a denominator is 0.
+        for level in (math.inf, 0.0, 1.0, 1e3, 1e6, 1e12):
+            if self._upper() == math.inf and not evidence.decided:
+                yield from tester.test(level, self.start)
+        if self._upper() == math.inf:
+            return
+        first, origin = self._upper(), self._best()
+        reach, undecided = abs(first) or 1.0, 0
+        for count in range(2**62):
+            if evidence.decided or undecided >= UNDECIDED_LEVELS:
+                return
+            assessment = evidence.assessment
+            assert assessment.point is not None
+            upper, lower = self._upper(), max(assessment.bound, tester.highest)
+            allowed = evidence.tolerances.allowed_gap(assessment.point) or ZERO * abs(upper)
+            level = upper - allowed / 2
+            if undecided > 1:
+                level = upper - min(allowed * 30.0 ** (undecided - 1), (upper - lower) / 2)
+            elif undecided or (count >= PLAIN_STEPS and count % 2):
+                level = min(level, max((upper + lower) / 2, upper - reach))
+                reach *= REACH
+            yield from tester.test(level, self._best())
+            settled = self._upper() < upper - allowed / 4 or tester.highest > lower
+            undecided = 0 if settled else undecided + 1
+            if self._upper() < -(abs(first) or 1) / ZERO and evidence.ray is None:
+                start = Point(self.model, origin)
+                evidence.offer_impossibility(cleaned_ray(self.model, start, self._best() - origin))
+                undecided += UNDECIDED_LEVELS * (self._upper() < -(abs(first) or 1) / ZERO**3)
+
+    def _warm_up(self) -> Iterator[Array]:
+        """Measure the start, and look for a better one."""
+        before = self._tester.offer(self.start)
+        if self.model.nonnegative and not (self.start.any() or self.evidence.decided):
+            # As in Dinkelbach's own start: of a ratio, this minimises the numerator.
+            yield from self._tester.test(0.0, self.start, to_minimum=True)
+        if self._guess is not None:
+            # The level that the guess should just reach.
+            guessed = self._tester.offer(self._guess.x)
+            level = guessed + self._guess.error * abs(guessed - before)
+            if math.isfinite(level):
+                yield from self._tester.test(level, self._guess.x)
+
+    def _best(self) -> Array:
+        point = self.evidence.assessment.point
+        return self.start if point is None else point.x
+
+    def _upper(self) -> float:
+        point = self.evidence.assessment.point
+        return point.value if point and self.evidence.tolerances.feasible(point) else math.inf

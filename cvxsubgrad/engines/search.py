@@ -1,0 +1,231 @@
+"""Runs the stages of the plan in turn. All report to one `Evidence`, so nothing found is lost."""
+
+import dataclasses
+from collections.abc import Generator, Iterator
+from itertools import chain, cycle
+
+import numpy as np
+
+from cvxsubgrad.backends.conic import Backend
+from cvxsubgrad.certify.certificate import Certificate
+from cvxsubgrad.certify.infeasibility import plain_contradiction
+from cvxsubgrad.certify.point import UNPRICED
+from cvxsubgrad.driver.evidence import Evidence
+from cvxsubgrad.driver.search import Search
+from cvxsubgrad.engines.conic.exact import ConicEngine
+from cvxsubgrad.engines.engine import Direction, Engine, Task
+from cvxsubgrad.engines.interior.method import NewtonMethod
+from cvxsubgrad.engines.lbfgs.method import AcceleratedMethod
+from cvxsubgrad.engines.level.method import LevelMethod
+from cvxsubgrad.engines.plan import FEW_VARIABLES, Stage, plan
+from cvxsubgrad.engines.rays import cleaned_ray
+from cvxsubgrad.engines.softening import drowns_duals, hand_back, softened
+from cvxsubgrad.errors import SubproblemError
+from cvxsubgrad.geometry.metric import Metric, checked_b
+from cvxsubgrad.linear.arrays import Array
+from cvxsubgrad.model.model import Model, Split
+from cvxsubgrad.model.translation import Translation
+from cvxsubgrad.options import Options
+
+ENGINES: dict[str, type[Engine]] = {
+    "accelerated": AcceleratedMethod,
+    "newton": NewtonMethod,
+    "level": LevelMethod,
+    "conic": ConicEngine,
+}
+
+#: The gap with lighter penalties is held to this share of the tolerance. The rest is for what the
+#: full weights make of the rounding in x.
+LIGHTER_GAP = 0.1
+
+
+class DefaultSearch(Search):
+    """The default method on a convex problem."""
+
+    def __init__(
+        self,
+        translation: Translation,
+        options: Options,
+        backend: Backend,
+        evidence: Evidence,
+        start: Array,
+        wants_duals: bool = True,
+    ) -> None:
+        self.evidence, self.start, self._wants_duals = evidence, start, wants_duals
+        self._translation, self._options, self._backend = translation, options, backend
+        self._metric, self._stages = _given_metric(translation, options), plan(translation, options)
+        self._models: dict[Split, Model] = {}
+        self._enter(self._stages[0])
+        self._feasibility: Evidence | None = None
+        self._ran: dict[Stage, Engine] = {}
+        self._engine: Engine | None = None
+        self._lightened = False
+        self._guess = translation.path.guess(start) if options.warm_start else None
+
+    def finish(self) -> None:
+        if self._engine is not None:
+            self._engine.finish()
+        translation, assessment = self._translation, self.evidence.assessment
+        if assessment.solved and assessment.point is not None:
+            translation.path.record(assessment.point.x)
+            translation.carried.clear()
+            translation.carried.update({key: ran.warm_start for key, ran in self._ran.items()})
+
+    @property
+    def done(self) -> bool:
+        return self._settled and not self._duals_in_doubt
+
+    @property
+    def _duals_in_doubt(self) -> bool:
+        assessment = self.evidence.assessment
+        wanted = self._wants_duals and not self._lightened
+        return wanted and assessment.solved and drowns_duals(assessment)
+
+    @property
+    def _settled(self) -> bool:
+        evidence, engine = self.evidence, self._engine
+        return evidence.impossible is not None or (
+            evidence.solved and not (engine is not None and engine.polishing)
+        )
+
+    @property
+    def oracle_calls(self) -> int:
+        return sum(model.oracle_calls for model in self._models.values())
+
+    @property
+    def split(self) -> dict[str, str]:
+        return super().split | (self._engine.notes if self._engine else {})
+
+    @property
+    def plan(self) -> str:
+        return "; then ".join(map(str, self._stages))
+
+    def steps(self) -> Iterator[Array]:
+        evidence = self.evidence
+        yield from self._by_stages()
+        yield from self._soften()
+        best = evidence.assessment.point
+        if not (evidence.decided or (best is not None and best.within(UNPRICED))):
+            yield from self._seek_feasible()  # the objective may be what kept a proof from forming
+
+    def _by_stages(self) -> Iterator[Array]:
+        evidence, options = self.evidence, self._options
+        evidence.offer_impossibility(plain_contradiction(self.model))
+        if evidence.impossible is not None:
+            return
+        if self.model.are_nonnegative(self._translation.terms):
+            evidence.offer_certificate(Certificate.constant(self.model.size, 0.0), self.model)
+        # With no tolerance at all, only a limit or an exact optimum ends the run.
+        endless = options.eps_rel == 0 and options.eps_abs == 0
+        last = [stage for stage in self._stages if stage.split == self._stages[-1].split]
+        for stage in chain(self._stages, cycle(last) if endless else ()):
+            self._enter(stage)
+            for step in self._run(stage, evidence, self._resume()):
+                if isinstance(step, Direction):
+                    yield from self._follow(step.direction)
+                else:
+                    yield step
+                if self._settled:
+                    return
+            if evidence.contradiction is not None and self.model.psi_parts:
+                # A huge psi can look infeasible to a conic solver, so ask again without it.
+                evidence.withdraw_impossibility()
+                yield from self._seek_feasible()
+            # Duals that have not settled are worth another stage only if that is cheap.
+            cheap = stage.steps < np.inf and self.model.size <= FEW_VARIABLES
+            if self._settled or (evidence.decided and not cheap):
+                return
+            if endless:
+                yield self._resume()
+
+    def _soften(self) -> Iterator[Array]:
+        """Solve again with lighter penalties, if every stage has stalled or duals are in doubt."""
+        best, tolerances = self.evidence.assessment.point, self.evidence.tolerances
+        needed = self._duals_in_doubt or not self.evidence.decided
+        if not needed or best is None or (lighter := softened(best)) is None:
+            return
+        found = Evidence(dataclasses.replace(tolerances, gap=LIGHTER_GAP * tolerances.gap))
+        search = DefaultSearch(lighter, self._options, self._backend, found, best.x)
+        for x in search.steps():
+            yield x
+            if search.done:
+                break
+        search.finish()
+        hand_back(found.verdict(None).assessment, self.model, self.evidence)
+        self._lightened = True
+
+    def _enter(self, stage: Stage) -> None:
+        self.algorithm, self.model = ENGINES[stage.engine].algorithm, self._model_for(stage.split)
+
+    def _model_for(self, split: Split) -> Model:
+        if split not in self._models:
+            self._models[split] = Model(self._translation, split)
+        return self._models[split]
+
+    def _resume(self) -> Array:
+        best = self.evidence.assessment.point
+        return self.start if best is None else best.x
+
+    def _run(self, stage: Stage, evidence: Evidence, start: Array) -> Iterator[Array | Direction]:
+        options, own = self._options, evidence is self.evidence
+        carried = self._translation.carried.pop(stage, None)
+        guess, self._guess = self._guess, None
+        task = Task(
+            stage=stage,
+            model=self._model_for(stage.split),
+            evidence=evidence,
+            start=start,
+            backend=self._backend,
+            shortcuts=options.subproblems == "auto",
+            wants_duals=own and self._wants_duals,
+            watched=options.verbose or options.callback is not None,
+            metric=self._metric,
+            guess=guess,
+            warm_start=carried if options.warm_start else None,
+        )
+        try:
+            engine = self._ran[stage] = ENGINES[stage.engine](task)
+            self._engine = engine if own else self._engine
+            for count, step in enumerate(engine.steps(), 1):
+                yield step
+                if count >= stage.steps:
+                    break
+            engine.finish()
+        except SubproblemError as error:
+            self.remark = f"It stopped because {error}."
+
+    def _follow(self, direction: Array) -> Iterator[Array]:
+        """A ray proves nothing without a feasible point."""
+        found = yield from self._seek_feasible()
+        point = found.assessment.point
+        if point is not None:
+            self.evidence.offer_impossibility(cleaned_ray(self.model, point, direction))
+
+    def _seek_feasible(self) -> Generator[Array, None, Evidence]:
+        """Solve without the objective, once. Far out violations look small, so start at 0."""
+        if self._feasibility is None:
+            self._feasibility = found = Evidence(self.evidence.tolerances)
+            options = dataclasses.replace(self._options, algorithm="level")
+            for stage in plan(self._translation, options, objective=False):
+                for step in self._run(stage, found, np.zeros(self.model.size)):
+                    if found.decided:
+                        break
+                    if not isinstance(step, Direction):
+                        yield step
+                if found.decided:
+                    break
+        self.evidence.offer_impossibility(self._feasibility.contradiction)
+        return self._feasibility
+
+
+def _given_metric(translation: Translation, options: Options) -> Metric | None:
+    prox = options.prox
+    if not isinstance(prox, str):
+        return Metric.of(checked_b(prox, translation.layout.expansion))
+    if prox == "entropy":
+        raise ValueError(
+            "The level method projects in a Euclidean or B-norm, and cannot honour "
+            "prox='entropy'. On a simplex, choose one of the paper's methods, such as "
+            "algorithm='basic' or algorithm='projection_switching'."
+        )
+    return Metric(np.ones(translation.layout.size)) if prox == "euclidean" else None

@@ -1,0 +1,454 @@
+"""Affine maps of the outputs of tape nodes: everything that lies between two nonlinear atoms."""
+
+from __future__ import annotations
+
+import copy
+import itertools
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, TypeAlias, cast, overload
+
+import numpy as np
+
+from cvxsubgrad.linear.arrays import (
+    Array,
+    Matrix,
+    dense,
+    is_number,
+    magnitudes,
+    scale_columns,
+    scale_rows,
+    selection,
+)
+from cvxsubgrad.linear.sparse import Sparse, csr, row_lengths
+
+#: Below this many entries a dense product beats the overhead of a sparse one.
+SMALL_BLOCK = 10_000
+#: From this many entries on, a shifted copy is faster by slices than as a sparse product.
+LONG_RUN = 1_000
+#: Above this share of nonzeros BLAS beats a sparse product, in time and nearly in memory.
+DENSE_SHARE = 0.3
+
+#: A slope above this stands for infinity, or is too steep to give a usable cut.
+STEEPEST_SLOPE = 1e100
+
+#: Whatever a node keeps from its forward pass; each kind of node has its own.
+Memory: TypeAlias = object
+
+_serials = itertools.count()
+
+
+def finite(sizes: Array) -> Array:
+    """Replace with 0 the sizes that are NaN or stand for infinity."""
+    if sizes.max(initial=0) < STEEPEST_SLOPE:
+        return sizes
+    return np.where(sizes < STEEPEST_SLOPE, sizes, 0.0)
+
+
+class Summary(NamedTuple):
+    """A sample of the hinges max(0, margin + slope @ d) in a sum, and its smooth part's Hessian."""
+
+    margins: Array
+    slopes: Array
+    #: The slope in [0, 1] that the tangent gave each, and how many like it each stands for.
+    sides: Array
+    counts: Array
+    hessian: Array | float
+
+    @staticmethod
+    def joined(parts: Sequence[Summary]) -> Summary:
+        """The summary of the sum."""
+        margins, slopes, sides, counts, hessians = zip(*parts, strict=True)
+        return Summary(
+            np.concatenate(margins),
+            np.vstack(slopes),
+            np.concatenate(sides),
+            np.concatenate(counts),
+            sum(hessians),
+        )
+
+
+class Node:
+    """One vector on the tape. The base class is the flat vector x; subclasses compute theirs."""
+
+    #: Whether the output is affine in x, given inputs that are.
+    linear = True
+    #: Whether the gradient exists, and is continuous, inside the domain.
+    smooth = True
+    #: Whether CVXPY can state the node exactly, so that a subproblem may hold it.
+    conic = True
+    #: Whether the node is a maximum that answers `other_pieces`.
+    has_pieces = False
+    #: Whether `forward` computes in extended precision when its inputs have it.
+    extends = False
+    #: Whether its slopes have no limit, so that they say nothing of how far it can move.
+    steep = True
+    #: How many entries of its inputs one entry of the output may put weight on, data aside.
+    fan = 1
+    #: The rows and coefficients of data that the node holds inside itself, if there are any.
+    extent: tuple[int, float] | None = None
+    #: Whether it can describe the curvature of that data, and with how many kinks it is to do so.
+    summarises, wanted_kinks = False, 0
+
+    def __init__(self, size: int, inputs: Sequence[Affine] = ()) -> None:
+        self.size = size
+        self.inputs = list(inputs)
+        #: Inputs are made first, so the order of making is an order of evaluation.
+        self.serial = next(_serials)
+        #: About how many coordinates of x one entry depends on; 0 for data.
+        self.reach = 1.0
+        #: Counts the times that it has taken new values of Parameters.
+        self.version = 0
+
+    def on(self, inputs: Sequence[Affine]) -> Node:
+        """Return a new node that does the same to these inputs."""
+        twin = copy.copy(self)
+        twin.inputs, twin.serial = list(inputs), next(_serials)
+        before, after = (sum(p.reach * p.size for p in parts) for parts in (self.inputs, inputs))
+        twin.reach = self.reach * after / before if before and after else self.reach
+        return twin
+
+    def forward(self, *inputs: Array) -> tuple[Array, Memory]:
+        """Return the output, and whatever `backward` will need."""
+        raise NotImplementedError
+
+    def backward(self, seed: Matrix, memory: Memory) -> Sequence[Matrix | None]:
+        """Pull weights on the output (a vector, or one row per function) back to each input."""
+        raise NotImplementedError
+
+    def spread(self, sizes: Sequence[Array], memory: Memory) -> Array:
+        """Return how far, to first order, the output can move if the inputs move by these sizes.
+
+        This version serves a scalar node.
+        """
+        slopes = self.backward(np.ones(1), memory)
+        moves = [
+            finite(np.abs(dense(g))) @ s
+            for g, s in zip(slopes, sizes, strict=True)
+            if g is not None
+        ]
+        return np.full(1, sum(moves), dtype=float)
+
+    def terms(self, inputs: Sequence[Array], output: Array, memory: Memory) -> Array:
+        """Return the size of the terms that add up to each entry, which may have cancelled."""
+        return np.asarray(np.abs(output) + self.spread([np.abs(part) for part in inputs], memory))
+
+    def hidden_error(self, memory: Memory) -> float:
+        """Return the rounding error of any work inside the node that the tape does not see."""
+        return 0.0
+
+    def refresh(self) -> None:
+        """Prepare for a new solve, if the node is listed in `Compiler.parametric`."""
+
+    def other_pieces(self, group: int, count: int, memory: Memory) -> tuple[Array, Matrix]:
+        """Return how far below one entry its affine pieces lie, and their slopes in input 0.
+
+        The first piece is the one that `backward` uses.
+        """
+        raise NotImplementedError
+
+    def summary(self, memory: Memory) -> Summary | None:
+        """Return how a node that `summarises` bends in input 0, if that was wanted."""
+        return None
+
+    def samples(self, count: int, scale: float, memory: Memory) -> Matrix | None:
+        """Return about `count` rows J in input 0, such that J'J mimics the curvature.
+
+        Only a scalar node that hides its data does so; for others the tape reads the data itself.
+        `scale` is a change of the output that counts as large.
+        """
+        return None
+
+
+@dataclass(frozen=True)
+class Diagonal:
+    """A square block that scales entries: long elementwise chains then need no index arrays."""
+
+    scale: Array | float
+
+
+@dataclass(frozen=True)
+class _Run:
+    """A block that scales one run of entries into another, which needs no indices either."""
+
+    height: int
+    rows: slice
+    columns: slice
+    scales: Array
+
+    @staticmethod
+    def of(block: Sparse) -> _Run | None:
+        """Recognise a long one."""
+        count, columns = block.nnz, block.indices
+        if count < LONG_RUN or columns[-1] - columns[0] != count - 1:
+            return None
+        first = int(block.indptr.searchsorted(1)) - 1
+        steps, starts = np.arange(count + 1), block.indptr[first : first + count + 1]
+        if not (np.array_equal(starts, steps) and np.array_equal(columns - columns[0], steps[:-1])):
+            return None
+        own = slice(int(columns[0]), int(columns[-1]) + 1)
+        return _Run(block.shape[0], slice(first, first + count), own, block.data)
+
+    def transposed(self, width: int) -> _Run:
+        """Return the transpose of a block of this width."""
+        return _Run(width, self.columns, self.rows, self.scales)
+
+    def dot(self, values: Array) -> Array:
+        """Multiply a vector."""
+        total = np.zeros(self.height, np.result_type(values, self.scales))
+        np.multiply(self.scales, values[self.columns], out=total[self.rows])
+        return total
+
+
+Block: TypeAlias = Diagonal | Sparse
+#: A block as it is multiplied. None is the identity.
+_Kernel: TypeAlias = Block | _Run | Array | None
+
+
+class Affine:
+    """The vector `offset + sum(block @ node)`. A block is `Diagonal` or a CSR matrix."""
+
+    def __init__(
+        self, blocks: Mapping[Node, Block], offset: Array, perturbation: Sparse | None = None
+    ) -> None:
+        self.blocks = blocks
+        #: After presolve: how it would move if the constraints as written were perturbed.
+        self.perturbation = perturbation
+        self.offset = offset
+        self.size = len(offset)
+
+    @staticmethod
+    def of(node: Node) -> Affine:
+        """The output of a node, as it is."""
+        return Affine({node: Diagonal(1.0)}, np.zeros(node.size))
+
+    @cached_property
+    def reach(self) -> float:
+        """About how many coordinates of x one entry depends on."""
+        return float(
+            sum(
+                node.reach * (1 if isinstance(block, Diagonal) else block.nnz / max(self.size, 1))
+                for node, block in self.blocks.items()
+            )
+        )
+
+    def scaled(self, factors: Array | float) -> Affine:
+        """Multiply by a number, or entry by entry."""
+        if (
+            isinstance(factors, np.ndarray)
+            and factors.ndim
+            and self.size
+            and (factors == factors[0]).all()
+        ):
+            factors = float(factors[0])
+        if is_number(factors) and factors == 1:
+            return Affine(self.blocks, self.offset, self.perturbation)
+
+        def times(block: Sparse) -> Sparse:
+            return block * factors if is_number(factors) else scale_rows(block, np.asarray(factors))
+
+        blocks: dict[Node, Block] = {
+            node: Diagonal(block.scale * factors) if isinstance(block, Diagonal) else times(block)
+            for node, block in self.blocks.items()
+        }
+        moved = None if self.perturbation is None else times(self.perturbation)
+        return Affine(blocks, self.offset * factors, moved)
+
+    def mapped(self, matrix: Sparse) -> Affine:
+        """Multiply by a CSR matrix from the left."""
+
+        def times(block: Block) -> Sparse:
+            if not isinstance(block, Diagonal):
+                return matrix @ block
+            scale = block.scale
+            return matrix * scale if is_number(scale) else scale_columns(matrix, np.asarray(scale))
+
+        blocks = {node: times(block) for node, block in self.blocks.items()}
+        moved = None if self.perturbation is None else times(self.perturbation)
+        return Affine(blocks, matrix @ self.offset, moved)
+
+    def sliced(self, start: int, stop: int) -> Affine:
+        """Keep a run of entries, which needs no product."""
+
+        def rows(block: Block) -> Sparse:
+            if isinstance(block, Diagonal):
+                scales = np.broadcast_to(block.scale, self.size)[start:stop].astype(float)
+                return selection(np.arange(start, stop), self.size, scales)
+            ends = block.indptr[start : stop + 1]
+            data, columns = (own[ends[0] : ends[-1]].copy() for own in (block.data, block.indices))
+            return csr((data, columns, ends - ends[0]), (stop - start, block.shape[1]))
+
+        blocks: dict[Node, Block] = {node: rows(block) for node, block in self.blocks.items()}
+        moved = None if self.perturbation is None else rows(self.perturbation)
+        return Affine(blocks, self.offset[start:stop].copy(), moved)
+
+    def row_lengths(self) -> Array:
+        """Count the stored coefficients of each entry."""
+        lengths = np.zeros(self.size, dtype=int)
+        for block in self.blocks.values():
+            lengths += 1 if isinstance(block, Diagonal) else row_lengths(block)
+        return lengths
+
+    @cached_property
+    def _kernels(self) -> list[tuple[Node, _Kernel, Sparse | None]]:
+        """Each block in its fastest storage, with its transpose if that is sparse."""
+        kernels: list[tuple[Node, _Kernel, Sparse | None]] = []
+        for node, block in self.blocks.items():
+            if isinstance(block, Diagonal):
+                unit = is_number(block.scale) and block.scale == 1
+                kernels.append((node, None if unit else block, None))
+                continue
+            entries = self.size * node.size
+            # A dense zero times an infinite value is NaN, and only x is sure to be finite.
+            full = block.nnz == entries and block.data.all()
+            thick = entries <= SMALL_BLOCK or block.nnz >= DENSE_SHARE * entries
+            if full or (thick and type(node) is Node):
+                kernels.append((node, block.toarray(), None))
+            else:
+                kernels.append((node, _Run.of(block) or block, block.T))
+        return kernels
+
+    @cached_property
+    def _shifts(self) -> bool:
+        return not self.blocks or bool(self.offset.any())
+
+    def evaluate(self, values: dict[Node, Array]) -> Array:
+        """Return the value, which may be a node's own array and must not be written to."""
+        total = self.offset if self._shifts else None
+        for node, block, _ in self._kernels:
+            term = values[node]
+            if block is not None:
+                term = block.scale * term if isinstance(block, Diagonal) else block.dot(term)
+            total = term if total is None else total + term
+        assert total is not None
+        return total
+
+    @cached_property
+    def _absolute(self) -> tuple[Array | None, list[tuple[Node, _Kernel]]]:
+        blocks: list[tuple[Node, _Kernel]] = []
+        for node, block, _ in self._kernels:
+            if isinstance(block, Diagonal):
+                unit = is_number(block.scale) and abs(block.scale) == 1
+                blocks.append((node, None if unit else Diagonal(np.abs(block.scale))))
+            elif isinstance(block, _Run):
+                blocks.append((node, replace(block, scales=np.abs(block.scales))))
+            else:
+                blocks.append((node, None if block is None else magnitudes(block)))
+        return finite(np.abs(self.offset)) if self.offset.any() else None, blocks
+
+    def spread(self, sizes: dict[Node, Array], constants: float = 0.0) -> Array:
+        """Add up the sizes of the terms of each entry; the offset counts `constants` times.
+
+        The result may be one of the given arrays, and must not be written to.
+        """
+        offset, blocks = self._absolute
+        total = own = None if offset is None or not constants else constants * offset
+        for node, block in blocks:
+            term = sizes[node]
+            if block is not None:
+                term = block.scale * term if isinstance(block, Diagonal) else block.dot(term)
+            total = term if total is None else np.add(total, term, out=own)
+        return np.zeros(self.size) if total is None else total
+
+    @overload
+    def pull(self, seed: Array, seeds: dict[Node, Array]) -> None: ...
+    @overload
+    def pull(self, seed: Matrix, seeds: dict[Node, Matrix]) -> None: ...
+    def pull(self, seed: Matrix, seeds: dict[Node, Array] | dict[Node, Matrix]) -> None:
+        """Add the weights that `seed` puts on each node to `seeds`. A vector gives vectors."""
+        found = cast("dict[Node, Matrix]", seeds)
+        for node, block, transpose in self._kernels:
+            if not node.reach:
+                continue
+            if block is None:
+                part = seed
+            elif isinstance(block, Diagonal):
+                scalar = isinstance(seed, np.ndarray) or is_number(block.scale)
+                part = (
+                    seed * block.scale if scalar else scale_columns(seed, np.asarray(block.scale))
+                )
+            elif not isinstance(seed, np.ndarray):
+                part = seed @ as_sparse(self.blocks[node], self.size)
+            elif seed.ndim == 2 and _would_swell(
+                seed, own := as_sparse(self.blocks[node], self.size)
+            ):
+                part = csr(seed) @ own
+            elif isinstance(block, _Run) and seed.ndim == 1:
+                part = block.transposed(node.size).dot(seed)
+            elif transpose is not None:
+                part = (transpose @ seed.T).T
+            else:
+                part = seed @ cast(Array, block)
+            found[node] = found[node] + part if node in found else part
+
+
+def _would_swell(seed: Array, block: Sparse) -> bool:
+    """Whether a dense product would be large, and mostly zeros."""
+    width = block.shape[1]
+    return bool(len(seed) * width > 100 * SMALL_BLOCK and block.nnz < DENSE_SHARE * width)
+
+
+def as_sparse(block: Block, size: int) -> Sparse:
+    """Return a block of `size` rows as a CSR matrix."""
+    if isinstance(block, Diagonal):
+        return selection(np.arange(size), size, np.broadcast_to(block.scale, size).astype(float))
+    return block
+
+
+def _assemble(parts: Sequence[Affine], starts: Sequence[int], offset: Array) -> Affine:
+    """Add the parts' blocks, each placed from its starting row, in one pass."""
+    placed = defaultdict(list)
+    for part, start in zip(parts, starts, strict=True):
+        for node, block in part.blocks.items():
+            placed[node].append((block, start, part.size))
+    blocks = {node: _placed(pieces, (len(offset), node.size)) for node, pieces in placed.items()}
+    moved = [
+        (part.perturbation, start, part.size)
+        for part, start in zip(parts, starts, strict=True)
+        if part.perturbation is not None
+    ]
+    shape = (len(offset), moved[0][0].shape[1] if moved else 0)
+    return Affine(blocks, offset, as_sparse(_placed(moved, shape), len(offset)) if moved else None)
+
+
+def _placed(pieces: Sequence[tuple[Block, int, int]], shape: tuple[int, int]) -> Block:
+    if len(pieces) == 1 and pieces[0][2] == shape[0]:
+        return pieces[0][0]
+    matrices = [(as_sparse(block, size), start, size) for block, start, size in pieces]
+    if len(pieces) == 2 and pieces[0][2] == pieces[1][2] == shape[0]:
+        return matrices[0][0] + matrices[1][0]
+    columns = np.concatenate([matrix.indices for matrix, _, _ in matrices])
+    data = np.concatenate([matrix.data for matrix, _, _ in matrices])
+    if all(at + size <= after for (_, at, size), (_, after, _) in itertools.pairwise(pieces)):
+        # One below the other, the entries are in order already.
+        starts, row, count = np.empty(shape[0] + 1, dtype=int), 0, 0
+        for matrix, at, size in matrices:
+            starts[row:at] = count
+            np.add(matrix.indptr[:-1], count, out=starts[at : at + size], dtype=int)
+            row, count = at + size, count + matrix.nnz
+        starts[row:] = count
+        total = csr((data, columns, starts), shape)
+        total.sum_duplicates()
+    else:
+        rows = [np.repeat(np.arange(at, at + size), row_lengths(m)) for m, at, size in matrices]
+        total = csr((data, (np.concatenate(rows), columns)), shape)
+    if not total.data.all():
+        total.eliminate_zeros()
+    return total
+
+
+def add(parts: Sequence[Affine]) -> Affine:
+    """Add maps of one size."""
+    if len(parts) == 1:
+        return parts[0]
+    return _assemble(parts, [0] * len(parts), sum((p.offset for p in parts[1:]), parts[0].offset))
+
+
+def stack(parts: Sequence[Affine]) -> Affine:
+    """Put maps one below the other."""
+    if len(parts) == 1:
+        return parts[0]
+    starts = np.cumsum([0] + [part.size for part in parts])[:-1].tolist()
+    return _assemble(parts, starts, np.concatenate([np.zeros(0)] + [p.offset for p in parts]))

@@ -1,0 +1,168 @@
+"""Compiles batches of CVXPY expressions of one form into nodes and affine maps.
+
+The result for a batch holds each expression's entries in row-major order, one after another.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator, Sequence
+from typing import TypeAlias, cast
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.atom import Atom
+
+from cvxsubgrad.graph.affine import SMALL_BLOCK, Affine, Diagonal, Node
+from cvxsubgrad.graph.constants import values_of
+from cvxsubgrad.graph.forms import Forms
+from cvxsubgrad.graph.nodes import Data, Nonlinear, Stored
+from cvxsubgrad.graph.rules import RULES, Rule
+from cvxsubgrad.linear.arrays import Array, selection
+from cvxsubgrad.linear.sparse import Sparse
+
+#: Expressions of one form. A builder only ever gets atoms.
+Batch: TypeAlias = Sequence[Atom]
+#: A builder yields each batch that it needs and is sent its result, so nothing recurses.
+Building: TypeAlias = Generator[Batch, Affine, Affine]
+Builder: TypeAlias = Callable[["Compiler", Batch], Building]
+
+#: How each atom without a `Rule` is compiled: the affine ones, and those built from others.
+BUILDERS: dict[type, Builder] = {}
+#: Two linear maps are multiplied out unless that stores this many times their coefficients.
+FILL_LIMIT = 4
+
+
+def builder(*kinds: type) -> Callable[[Builder], Builder]:
+    """Register the decorated generator for these atom classes."""
+
+    def register(function: Builder) -> Builder:
+        BUILDERS.update(dict.fromkeys(kinds, function))
+        return function
+
+    return register
+
+
+class Compiler:
+    """Holds the nodes that the oracles of one problem share.
+
+    `place` gives, for a batch of variables, the sparse matrix that reads their entries from x.
+    """
+
+    def __init__(
+        self, forms: Forms, size: int, place: Callable[[Sequence[cp.Variable]], Sparse]
+    ) -> None:
+        self.forms = forms
+        self.variable = Node(size)
+        #: The nodes that hold values of Parameters, or anything else that a solve makes stale.
+        self.parametric: list[Node] = []
+        self._place = place
+        self._compiled: dict[tuple[int, ...], Affine] = {}
+
+    def refresh(self) -> None:
+        """Take the Parameters' current values."""
+        for node in self.parametric:
+            node.refresh()
+            node.version += 1
+
+    def compile(self, batch: Sequence[cp.Expression]) -> Affine:
+        """Compile expressions of one form."""
+        pending = [self._build(cast(Batch, batch))]
+        result: Affine | None = None
+        while pending:
+            try:
+                pending.append(self._build(pending[-1].send(result)))  # type: ignore[arg-type]
+                result = None
+            except StopIteration as finished:
+                pending.pop()
+                result = finished.value
+        assert result is not None
+        return result
+
+    def _build(self, batch: Batch) -> Building:
+        first = batch[0]
+        form, key = self.forms[first], tuple(map(id, batch))
+        if key in self._compiled:
+            return self._compiled[key]
+        if not first.size:
+            result = Affine({}, np.zeros(0))
+        elif not form.has_variables:
+            result = self._constant(batch, form.has_parameters)
+        elif isinstance(first, cp.Variable):
+            result = self._variables(batch)
+        elif len(batch) > 1 and len(set(key)) == 1:
+            result = take((yield [first]), np.tile(np.arange(first.size), len(batch)))
+        elif type(first) in BUILDERS:
+            result = yield from BUILDERS[type(first)](self, batch)
+        elif type(first) in RULES:
+            result = yield from apply_rule(RULES[type(first)], batch)
+        else:
+            result = yield from BUILDERS[object](self, batch)
+        self._compiled[key] = result
+        return result
+
+    def fork(self) -> Compiler:
+        """Return a compiler that builds on these nodes, and leaves this one as it is."""
+        other = Compiler(self.forms.fork(), self.variable.size, self._place)
+        other.variable, other._compiled = self.variable, dict(self._compiled)
+        return other
+
+    def release(self) -> None:
+        """Drop the intermediate maps, which only served to share subexpressions."""
+        self._compiled.clear()
+
+    def _constant(self, batch: Batch, has_parameters: bool) -> Affine:
+        if not has_parameters:
+            return Affine({}, values_of(batch).ravel())
+        self.parametric.append(Data(lambda: values_of(batch)))
+        return Affine.of(self.parametric[-1])
+
+    def _variables(self, batch: Batch) -> Affine:
+        matrix = self._place(cast("Sequence[cp.Variable]", batch))
+        size = self.variable.size
+        whole = matrix.shape[0] == matrix.nnz == size and _is_identity(matrix.indices, size)
+        block = Diagonal(1.0) if whole and (matrix.data == 1).all() else matrix
+        return Affine({self.variable: block}, np.zeros(matrix.shape[0]))
+
+
+def arguments(batch: Batch, position: int = 0) -> Batch:
+    """The batch of the atoms' arguments at one position."""
+    return [atom.args[position] for atom in batch]
+
+
+def repeated(entries: Array, size: int, count: int) -> Array:
+    """Turn positions within one expression of this size into those for a batch of `count`."""
+    if count == 1:
+        return entries
+    starts = size * np.arange(count).reshape(-1, *[1] * entries.ndim)
+    return (starts + entries).reshape(-1, *entries.shape[1:])
+
+
+def transform(matrix: Sparse, value: Affine) -> Affine:
+    """Multiply by a CSR matrix, keeping the factors apart if their product would fill in."""
+    lengths = value.row_lengths()
+    if lengths.max(initial=0) > FILL_LIMIT:
+        fill = lengths[matrix.indices].sum()
+        if fill > FILL_LIMIT * (matrix.nnz + lengths.sum()) + SMALL_BLOCK:
+            value = Affine.of(Stored(value))
+    return value.mapped(matrix)
+
+
+def take(value: Affine, entries: Array) -> Affine:
+    """Pick entries; in a two-dimensional `entries`, each row names entries to add up."""
+    if entries.ndim == 1 and len(entries) and _is_identity(entries, entries[-1] - entries[0] + 1):
+        return value if len(entries) == value.size else value.sliced(entries[0], entries[-1] + 1)
+    return transform(selection(entries, value.size), value)
+
+
+def apply_rule(rule: Rule, batch: Batch) -> Building:
+    """Compile the arguments, and put one node for the whole batch on top of them."""
+    atom, inputs, shapes = batch[0], [], []
+    for position, layout in enumerate(rule.layout(atom)):
+        entries = repeated(layout, atom.args[position].size, len(batch))
+        inputs.append(take((yield arguments(batch, position)), entries.ravel()))
+        shapes.append(entries.shape)
+    return Affine.of(Nonlinear(rule, atom, inputs, shapes))
+
+
+def _is_identity(entries: Array, size: int) -> bool:
+    return len(entries) == size and bool((entries[1:] > entries[:-1]).all())

@@ -1,0 +1,104 @@
+"""The slopes of cuts in perturbations of the constraints that presolve has removed.
+
+Those slopes are the constraints' multipliers. A cut keeps only where it came from, and is made
+again when they are wanted: keeping them would take a vector as long as the data for each cut.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxsubgrad.graph.affine import Affine, Node
+from cvxsubgrad.graph.nodes import Nonlinear, chained
+from cvxsubgrad.graph.tape import Evaluation, Oracle
+from cvxsubgrad.linear.arrays import Array, Matrix, dense
+
+
+class Origin(NamedTuple):
+    """Cut number `piece` of `cuts(row, pieces)` at x, the tangent being 0, plus any bends."""
+
+    oracle: Oracle
+    x: Array
+    extended: bool
+    row: int
+    piece: int = 0
+    pieces: int = 1
+    #: Further weights on some entries of maps on the tape.
+    bends: Sequence[tuple[Affine, Array, Array]] = ()
+
+
+def perturbation_slopes(at: Evaluation, seeds: Iterable[tuple[Affine, Array]]) -> Array | float:
+    """Sweep backwards from weights on maps, and return the slope in each perturbation."""
+    on_maps: dict[Affine, Array] = {}
+    _sweep(at, seeds, on_maps)
+    return _in_perturbations(on_maps)
+
+
+def _sweep(
+    at: Evaluation, seeds: Iterable[tuple[Affine, Array]], on_maps: dict[Affine, Array]
+) -> None:
+    """Add up the weights that reach each perturbed map."""
+    weights: dict[Node, Matrix] = {}
+
+    def pull(part: Affine, seed: Array) -> None:
+        part.pull(seed, weights)
+        if part.perturbation is not None:
+            on_maps[part] = on_maps[part] + seed if part in on_maps else seed
+
+    for part, seed in seeds:
+        pull(part, seed)
+    for node in reversed(at.oracle.nodes):
+        if node in weights and node in at.memories:
+            own = weights.pop(node)
+            pulled: Sequence[Matrix | None]
+            if isinstance(node, Nonlinear):  # a constant input may be perturbed too
+                pulled = [None if g is None else chained(own, g) for g in at.slopes_of(node)]
+            else:
+                pulled = node.backward(own, at.memories[node])
+            for part, given in zip(node.inputs, pulled, strict=True):
+                if given is not None:
+                    pull(part, dense(given))
+
+
+def _in_perturbations(on_maps: dict[Affine, Array]) -> Array | float:
+    moved = [(part.perturbation, seed) for part, seed in on_maps.items()]
+    return sum((rows.T @ seed for rows, seed in moved if rows is not None and rows.nnz), 0.0)
+
+
+def replayed(origins: Sequence[Origin | None], weights: Array) -> Array | float:
+    """Return the slopes of this weighted sum of cuts. A constant cut has no origin."""
+    by_point = defaultdict(list)
+    for origin, weight in zip(origins, weights, strict=True):
+        if origin is not None:
+            by_point[origin.oracle, id(origin.x), origin.extended].append((origin, weight))
+    on_maps: dict[Affine, Array] = {}
+    for (oracle, _, extended), cuts in by_point.items():
+        at = (oracle.extended if extended else oracle)(cuts[0][0].x)
+        rows = np.bincount([o.row for o, _ in cuts], [weight for _, weight in cuts], oracle.size)
+        seeds, pieces = [(oracle.output, rows)], defaultdict(list)
+        for origin, weight in cuts:
+            for part, entries, changes in origin.bends:
+                seeds.append((part, np.bincount(entries, weight * changes, part.size)))
+            if origin.piece:
+                pieces[origin.row, origin.pieces].append((origin.piece, weight))
+        for (row, count), used in pieces.items():
+            seeds += _piece_seeds(at, row, count, used)
+        _sweep(at, seeds, on_maps)
+    return _in_perturbations(on_maps)
+
+
+def _piece_seeds(
+    at: Evaluation, row: int, count: int, used: list[tuple[int, float]]
+) -> list[tuple[Affine, Array]]:
+    """Another piece of a maximum takes the place of the one in the tangent."""
+    numbers, weights = (np.array(column) for column in zip(*used, strict=True))
+    seeds, before = [], 0
+    for node, weight, deficits, slopes in at.pieces(row, count):
+        own = (numbers > before) & (numbers < before + len(deficits))
+        shares = np.bincount(numbers[own] - before, weights[own], len(deficits)).astype(float)
+        shares[0] = -shares.sum()
+        seeds.append((node.inputs[0], weight * dense(shares @ slopes)))
+        before += len(deficits) - 1
+    return seeds

@@ -1,5 +1,0 @@
-"""Values and subgradients of CVXPY expressions, from a reverse-mode tape."""
-
-from cvxsubgrad.oracles import atoms, custom, products, structural
-
-__all__ = ["atoms", "custom", "products", "structural"]

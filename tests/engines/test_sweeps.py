@@ -1,0 +1,173 @@
+"""Following a path of Parameter values: each answer is right, and costs less than a cold one."""
+
+import gc
+import weakref
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from cvxsubgrad.engines.lbfgs import method as accelerated
+from cvxsubgrad.model.path import Path
+from tests.support.compare import METHOD, assert_same_answer
+from tests.support.releases import SINCE_1_9
+
+RNG = np.random.default_rng(0)
+A = RNG.standard_normal((1_500, 12))
+B = A @ RNG.uniform(0, 1, 12) + RNG.uniform(-1, 1, 1_500)
+WIDE = RNG.standard_normal((700, 60))
+LABELS = np.sign(WIDE[:, :9].sum(axis=1) + RNG.logistic(size=700))
+
+
+def ridge(weight):
+    x = cp.Variable(12)
+    return cp.Problem(cp.Minimize(cp.norm1(A @ x - B) / len(B) + weight * cp.sum_squares(x)))
+
+
+def frontier(limit):
+    x, returns = cp.Variable(12), A + np.linspace(0, 0.5, 12)
+    rules = [cp.sum_largest(-returns @ x, 150) / 150 <= 0.2 + limit, x >= 0, cp.sum(x) == 1]
+    return cp.Problem(cp.Maximize(returns.mean(axis=0) @ x), rules)
+
+
+def logistic(weight):
+    x = cp.Variable(60)
+    loss = cp.sum(cp.logistic(-cp.multiply(LABELS, WIDE @ x))) / len(LABELS)
+    return cp.Problem(cp.Minimize(loss + weight / 20 * cp.norm1(x)))
+
+
+def ratio(limit):
+    x = cp.Variable(12, nonneg=True)
+    return cp.Problem(cp.Minimize(cp.norm_inf(A[:50] @ x - B[:50]) / (x[0] + 1)), [x <= limit])
+
+
+def ratio_with_a_moving_objective(shift):
+    x = cp.Variable(12, nonneg=True)
+    return cp.Problem(
+        cp.Minimize(cp.norm_inf(A[:50] @ x - B[:50] - shift) / (x[0] + shift)), [x <= 2]
+    )
+
+
+def ratio_with_a_moving_level_set(limit):
+    x = cp.Variable(2, nonneg=True)
+    rules = [(x[0] + 1) / (x[1] + 1) <= limit, x <= 9]
+    return cp.Problem(cp.Minimize((x[1] + 2) / (x[0] + 1)), rules)
+
+
+def moving_bounds(limit):
+    x = cp.Variable(12, bounds=[0, limit if SINCE_1_9 else None])
+    return cp.Problem(cp.Minimize(cp.norm1(A @ x - B)), [] if SINCE_1_9 else [x <= limit])
+
+
+def passes(problem):
+    problem.solve(method=METHOD, qcp=not problem.is_dcp())
+    return problem.solver_stats.extra_stats.oracle_calls
+
+
+@pytest.mark.parametrize("build", [ridge, frontier, logistic, ratio])
+def test_a_smooth_path_takes_fewer_passes_than_cold_solves(build):
+    parameter = cp.Parameter(pos=True)
+    problem, warm, cold = build(parameter), [], []
+    for parameter.value in np.linspace(0.3, 0.4, 8):
+        warm.append(passes(problem))
+        cold.append(passes(build(parameter.value)))
+    assert_same_answer(problem, build(parameter.value), qcp=build is ratio)
+    assert sum(warm[3:]) < sum(cold[3:])
+
+
+# A linear program's answer turns a corner at every step, so a guess can only promise to be nearer.
+@pytest.mark.parametrize(("build", "left"), [(ridge, 1 / 3), (logistic, 1 / 3), (frontier, 0.9)])
+def test_the_first_step_heads_for_the_next_answer(build, left):
+    parameter = cp.Parameter(pos=True)
+    problem, answers, steps = build(parameter), [], []
+    prox = "euclidean" if build is logistic else "auto"  # an interior point starts afresh
+    for parameter.value in np.linspace(0.3, 0.5, 5):
+        steps.clear()
+        problem.solve(method=METHOD, prox=prox, callback=lambda state: steps.append(state.x))
+        answers.append(problem.variables()[0].value)
+    assert np.linalg.norm(steps[0] - answers[-1]) < left * np.linalg.norm(answers[-2] - answers[-1])
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        ridge,
+        frontier,
+        ratio,
+        ratio_with_a_moving_objective,
+        ratio_with_a_moving_level_set,
+        moving_bounds,
+    ],
+)
+def test_a_path_that_turns_and_jumps(build):
+    parameter = cp.Parameter(pos=True)
+    problem = build(parameter)
+    for parameter.value in (0.9, 0.6, 0.3, 0.3, 0.9, 0.2):
+        passes(problem)
+        assert_same_answer(problem, build(parameter.value), qcp=not problem.is_dcp())
+
+
+def test_solving_again_after_quasi_newton_steps_handed_over_to_cuts(monkeypatch):
+    monkeypatch.setattr(accelerated, "MOST_SHRINKAGES", 0)
+
+    def build():
+        return cp.Problem(cp.Minimize(cp.sum(cp.huber(WIDE @ cp.Variable(60) - 3 * LABELS))))
+
+    problem = build()
+    for _ in range(2):
+        problem.solve(method=METHOD, prox="euclidean")
+        assert problem.solver_stats.extra_stats.algorithm == "level"
+    assert_same_answer(problem, build())
+
+
+def test_what_is_kept_for_a_quasiconvex_problem_does_not_keep_it_alive():
+    problem = ratio(1.0)
+    passes(problem)
+    watched = weakref.ref(problem)
+    del problem
+    gc.collect()
+    assert watched() is None
+
+
+def followed(parameter, settings, answer):
+    path = Path([parameter])
+    for parameter.value in settings:
+        path.record(last := answer(parameter.value))
+    return path, last
+
+
+def parabola(t):
+    return np.array([1 + t, t * t, 3.0])
+
+
+def test_guess_is_exact_on_a_parabola_with_uneven_steps():
+    parameter = cp.Parameter()
+    path, last = followed(parameter, [8.0, 4.0, 2.0, 1.0], parabola)
+    parameter.value = 0.5
+    np.testing.assert_allclose(path.guess(last).x, parabola(0.5))
+
+
+def test_guess_is_exact_on_a_parabola_in_the_logarithm():
+    parameter = cp.Parameter()
+    path, last = followed(parameter, [1e-4, 1e-3, 1e-2, 1e-1], lambda t: parabola(np.log(t)))
+    parameter.value = 1.0
+    np.testing.assert_allclose(path.guess(last).x, parabola(0.0), atol=1e-12)
+
+
+def test_no_guess_far_ahead_or_from_a_start_that_the_user_chose():
+    parameter = cp.Parameter()
+    path, last = followed(parameter, [1.0, 2.0], parabola)
+    parameter.value = 3.0
+    assert path.guess(last) is not None
+    assert path.guess(last + 1) is None
+    parameter.value = 300.0
+    assert path.guess(last) is None
+
+
+def test_no_guess_when_the_parameters_leave_their_line():
+    parameter = cp.Parameter(2)
+    path, last = followed(parameter, np.array([[0.0, 0.0], [1.0, 2.0]]), lambda p: parabola(p[0]))
+    parameter.value = np.array([2.0, 4.0])
+    np.testing.assert_allclose(path.guess(last).x, [3, 2, 3])
+    parameter.value = np.array([2.0, 3.0])
+    assert path.guess(last) is None
