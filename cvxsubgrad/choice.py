@@ -13,7 +13,6 @@ from cvxsubgrad.driver.search import Search
 from cvxsubgrad.engines.quasiconvex import QuasiconvexSearch
 from cvxsubgrad.engines.search import DefaultSearch
 from cvxsubgrad.linear.arrays import Array
-from cvxsubgrad.memory import pool_pages
 from cvxsubgrad.model.presolve.reducing import presolved
 from cvxsubgrad.model.sublevel import translate_quasiconvex
 from cvxsubgrad.model.translation import Translation, translate
@@ -45,8 +44,6 @@ def choose_search(problem: cp.Problem, options: Options, backend: Backend) -> Se
         translation, convex = translate_quasiconvex(problem, options.simple_set)
     else:
         translation, convex = translate(problem, options.gp, options.simple_set), True
-    parts = translation.terms + translation.constraints
-    pool_pages(max((part.oracle.width for part in parts), default=0))
     tolerances = Tolerances.of(options.eps_rel, options.eps_abs)
 
     def search_on(own: Translation, evidence: Evidence, start: Array) -> Search:

@@ -139,6 +139,21 @@ def store_answer(
     problem._solve_time = statistics[settings.SOLVE_TIME]
 
 
+class _SolveCache(dict[str, Any]):
+    """A pickle or a deep copy of the problem gets an empty dict in its place."""
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return dict, ()
+
+
+def solve_cache(problem: cp.Problem) -> dict[str, Any]:
+    """What is kept for a re-solve. It lies on the problem, and so is freed together with it."""
+    attributes = vars(problem)
+    if not isinstance(attributes.get("_cvxsubgrad"), _SolveCache):
+        attributes["_cvxsubgrad"] = _SolveCache()
+    return cast(_SolveCache, attributes["_cvxsubgrad"])
+
+
 def first_columns(data: dict[str, Any]) -> dict[int, int]:
     """Where each variable, by id, starts in the vector of a compiled problem."""
     return dict(data[settings.PARAM_PROB].var_id_to_col)

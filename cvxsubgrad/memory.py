@@ -1,26 +1,9 @@
-"""This machine's memory: refuses work that cannot fit, and has freed pages used again."""
+"""Refuses work that cannot fit in this machine's memory."""
 
 import math
 import os
 
-import numpy as np
 from cvxpy.error import SolverError
-
-#: A solve holds up to about this many vectors as long as its data, and as many come and go.
-WORKING_VECTORS = 128
-#: glibc learns nothing from a block of 32 MB or more.
-LARGEST_POOL = 30 * 2**20
-
-
-def pool_pages(longest: int) -> None:
-    """Have temporaries of up to this many entries reuse pages. Faults are a tenth of a short solve.
-
-    Freeing a block raises glibc's thresholds to its size, so that smaller ones stay with the
-    process; see mallopt(3). The second block therefore comes from the heap, and NumPy asks for
-    huge pages there. Neither block is written to. Other allocators ignore this.
-    """
-    for _ in range(2):
-        np.empty(min(8 * WORKING_VECTORS * longest, LARGEST_POOL), dtype=np.uint8)
 
 
 def installed_bytes() -> float:

@@ -9,6 +9,7 @@ import numpy as np
 
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.linear.arrays import EPS, Array
+from cvxsubgrad.memo import Memo
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.multipliers import Multipliers
 
@@ -53,6 +54,11 @@ class Proof:
     #: After presolve: the point and the proof on the smaller problem, from which the bound is
     #: drawn, and the duals as written. The certificate then only prices the rows as written.
     reduced: tuple[Point, Proof, dict[int, Array]] | None = None
+
+    @cached_property
+    def memo(self) -> Memo:
+        """What the judge has derived from it."""
+        return Memo()
 
     @cached_property
     def row_duals(self) -> Array:

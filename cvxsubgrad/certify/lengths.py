@@ -1,6 +1,5 @@
 """A natural length for each coordinate, from the data alone. No slope or value enters."""
 
-import weakref
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -12,28 +11,28 @@ from cvxsubgrad.linear.arrays import Array, root_mean_square
 from cvxsubgrad.linear.sparse import csr, row_lengths
 from cvxsubgrad.model.model import Model
 
-_UNITS: weakref.WeakKeyDictionary[Model, Array] = weakref.WeakKeyDictionary()
-
 
 def units(model: Model) -> Array:
     """The size that each coordinate counts as having even at 0: 1, or less if the data says so."""
-    if model not in _UNITS:
-        arguments = list(_arguments(model))
-        sizes = [(sketch, sketch.constant) for sketch in arguments]
-        for part in model.functional.parts + model.curved_parts:
-            sketch = sketch_of(part.output, part.oracle)
-            sizes.append((sketch, sketch.constant))
-        found = _longest(model, np.zeros(model.size), sizes)
-        found = np.where(found > 0, np.minimum(found, 1.0), 1.0)
-        # Nor may one unit swamp an atom's argument, as 1 does in a column of Unix times,
-        for sketch in arguments:
-            found = np.fmin(found, max(sketch.constant, 1.0) / sketch.typical_columns)
-        # or the other linear terms of the objective.
-        objective = model.whole_objective
-        costs = found * sketch_of(objective.output, objective).typical_columns
-        least = max(costs[costs > 0].min(initial=np.inf), 1.0)
-        _UNITS[model] = found * np.fmin(least / costs, 1.0)
-    return _UNITS[model]
+    return model.memo.get(units, lambda: _units(model))
+
+
+def _units(model: Model) -> Array:
+    arguments = list(_arguments(model))
+    sizes = [(sketch, sketch.constant) for sketch in arguments]
+    for part in model.functional.parts + model.curved_parts:
+        sketch = sketch_of(part.output, part.oracle)
+        sizes.append((sketch, sketch.constant))
+    found = _longest(model, np.zeros(model.size), sizes)
+    found = np.where(found > 0, np.minimum(found, 1.0), 1.0)
+    # Nor may one unit swamp an atom's argument, as 1 does in a column of Unix times,
+    for sketch in arguments:
+        found = np.fmin(found, max(sketch.constant, 1.0) / sketch.typical_columns)
+    # or the other linear terms of the objective.
+    objective = model.whole_objective
+    costs = found * sketch_of(objective.output, objective).typical_columns
+    least = max(costs[costs > 0].min(initial=np.inf), 1.0)
+    return np.asarray(found * np.fmin(least / costs, 1.0))
 
 
 def natural_lengths(model: Model, x: Array, evaluations: Sequence[Evaluation]) -> Array:

@@ -5,11 +5,10 @@ So it does not depend on the coordinates, and a direction that the data hardly s
 """
 
 import math
-import weakref
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,7 +45,7 @@ LITTLE_WIDER = 100.0
 HIDDEN_PER_VARIABLE, SPARE_HIDDEN = 4, 100
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Block:
     """The rows `weight * source`."""
 
@@ -70,23 +69,14 @@ class _Block:
             return self.source.is_diagonal
         return has_lone_entries(self.source)
 
-    def equals(self, other: "_Block") -> bool:
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Block):
+            return NotImplemented
         own, theirs = self.source, other.source
         if own is theirs or isinstance(own, Sketch) or isinstance(theirs, Sketch):
             return own is theirs and self.weight == other.weight
         alike = self.weight == other.weight and type(own) is type(theirs)
         return alike and own.shape == theirs.shape and not (own != theirs).sum()
-
-
-# What was costly to compute, with what it was computed from.
-_FACTORED: weakref.WeakKeyDictionary[Model, tuple[list[_Block], Metric]] = (
-    weakref.WeakKeyDictionary()
-)
-_ROWS: weakref.WeakKeyDictionary[Model, dict[Hashable, Matrix | None]] = weakref.WeakKeyDictionary()
-_OF_OBJECTIVE: weakref.WeakKeyDictionary[Point, tuple[float, list[_Block]]] = (
-    weakref.WeakKeyDictionary()
-)
-_LAST: weakref.WeakKeyDictionary[Proof, tuple[object, "DataNorm"]] = weakref.WeakKeyDictionary()
 
 
 class _Priced(NamedTuple):
@@ -126,7 +116,9 @@ class DataNorm:
         if proof.certificate.infeasibility:
             self.size = sum(float(g.prices @ (finite(np.abs(g.values)) + g.terms)) for g in groups)
         self.size = self.size or 1.0
-        self._blocks = [] if proof.certificate.infeasibility else list(self._of_objective())
+        self._blocks: list[_Block] = []
+        if not proof.certificate.infeasibility:
+            self._blocks += point.memo.get(DataNorm, lambda: list(self._of_objective()), self.size)
         self._raise_noise(groups)
         self._blocks += [_Block(self._rows_of(group), 1 / self.size) for group in groups]
         for at, used, group in evaluated:
@@ -153,10 +145,8 @@ class DataNorm:
         lengths, model = np.where(self.columns > 0, 1 / self.columns, 1.0), self._point.model
         if not self._full:
             return Metric(lengths)
-        if model not in _FACTORED or not _same(_FACTORED[model][0], self._blocks):
-            rows = [block.rows for block in self._blocks]
-            _FACTORED[model] = (self._blocks, Metric.of_rows(rows, lengths))
-        return _FACTORED[model][1]
+        rows = (block.rows for block in self._blocks)
+        return model.memo.get(Metric, lambda: Metric.of_rows(list(rows), lengths), self._blocks)
 
     def _rows_of(self, group: _Priced) -> Matrix:
         """A diagonal norm needs only the lengths of the columns, so dense rows are not copied."""
@@ -165,16 +155,11 @@ class DataNorm:
             return scale_rows(rows, prices)
         return np.asarray(np.sqrt(np.einsum("ij,ij,i->j", rows, rows, prices * prices))[None])
 
-    def _of_objective(self) -> list[_Block]:
-        point = self._point
-        if point not in _OF_OBJECTIVE or _OF_OBJECTIVE[point][0] != self.size:
-            blocks = []
-            for term in point.objective:
-                oracle = term.at.oracle
-                blocks.append(_Block(sketch_of(oracle.output, oracle), _coarse(1 / self.size)))
-                blocks += self._of_atoms(term.at, np.ones(1))
-            _OF_OBJECTIVE[point] = (self.size, blocks)
-        return _OF_OBJECTIVE[point][1]
+    def _of_objective(self) -> Iterator[_Block]:
+        for term in self._point.objective:
+            oracle = term.at.oracle
+            yield _Block(sketch_of(oracle.output, oracle), _coarse(1 / self.size))
+            yield from self._of_atoms(term.at, np.ones(1))
 
     def _raise_noise(self, groups: list[_Priced]) -> None:
         """A multiplier that is only noise would make its row's direction endless."""
@@ -228,29 +213,29 @@ class DataNorm:
     def _root(self, at: Evaluation, node: Node, adjoint: Array) -> Matrix | None:
         if node.size > 1:
             return quadratic_root(at, node, adjoint / adjoint.max(), self._full)
-        kept = _ROWS.setdefault(self._point.model, {})
-        if node not in kept:
-            kept[node] = quadratic_root(at, node, np.ones(1), self._full)
-        return kept[node]
+        memo = self._point.model.memo
+        return memo.get(
+            (quadratic_root, node), lambda: quadratic_root(at, node, np.ones(1), self._full)
+        )
 
     def _of_hidden(self, at: Evaluation, node: Node, adjoint: float) -> _Block:
         """Blocks give their own rows. That takes a pass, so it is done once for each magnitude."""
-        kept, size = _ROWS.setdefault(self._point.model, {}), self.size / adjoint
-        key = (node, round(math.log(size, 100)))
-        if key not in kept:
+        size = self.size / adjoint
+
+        def sampled() -> Matrix:
             count = HIDDEN_PER_VARIABLE * len(at.x) * self._full + SPARE_HIDDEN
             rows = node.samples(count, size, at.memories[node])
             assert rows is not None
-            kept[key] = at.pull(node.inputs[0], rows)
-        return _Block(cast(Matrix, kept[key]), _coarse(size**-0.5))
+            return at.pull(node.inputs[0], rows)
+
+        key = (node, round(math.log(size, 100)))
+        return _Block(self._point.model.memo.get(key, sampled), _coarse(size**-0.5))
 
 
 def data_norm(point: Point, proof: Proof, least_size: float) -> DataNorm:
     """Return the norm. A proof is judged several times at one point, so the last one is kept."""
-    given = (point, max(least_size, point.size))
-    if proof not in _LAST or _LAST[proof][0] != given:
-        _LAST[proof] = (given, DataNorm(point, proof, least_size))
-    return _LAST[proof][1]
+    version = (point, max(least_size, point.size))
+    return proof.memo.get(DataNorm, lambda: DataNorm(point, proof, least_size), version)
 
 
 def _on_linear_rows(model: Model, proof: Proof) -> Array:
@@ -270,7 +255,3 @@ def _coarse(weight: float) -> float:
 
 def _combined(blocks: list[_Block], size: int) -> Array:
     return np.asarray(np.sqrt(sum((block.columns**2 for block in blocks), np.zeros(size))))
-
-
-def _same(first: list[_Block], second: list[_Block]) -> bool:
-    return len(first) == len(second) and all(map(_Block.equals, first, second))

@@ -1,6 +1,5 @@
 """A point, measured on the whole problem: its value, its violations, and their rounding."""
 
-import weakref
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,8 +8,9 @@ import numpy as np
 from cvxsubgrad.certify.lengths import least_lengths, natural_lengths, units
 from cvxsubgrad.graph.affine import finite
 from cvxsubgrad.graph.rounding import Rounded, accurately, own_sizes, sensitivity
-from cvxsubgrad.graph.tape import Evaluation, Oracle
+from cvxsubgrad.graph.tape import Evaluation
 from cvxsubgrad.linear.arrays import EPS, EXTENDED_EPS, Array, top
+from cvxsubgrad.memo import Memo
 from cvxsubgrad.model.model import Model, Stacked
 
 #: No float x places a row more finely than this share of its terms: x itself is rounded.
@@ -26,8 +26,6 @@ LINEAR_SHARE = 1e-3
 #: A scale that a slope has raised this many times over the row's own size must be confirmed, by a
 #: step this many times as long as the tangent asks for. That is done for the steepest few rows.
 BY_SLOPE, PROBE, PROBED_ROWS = 1e3, 100.0, 3
-
-_AT_ONE: weakref.WeakKeyDictionary[Oracle, float] = weakref.WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -58,7 +56,7 @@ class Point:
         constraints: Evaluation | None = None,
         extended: bool = False,
     ) -> None:
-        self.model, self.x = model, x
+        self.model, self.x, self.memo = model, x, Memo()
         self.f0 = accurately(model.objective, x, objective, extended)
         self.functional = accurately(model.constraints, x, constraints, extended)
         self.curved = accurately(model.curved.oracle, x)
@@ -98,11 +96,7 @@ class Point:
         for rounded in (self.functional, self.curved):
             at = rounded.at
             if not (worst := at.values.max(initial=0)) <= 0:
-                if at.oracle not in _AT_ONE:
-                    _AT_ONE[at.oracle] = float(
-                        sensitivity(at, np.ones(len(self.x)), 0.0, 0.0).max()
-                    )
-                terms, at_one = rounded.largest_size, _AT_ONE[at.oracle]
+                terms, at_one = rounded.largest_size, self._unit_sensitivity(at)
                 scale = max(terms + LINEAR_SHARE * at_one, float(self.model.translation.reduced.gp))
                 beyond = worst - FINEST_STEP * (terms + at_one)
                 found = max(found, beyond / scale if worst < np.inf else np.inf)
@@ -111,6 +105,13 @@ class Point:
             scales = np.maximum(scales, float(self.model.translation.reduced.gp))
             found = max(found, float(np.max(self._excesses / scales)) - 2 * FINEST_STEP)
         return found
+
+    def _unit_sensitivity(self, at: Evaluation) -> float:
+        """The most that a row moves if every coordinate moves by 1, taken once for the model."""
+        return self.model.memo.get(
+            (sensitivity, at.oracle),
+            lambda: float(sensitivity(at, np.ones(len(self.x)), 0.0, 0.0).max()),
+        )
 
     @cached_property
     def excess(self) -> float:

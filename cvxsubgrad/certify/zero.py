@@ -1,6 +1,5 @@
 """The one floor of the gap: for a value that is 0 as far as the data can tell."""
 
-import weakref
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,16 +11,12 @@ from cvxsubgrad.graph.nodes import Nonlinear
 from cvxsubgrad.graph.rounding import carried, sensitivity, terms_of
 from cvxsubgrad.graph.tape import Evaluation
 from cvxsubgrad.linear.arrays import EPS, Array
-from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.parts import Part
 
 #: A solve that is exact but for rounding leaves a residual of up to this share of its terms.
 NOISE = 64 * EPS
 #: An atom such as exp only tends to 0. It has got there at this power of the share.
 VANISHED = 1.5
-
-_FLOORS: weakref.WeakKeyDictionary[Point, dict[float, float]] = weakref.WeakKeyDictionary()
-_AT_ONE: weakref.WeakKeyDictionary[Model, float] = weakref.WeakKeyDictionary()
 
 
 def zero_floor(point: Point, share: float) -> float:
@@ -31,16 +26,14 @@ def zero_floor(point: Point, share: float) -> float:
     rounding, or within this share of the data's size. No slope enters, so a large penalty or the
     edge of a domain cannot pass for an exact fit.
     """
-    known = _FLOORS.setdefault(point, {})
-    if share not in known:
-        # This passes whenever the real test does, and needs no pass over the data.
-        rounding = point.rounding * NOISE / point.f0.at.precision
-        roughly = 4 * rounding + 2 * share * (point.size + _largest_at_one(point))
-        known[share] = _floor(point, share) if abs(point.value) <= roughly else 0.0
-    return known[share]
+    return point.memo.get((zero_floor, share), lambda: _floor(point, share))
 
 
 def _floor(point: Point, share: float) -> float:
+    # A necessary condition comes first, since it needs no pass over the data.
+    rounding = point.rounding * NOISE / point.f0.at.precision
+    if not abs(point.value) <= 4 * rounding + 2 * share * (point.size + _largest_at_one(point)):
+        return 0.0
     terms, x = [term.at for term in point.objective], np.abs(point.x)
     unit = units(point.model)
     # A coordinate gives way by no more than itself, or a large cost at 0 would hide all else.
@@ -56,10 +49,8 @@ def _floor(point: Point, share: float) -> float:
 
 def _largest_at_one(point: Point) -> float:
     """What the objective comes to with every coordinate at 1, if nothing in it cancels."""
-    if point.model not in _AT_ONE:
-        sizes = (_uncancelled(term.at, np.ones(len(point.x)), 1.0) for term in point.objective)
-        _AT_ONE[point.model] = sum(sizes)
-    return _AT_ONE[point.model]
+    sizes = (_uncancelled(term.at, np.ones(len(point.x)), 1.0) for term in point.objective)
+    return point.model.memo.get(_largest_at_one, lambda: sum(sizes))
 
 
 def _flushed(at: Evaluation, x_sizes: Array, share: float) -> tuple[float, float]:

@@ -23,6 +23,7 @@ from cvxsubgrad.linear.arrays import (
     selection,
 )
 from cvxsubgrad.linear.sparse import Sparse, csr, row_lengths
+from cvxsubgrad.memo import Memo
 
 #: Below this many entries a dense product beats the overhead of a sparse one.
 SMALL_BLOCK = 10_000
@@ -101,11 +102,12 @@ class Node:
         self.reach = 1.0
         #: Counts the times that it has taken new values of Parameters.
         self.version = 0
+        self.memo = Memo()
 
     def on(self, inputs: Sequence[Affine]) -> Node:
         """Return a new node that does the same to these inputs."""
         twin = copy.copy(self)
-        twin.inputs, twin.serial = list(inputs), next(_serials)
+        twin.inputs, twin.serial, twin.memo = list(inputs), next(_serials), Memo()
         before, after = (sum(p.reach * p.size for p in parts) for parts in (self.inputs, inputs))
         twin.reach = self.reach * after / before if before and after else self.reach
         return twin
@@ -223,6 +225,11 @@ class Affine:
     def of(node: Node) -> Affine:
         """The output of a node, as it is."""
         return Affine({node: Diagonal(1.0)}, np.zeros(node.size))
+
+    @cached_property
+    def memo(self) -> Memo:
+        """What has been derived from its coefficients."""
+        return Memo()
 
     @cached_property
     def reach(self) -> float:

@@ -5,7 +5,6 @@ matrix is formed, so columns that differ in their tenth digit are still told apa
 """
 
 import math
-import weakref
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -14,7 +13,7 @@ import numpy as np
 from cvxsubgrad.graph.affine import STEEPEST_SLOPE, Affine, Node
 from cvxsubgrad.graph.nodes import Nonlinear
 from cvxsubgrad.graph.scans import RunningMaximum
-from cvxsubgrad.graph.tape import Evaluation, Oracle
+from cvxsubgrad.graph.tape import Evaluation, Oracle, upstream
 from cvxsubgrad.linear.arrays import (
     EPS,
     Array,
@@ -49,20 +48,14 @@ class Sketch:
     """The part A x + b of a map that comes from x through no nonlinear atom."""
 
     def __init__(self, part: Affine, variable: Node) -> None:
-        # A twin of the map, so that the sketch does not keep its own key alive.
+        # A twin of the map, so that no cycle of references delays freeing the data.
         self._at = Oracle(Affine(part.blocks, part.offset), variable).affine_part()
-        self._versions = [node.version for node in self._at.oracle.nodes]
         self._count = ROWS_PER_VARIABLE * variable.size + SPARE_ROWS
         #: The typical entry of b.
         self.constant = root_mean_square(self._at.values)
         #: Whether each row has few coefficients, and whether `rows` are those of A itself.
         self.short = part.reach <= SHORT_ROW and part.size <= SHORT_ROW * self._count
         self.exact = self.short or part.size <= self._count
-
-    @property
-    def is_stale(self) -> bool:
-        """Whether a Parameter in the map has been read again since."""
-        return self._versions != [node.version for node in self._at.oracle.nodes]
 
     @cached_property
     def rows(self) -> Matrix:
@@ -115,22 +108,17 @@ class Sketch:
         return self._at.pull(self._at.oracle.output, seed)
 
 
-_KEPT: weakref.WeakKeyDictionary[Affine, Sketch] = weakref.WeakKeyDictionary()
-
-
 def sketch_of(part: Affine, oracle: Oracle) -> Sketch:
     """Return the sketch of a map on this tape. It is kept until a Parameter in the map changes."""
-    sketch = _KEPT.get(part)
-    if sketch is None or sketch.is_stale:
-        sketch = _KEPT[part] = Sketch(part, oracle.variable)
-    return sketch
+    versions = [node.version for node in part.memo.get(upstream, lambda: upstream([part]))]
+    return part.memo.get(Sketch, lambda: Sketch(part, oracle.variable), versions)
 
 
 def forget_sketches(oracle: Oracle) -> None:
     """Free those of the atoms' arguments on this tape. Each holds vectors as long as the data."""
     for node in oracle.nodes:
         for part in node.inputs:
-            _KEPT.pop(part, None)
+            part.memo.clear()
 
 
 def quadratic_root(at: Evaluation, node: Node, adjoint: Array, full: bool) -> Matrix | None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import weakref
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import cast
@@ -32,8 +31,6 @@ MOST_EXTENDED = 200
 LARGEST_SEED = 2_000_000
 #: The slopes of a running sum are kept if they have no more entries than this: 160 MB.
 MOST_RUNNING_ENTRIES = 20_000_000
-
-_RUNNING: weakref.WeakKeyDictionary[Node, tuple[int, Array]] = weakref.WeakKeyDictionary()
 
 
 def upstream(outputs: Sequence[Affine]) -> list[Node]:
@@ -295,11 +292,12 @@ class Evaluation:
         sources = upstream(node.inputs)
         if not all(source.linear for source in sources):
             return None
-        version = sum(source.version for source in sources)
-        if _RUNNING.get(node, (None,))[0] != version:
+
+        def formed() -> Array:
             rows = self.pull(node.inputs[0], selection(np.arange(node.size), node.size))
-            _RUNNING[node] = (version, node.of_rows(np.array(dense(rows), order="C")))
-        return _RUNNING[node][1]
+            return node.of_rows(np.array(dense(rows), order="C"))
+
+        return node.memo.get(RunningSum, formed, sum(source.version for source in sources))
 
 
 def spread(total: int, count: int) -> Array:

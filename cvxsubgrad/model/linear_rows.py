@@ -14,10 +14,9 @@ from cvxsubgrad.graph.affine import SMALL_BLOCK
 from cvxsubgrad.graph.rewiring import block_on
 from cvxsubgrad.graph.rules import positions
 from cvxsubgrad.linear.arrays import Array, Matrix, dense, largest_entries, median, scale_rows
-from cvxsubgrad.linear.sparse import Sparse, csr, empty, row_lengths, rows_at, stacked
+from cvxsubgrad.linear.sparse import Sparse, csr, empty, row_lengths, stacked
 from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.model.parts import Part
-from cvxsubgrad.threads import one_thread_if_small
 
 #: A difference this small beside the entries that it came from is rounding.
 CANCELLED = 1e-13
@@ -62,7 +61,7 @@ class Rows:
             return self
         at = np.flatnonzero(chosen)
         return Rows(
-            rows_at(self.matrix, at),
+            self.matrix[at],
             self.sides[at],
             self.equal[at],
             self.owners[at],
@@ -212,10 +211,9 @@ def _needed_equalities(rows: Rows, lower: Array, upper: Array) -> tuple[Array, b
         return needed, True
     # Pivoting is slow, so it gets only the triangle of a plain QR.
     plain = np.linalg.qr(matrix.T, mode="r")
-    with one_thread_if_small(count**2):
-        triangle, order = linalg.qr(plain, mode="r", pivoting=True)
-        rank = int((np.abs(np.diagonal(triangle)) > 10 * CANCELLED).sum())
-        weights = linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])
+    triangle, order = linalg.qr(plain, mode="r", pivoting=True)
+    rank = int((np.abs(np.diagonal(triangle)) > 10 * CANCELLED).sum())
+    weights = linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])
     kept, implied = order[:rank], order[rank:]
     allowed = DISAGREEMENT * (sizes[implied] + sizes[kept] @ np.abs(weights))
     agrees = np.abs(sides[implied] - sides[kept] @ weights) <= allowed + CANCELLED * sizes.max()

@@ -11,6 +11,7 @@ from cvxsubgrad.graph.affine import Affine, add, stack
 from cvxsubgrad.graph.nodes import Nonlinear
 from cvxsubgrad.graph.tape import Oracle
 from cvxsubgrad.linear.arrays import Array
+from cvxsubgrad.memo import Memo
 from cvxsubgrad.model.cones import CONES
 from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.model.parts import Part
@@ -70,7 +71,7 @@ class Model:
 
     def __init__(self, translation: Translation, split: Split) -> None:
         self.translation, self.split = translation, split
-        self.size = translation.layout.size
+        self.size, self.memo = translation.layout.size, Memo()
         terms = translation.terms if split.objective else []
         self.f0_parts = [part for part in terms if part not in split.psi]
         self.psi_parts = [part for part in terms if part in split.psi]

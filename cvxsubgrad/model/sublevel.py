@@ -1,7 +1,6 @@
 """Restates a level set of a DQCP expression as convex inequalities `g(x) <= 0`."""
 
 import math
-import weakref
 from collections.abc import Callable, Sequence
 from typing import cast
 
@@ -12,7 +11,7 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.error import DQCPError, SolverError
 from cvxpy.settings import ATOM_EVAL_TOL
 
-from cvxsubgrad.cvxpy_internals import axis_of, value_of
+from cvxsubgrad.cvxpy_internals import axis_of, solve_cache, value_of
 from cvxsubgrad.graph.compiler import Compiler
 from cvxsubgrad.graph.forms import Forms
 from cvxsubgrad.graph.rules import RULES
@@ -28,10 +27,6 @@ STRICT = ATOM_EVAL_TOL
 STRICT_SIGN = 1e-7
 #: A monotone atom is inverted for arguments up to this size; beyond it the limit is infinite.
 LARGEST_ARGUMENT = 1e150
-
-
-#: The problem that is translated in place of the user's, kept so that its translation is.
-_EQUIVALENT: weakref.WeakKeyDictionary[cp.Problem, cp.Problem] = weakref.WeakKeyDictionary()
 
 
 class _Empty(Exception):
@@ -59,7 +54,7 @@ def translate_quasiconvex(
     equivalent = cp.Problem(problem.objective, constraints)
     # A restated constraint holds copies of the Parameters' values, so it serves one solve only.
     if all(constraint.is_dcp() for constraint in problem.constraints):
-        equivalent = _EQUIVALENT.setdefault(problem, equivalent)
+        equivalent = solve_cache(problem).setdefault("equivalent", equivalent)
     translation = translate(equivalent, simple_set=simple_set, convex=False)
     translation.reduced.variables = forms.variables
     translation.reduced.user_constraints = problem.constraints

@@ -1,7 +1,6 @@
 """A CVXPY problem compiled to parts. It is kept while the problem lives, to serve re-solves."""
 
 import copy
-import weakref
 from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
 from typing import cast
@@ -10,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 
-from cvxsubgrad.cvxpy_internals import Tree
+from cvxsubgrad.cvxpy_internals import Tree, solve_cache
 from cvxsubgrad.geometry.simple_set import Statement
 from cvxsubgrad.graph.affine import Affine
 from cvxsubgrad.graph.compiler import Compiler
@@ -24,10 +23,6 @@ from cvxsubgrad.model.parts import Part, constraint_parts, implied_parts, term_p
 from cvxsubgrad.model.path import Path
 from cvxsubgrad.model.reductions import Reduced
 from cvxsubgrad.model.rewriting import CopiedVariables, with_named_broadcasts
-
-_KEPT: weakref.WeakKeyDictionary[cp.Problem, tuple[object, "Translation"]] = (
-    weakref.WeakKeyDictionary()
-)
 
 
 def translate(
@@ -48,13 +43,13 @@ def translate(
                 "simple_set holds something that is not a constraint of this problem. "
                 "Pass the very constraint objects that the problem was built with."
             )
-    key, translation = _KEPT.get(problem, (None, None))
-    if translation is not None and key == (gp, chosen, convex):
+    key, translation = solve_cache(problem).get("translation", (None, None))
+    if isinstance(translation, Translation) and key == (gp, chosen, convex):
         translation.refresh()
         return translation
     translation = Translation(Reduced(problem, survey(problem), gp, convex), chosen)
     if translation.reduced.reusable:
-        _KEPT[problem] = ((gp, chosen, convex), translation)
+        solve_cache(problem)["translation"] = ((gp, chosen, convex), translation)
     return translation
 
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
 from functools import cached_property
 from typing import cast
 
@@ -22,8 +21,9 @@ from cvxsubgrad.linear.arrays import (
     row_chunks,
     scale_rows,
 )
-from cvxsubgrad.linear.sparse import Sparse, csr, is_sparse, row_lengths, rows_at
-from cvxsubgrad.threads import NARROW, is_narrow, one_thread
+from cvxsubgrad.linear.sparse import Sparse, csr, is_sparse, row_lengths
+
+NARROW = 64
 
 #: The stiffest are this share of the rows, and no fewer than this many for each variable.
 STIFF_SHARE, STIFF_PER_VARIABLE = 1 / 8, 1.25
@@ -154,8 +154,7 @@ class Block:
             lengths = row_lengths(self.matrix).astype(float)
             if BLAS_ADVANTAGE * (lengths @ lengths) < count * size**2 / 2:
                 return dense(self.transpose @ scale_rows(self.matrix, weights))
-        with one_thread() if is_narrow(count, size) else nullcontext():
-            return self._gram_by_blas(weights, precision)
+        return self._gram_by_blas(weights, precision)
 
     def _gram_by_blas(self, weights: Array, precision: type) -> Array:
         count, size = self.matrix.shape
@@ -284,7 +283,7 @@ class Repeated(Block):
         """For each column of V, the coordinates that it depends on, and their slopes by rows."""
         inners = [csr(self._inner[k :: self._width].T) for k in range(self._width)]
         used = [np.flatnonzero(row_lengths(own)) for own in inners]
-        return [(places, rows_at(own, places)) for places, own in zip(used, inners, strict=True)]
+        return [(places, own[places]) for places, own in zip(used, inners, strict=True)]
 
 
 def stored(matrix: Matrix) -> Matrix:

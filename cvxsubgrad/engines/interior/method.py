@@ -7,7 +7,6 @@ judge draws the bound from that.
 
 import math
 from collections.abc import Iterator
-from contextlib import nullcontext
 
 import numpy as np
 
@@ -25,7 +24,6 @@ from cvxsubgrad.engines.level.step_control import Halving
 from cvxsubgrad.graph.affine import Node
 from cvxsubgrad.graph.quadratics import diagonal_curvature
 from cvxsubgrad.linear.arrays import EPS, Array
-from cvxsubgrad.threads import is_narrow, one_thread
 
 #: A step goes this share of the way to the edge of a domain.
 TO_EDGE = 0.9
@@ -78,16 +76,6 @@ class NewtonMethod(Engine):
         self._smooth = {n: e for n, e in self._iterate.nodes.items() if isinstance(e, Smooth)}
 
     def steps(self) -> Iterator[Array]:
-        steps, size = self._attempts(), self._iterate.size
-        narrow = is_narrow(max(part.size for part in self._iterate.maps), size)
-        while True:
-            with one_thread() if narrow else nullcontext():  # but not for the user's callback
-                x = next(steps, None)
-            if x is None:
-                return
-            yield x
-
-    def _attempts(self) -> Iterator[Array]:
         """An entropy is fastest with no barrier beside it, unless some entries end all but at 0."""
         if self._iterate.is_unguarded:
             yield from self._steps(min(UNGUARDED_PATIENCE, self.task.stage.patience))

@@ -14,7 +14,6 @@ from scipy.linalg import lapack
 from cvxsubgrad.graph.atoms.order import rank_weights
 from cvxsubgrad.graph.rules import Function, always, matrices, never, rule, semidefinite
 from cvxsubgrad.linear.arrays import Array, Matrix
-from cvxsubgrad.threads import one_thread_if_small
 
 #: Cuts come from this many leading eigenvectors and their pairs: optimal multiplicities are low.
 LEADING_EIGENVECTORS = 4
@@ -63,15 +62,9 @@ def _leading(x: Array) -> tuple[Array, Array]:
 def _leading_of(entries: bytes, size: int) -> tuple[Array, Array]:
     x, count = np.frombuffer(entries).reshape(size, size), min(LEADING_EIGENVECTORS, size)
     # On a small matrix `eigh` spends a fifth of its time choosing this routine and its workspace.
-    with one_thread_if_small(x.size):
-        values, vectors, found, _, failed = lapack.dsyevx(
-            (x + x.T).T,
-            range="I",
-            il=size - count + 1,
-            iu=size,
-            lwork=WORKSPACE * size,
-            overwrite_a=1,
-        )
+    values, vectors, found, _, failed = lapack.dsyevx(
+        (x + x.T).T, range="I", il=size - count + 1, iu=size, lwork=WORKSPACE * size, overwrite_a=1
+    )
     # The driver for a few eigenvalues can lose some of a tight cluster.
     return (values[:count] / 2, vectors) if found == count and not failed else spectrum(x)
 
