@@ -13,7 +13,7 @@ from cvxsubgrad.certify.infeasibility import Contradiction
 from cvxsubgrad.certify.point import UNPRICED, Point
 from cvxsubgrad.certify.rays import Ray
 from cvxsubgrad.certify.zero import zero_floor
-from cvxsubgrad.graph.atoms.quasiconvex import has_steps
+from cvxsubgrad.graph.nodes import Nonlinear
 from cvxsubgrad.linear.arrays import Array
 
 #: The tolerance that `optimal_inaccurate` promises.
@@ -146,7 +146,9 @@ def level_bound(proof: Proof) -> tuple[float, float]:
     point, inner = proof.witness
     found = assess(point, inner, LEVEL_TOLERANCES)
     holds = found.bound > 0 and (found.solved or found.radius == math.inf)
-    if not holds and found.solved and not has_steps(proof.model.objective):
+    nodes = proof.model.objective.nodes
+    has_steps = any(isinstance(node, Nonlinear) and node.function.is_step for node in nodes)
+    if not holds and found.solved and not has_steps:
         holds = found.bound >= -zero_floor(point, FINEST)
     return (proof.certificate.value, found.radius) if holds else (-math.inf, math.inf)
 

@@ -5,9 +5,9 @@ from typing import TypeAlias
 import cvxpy as cp
 import numpy as np
 
+from cvxsubgrad.functions.cones import CONES, cone_of
 from cvxsubgrad.linear.arrays import Array, Matrix
 from cvxsubgrad.linear.sparse import is_sparse
-from cvxsubgrad.model.cones import CONES
 
 EQUALITIES = (cp.constraints.Equality, cp.constraints.Zero)
 INEQUALITIES = (cp.constraints.Inequality, cp.constraints.NonPos, cp.constraints.NonNeg)
@@ -64,10 +64,10 @@ def outside_cone(constraint: cp.Constraint, point: list[Array]) -> float:
     else:
         if isinstance(constraint, cp.SOC):
             point = [point[0].real, np.abs(point[1])]
-        cone = CONES[type(constraint)]
-        layouts = zip(point, cone.entries(constraint), strict=True)
+        cone = cone_of(constraint)
+        layouts = zip(point, cone.layout(), strict=True)
         rows = np.hstack([np.ravel(part)[entries] for part, entries in layouts])
-        distances = cone.distance(constraint, rows)[0]
+        distances = cone.evaluate(rows)[0]
     return float(np.max(distances, initial=0)) + 0.0
 
 

@@ -7,8 +7,6 @@ whose size grows with the data faster than with the variables.
 import math
 from dataclasses import dataclass
 
-import cvxpy as cp
-
 from cvxsubgrad.backends.interruptible import DENSE_RATE, GRACE, SETUP_RATE
 from cvxsubgrad.engines.interior.lowering import (
     can_lower,
@@ -17,10 +15,11 @@ from cvxsubgrad.engines.interior.lowering import (
     is_by_rows,
     is_smooth,
 )
-from cvxsubgrad.engines.interior.system import LARGEST_FACTOR
 from cvxsubgrad.geometry.separable import WeightedL1
 from cvxsubgrad.geometry.simple_set import LARGEST_DIRECT, fits_dense_qp
+from cvxsubgrad.graph.nodes import Nonlinear
 from cvxsubgrad.graph.quadratics import squaring_node
+from cvxsubgrad.kkt.choice import LARGEST_FACTOR
 from cvxsubgrad.model.model import Split
 from cvxsubgrad.model.parts import Part
 from cvxsubgrad.model.splitting import (
@@ -211,9 +210,8 @@ def _polyhedron(translation: Translation) -> set[Part]:
             simple.add(part)
     if translation.chosen is None and size <= FEW_VARIABLES:
         # A second-order cone is a norm like any other, and cuts keep the subproblem polyhedral.
-        simple -= {
-            part for part in simple if part.kind == "cone" and isinstance(part.members[0], cp.SOC)
-        }
+        cones = {part: part.oracle.nodes[-1] for part in simple if part.kind == "cone"}
+        simple -= {p for p, n in cones.items() if isinstance(n, Nonlinear) and n.function.norm}
     return simple
 
 

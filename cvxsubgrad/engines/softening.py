@@ -8,7 +8,6 @@ exceeds the multiplier of the constraint that the penalty stands for.
 import dataclasses
 from typing import cast
 
-import cvxpy as cp
 import numpy as np
 from scipy import linalg
 
@@ -22,7 +21,6 @@ from cvxsubgrad.graph.affine import Affine, Node
 from cvxsubgrad.graph.nodes import Nonlinear
 from cvxsubgrad.graph.rewiring import rewired, same_node
 from cvxsubgrad.graph.rounding import carried
-from cvxsubgrad.graph.rules import RULES
 from cvxsubgrad.linear.arrays import Array, column_norms, dense, selection, top
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.parts import Part
@@ -41,8 +39,6 @@ SURE = 1e-4
 NEAR = 1e-3
 #: A coordinate may move by this share of its natural length to meet a penalty's kink.
 SLIGHT = 1e-5
-
-_NORMS = tuple(RULES[kind] for kind in (cp.abs, cp.norm1, cp.norm_inf, cp.Pnorm))
 
 
 def softened(point: Point) -> Translation | None:
@@ -104,7 +100,7 @@ def _on_the_kinks(point: Point) -> Array | None:
     at, box, x = point.model.whole_objective.extended(point.x), point.model.simple_set, point.x
     slopes, residuals = [np.zeros((0, len(x)))], [np.zeros(0)]
     for node in sorted(_heavy(point), key=lambda node: node.serial):
-        one_sided = cast(Nonlinear, node).rule is RULES[cp.maximum]
+        one_sided = cast(Nonlinear, node).function.is_maximum
         for part in (part for part in node.inputs if part.reach):
             values = at.value_of(part)
             rows = top(values if one_sided else np.abs(values), cuts_per_pass(len(x)))
@@ -153,6 +149,6 @@ def _is_penalty(node: Node) -> bool:
     """Whether it is convex with the least value 0, so that a share of it lies below it."""
     if not isinstance(node, Nonlinear):
         return False
-    if node.rule is RULES[cp.maximum]:
+    if node.function.is_maximum:
         return any(not part.blocks and not part.offset.any() for part in node.inputs)
-    return node.rule in _NORMS and node.atom.is_atom_convex()
+    return node.function.is_norm

@@ -16,11 +16,11 @@ from cvxpy.error import DCPError
 from cvxsubgrad import cvxpy_internals
 from cvxsubgrad.external.atom import Traits
 from cvxsubgrad.external.block_tape import BlockTape
+from cvxsubgrad.functions.base import Function, function_of
 from cvxsubgrad.graph.affine import Summary
 from cvxsubgrad.graph.constants import matrix_of
 from cvxsubgrad.graph.forms import Forms
 from cvxsubgrad.graph.rounding import accurately
-from cvxsubgrad.graph.rules import RULES, Rule
 from cvxsubgrad.graph.sketches import FEW_VARIABLES, curvature_samples, forget_sketches
 from cvxsubgrad.graph.summaries import summary_of
 from cvxsubgrad.linear.arrays import Array, Matrix, dense, stack_rows, stored_entries
@@ -127,11 +127,11 @@ class Block:
                 )
             curvature = (expression.is_convex(), expression.is_concave())
             traits = Traits(*curvature, expression.is_nonneg(), expression.is_nonpos())
-            rules = [(RULES.get(type(atom)), atom) for atom in forms.atoms]
+            functions = [(function_of(atom), atom) for atom in forms.atoms]
             return Survey(
                 traits,
-                all(rule is not None and rule.smooth(atom) for rule, atom in rules),
-                any(_has_domain(rule, atom) for rule, atom in rules),
+                all(function is not None and function.smooth for function, _ in functions),
+                any(_has_domain(function, atom) for function, atom in functions),
                 tuple((leaf.id, leaf.name()) for leaf in forms.variables + forms.parameters),
             )
 
@@ -190,10 +190,8 @@ class Block:
                 yield self._tape
 
 
-def _has_domain(rule: Rule | None, atom: Atom) -> bool:
-    if rule is None:
-        return bool(cvxpy_internals.own_domain(atom))
-    return rule.domain is not None and bool(rule.domain(atom))
+def _has_domain(function: Function | None, atom: Atom) -> bool:
+    return bool(cvxpy_internals.own_domain(atom) if function is None else function.domain())
 
 
 def _lent(array: Matrix, rows: slice) -> Matrix:

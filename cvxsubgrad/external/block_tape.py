@@ -7,11 +7,11 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 
+from cvxsubgrad.functions.polyhedral import Max
 from cvxsubgrad.graph.affine import Affine, Diagonal, stack
 from cvxsubgrad.graph.compiler import Compiler
 from cvxsubgrad.graph.forms import Forms
 from cvxsubgrad.graph.nodes import Nonlinear
-from cvxsubgrad.graph.rules import RULES
 from cvxsubgrad.graph.tape import Evaluation, Oracle
 from cvxsubgrad.linear.arrays import Array, dense, selection
 from cvxsubgrad.linear.sparse import Sparse
@@ -81,7 +81,7 @@ class BlockTape:
         outside = Affine({}, np.full(1, -np.inf))
         if rows:
             stacked = stack(rows)
-            outside = Affine.of(Nonlinear(RULES[cp.max], None, [stacked], [(1, stacked.size)]))
+            outside = Affine.of(Nonlinear(Max(), [stacked], [(1, stacked.size)]))
         self._oracles = [Oracle(each, compiler.variable) for each in (output, outside)]
         maps = [output] + [part for o in self._oracles for node in o.nodes for part in node.inputs]
         self.footprint = BYTES_PER_TAPE + sum(map(_bytes, maps))

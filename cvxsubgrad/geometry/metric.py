@@ -21,6 +21,8 @@ from cvxsubgrad.linear.arrays import (
     scale_columns,
     scale_rows,
 )
+from cvxsubgrad.linear.cholesky import triangular_inverse
+from cvxsubgrad.linear.maps import as_stored
 from cvxsubgrad.linear.sparse import diagonal_matrix, is_sparse
 
 #: The most variables for which a user's dense B is accepted: it and its factor take 1.6 GB.
@@ -31,8 +33,6 @@ RIDGE = 1e-9
 MILD_CONDITION = 1e5
 #: A matrix with more than this share of nonzeros has its Gram matrix formed faster by BLAS.
 THIN = 0.03
-#: A triangle up to this side is inverted in one piece.
-SMALL_TRIANGLE = 64
 #: Passes of geometric scaling of blocks against columns; more change little.
 BALANCING_PASSES = 8
 #: Columns that cancel to this share of their lengths are dependent: the rest is rounding.
@@ -78,7 +78,7 @@ class Metric:
         """C as a definite matrix, or None for the identity."""
         if not self.rows:
             return self.given
-        return gram_of(self.rows) + RIDGE * np.eye(len(self.units))
+        return _gram(self.rows) + RIDGE * np.eye(len(self.units))
 
     @cached_property
     def _whole_basis(self) -> Array:
@@ -144,21 +144,9 @@ def _inverse_root(gram: Array) -> Array:
     return triangular_inverse(np.linalg.cholesky(gram).T)
 
 
-def triangular_inverse(upper: Array) -> Array:
-    """Invert by halves, in NumPy: SciPy's threads would fight NumPy's for the cores."""
-    half = len(upper) // 2
-    if len(upper) <= SMALL_TRIANGLE:
-        return np.triu(np.linalg.inv(upper))
-    inverse = np.zeros(upper.shape)
-    first = inverse[:half, :half] = triangular_inverse(upper[:half, :half])
-    second = inverse[half:, half:] = triangular_inverse(upper[half:, half:])
-    inverse[:half, half:] = -first @ upper[:half, half:] @ second
-    return inverse
-
-
-def gram_of(rows: Sequence[Matrix]) -> Array:
+def _gram(rows: Sequence[Matrix]) -> Array:
     """Return the sum of J'J over these blocks."""
-    return np.asarray(sum(dense(block.T @ block) for block in rows))
+    return np.asarray(sum(as_stored(block).gram(np.ones(block.shape[0])) for block in rows))
 
 
 def _whitening(rows: Sequence[Matrix]) -> Array:
@@ -168,7 +156,7 @@ def _whitening(rows: Sequence[Matrix]) -> Array:
         values = np.pad(values, (0, missing))
     else:
         with contextlib.suppress(np.linalg.LinAlgError):
-            basis = _inverse_root(gram_of(rows))
+            basis = _inverse_root(_gram(rows))
             if np.abs(basis).max() <= MILD_CONDITION:
                 return basis
         _, values, directions = np.linalg.svd(_triangle(rows))

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import cvxpy as cp
 import numpy as np
 
 from cvxsubgrad.graph.tape import Oracle
@@ -33,8 +32,8 @@ class WeightedL1:
         """Return the sum of these terms, if it is such a norm."""
         weights, centers, offset = np.zeros(size), np.zeros(size), 0.0
         for term in terms:
-            node = term.only_rule
-            if node is None or not isinstance(node.atom, cp.norm1 | cp.abs):
+            node = term.only_function
+            if node is None or not ((form := node.function.hinge_form) and form.is_l1):
                 return None
             inner = Oracle(node.inputs[0], term.variable)(np.zeros(size))
             if node.inputs[0].reach > 1 or len(inner.values) > size:

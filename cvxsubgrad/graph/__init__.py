@@ -1,5 +1,5 @@
 """Values and subgradients of CVXPY expressions, from a reverse-mode tape."""
 
-from cvxsubgrad.graph import atoms, custom, products, structural
+from cvxsubgrad.graph import custom, products, structural
 
-__all__ = ["atoms", "custom", "products", "structural"]
+__all__ = ["custom", "products", "structural"]

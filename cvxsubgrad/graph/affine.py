@@ -6,7 +6,7 @@ import copy
 import itertools
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, TypeAlias, cast, overload
 
@@ -22,15 +22,9 @@ from cvxsubgrad.linear.arrays import (
     scale_rows,
     selection,
 )
+from cvxsubgrad.linear.maps import DENSE_SHARE, SMALL_BLOCK, DenseMap, LinearMap, as_stored
 from cvxsubgrad.linear.sparse import Sparse, csr, row_lengths
 from cvxsubgrad.memo import Memo
-
-#: Below this many entries a dense product beats the overhead of a sparse one.
-SMALL_BLOCK = 10_000
-#: From this many entries on, a shifted copy is faster by slices than as a sparse product.
-LONG_RUN = 1_000
-#: Above this share of nonzeros BLAS beats a sparse product, in time and nearly in memory.
-DENSE_SHARE = 0.3
 
 #: A slope above this stands for infinity, or is too steep to give a usable cut.
 STEEPEST_SLOPE = 1e100
@@ -104,6 +98,11 @@ class Node:
         self.version = 0
         self.memo = Memo()
 
+    @property
+    def name(self) -> str:
+        """For the report."""
+        return type(getattr(self, "atom", self)).__name__
+
     def on(self, inputs: Sequence[Affine]) -> Node:
         """Return a new node that does the same to these inputs."""
         twin = copy.copy(self)
@@ -171,42 +170,9 @@ class Diagonal:
     scale: Array | float
 
 
-@dataclass(frozen=True)
-class _Run:
-    """A block that scales one run of entries into another, which needs no indices either."""
-
-    height: int
-    rows: slice
-    columns: slice
-    scales: Array
-
-    @staticmethod
-    def of(block: Sparse) -> _Run | None:
-        """Recognise a long one."""
-        count, columns = block.nnz, block.indices
-        if count < LONG_RUN or columns[-1] - columns[0] != count - 1:
-            return None
-        first = int(block.indptr.searchsorted(1)) - 1
-        steps, starts = np.arange(count + 1), block.indptr[first : first + count + 1]
-        if not (np.array_equal(starts, steps) and np.array_equal(columns - columns[0], steps[:-1])):
-            return None
-        own = slice(int(columns[0]), int(columns[-1]) + 1)
-        return _Run(block.shape[0], slice(first, first + count), own, block.data)
-
-    def transposed(self, width: int) -> _Run:
-        """Return the transpose of a block of this width."""
-        return _Run(width, self.columns, self.rows, self.scales)
-
-    def dot(self, values: Array) -> Array:
-        """Multiply a vector."""
-        total = np.zeros(self.height, np.result_type(values, self.scales))
-        np.multiply(self.scales, values[self.columns], out=total[self.rows])
-        return total
-
-
 Block: TypeAlias = Diagonal | Sparse
 #: A block as it is multiplied. None is the identity.
-_Kernel: TypeAlias = Block | _Run | Array | None
+_Kernel: TypeAlias = Diagonal | LinearMap | None
 
 
 class Affine:
@@ -299,22 +265,20 @@ class Affine:
         return lengths
 
     @cached_property
-    def _kernels(self) -> list[tuple[Node, _Kernel, Sparse | None]]:
-        """Each block in its fastest storage, with its transpose if that is sparse."""
-        kernels: list[tuple[Node, _Kernel, Sparse | None]] = []
+    def _kernels(self) -> list[tuple[Node, _Kernel]]:
+        """Each block in its fastest storage."""
+        kernels: list[tuple[Node, _Kernel]] = []
         for node, block in self.blocks.items():
             if isinstance(block, Diagonal):
-                unit = is_number(block.scale) and block.scale == 1
-                kernels.append((node, None if unit else block, None))
+                is_identity = is_number(block.scale) and block.scale == 1
+                kernels.append((node, None if is_identity else block))
                 continue
             entries = self.size * node.size
             # A dense zero times an infinite value is NaN, and only x is sure to be finite.
             full = block.nnz == entries and block.data.all()
             thick = entries <= SMALL_BLOCK or block.nnz >= DENSE_SHARE * entries
-            if full or (thick and type(node) is Node):
-                kernels.append((node, block.toarray(), None))
-            else:
-                kernels.append((node, _Run.of(block) or block, block.T))
+            as_dense = full or (thick and type(node) is Node)
+            kernels.append((node, DenseMap(block.toarray()) if as_dense else as_stored(block)))
         return kernels
 
     @cached_property
@@ -324,10 +288,10 @@ class Affine:
     def evaluate(self, values: dict[Node, Array]) -> Array:
         """Return the value, which may be a node's own array and must not be written to."""
         total = self.offset if self._shifts else None
-        for node, block, _ in self._kernels:
+        for node, block in self._kernels:
             term = values[node]
             if block is not None:
-                term = block.scale * term if isinstance(block, Diagonal) else block.dot(term)
+                term = block.scale * term if isinstance(block, Diagonal) else block.matvec(term)
             total = term if total is None else total + term
         assert total is not None
         return total
@@ -335,14 +299,12 @@ class Affine:
     @cached_property
     def _absolute(self) -> tuple[Array | None, list[tuple[Node, _Kernel]]]:
         blocks: list[tuple[Node, _Kernel]] = []
-        for node, block, _ in self._kernels:
+        for node, block in self._kernels:
             if isinstance(block, Diagonal):
                 unit = is_number(block.scale) and abs(block.scale) == 1
                 blocks.append((node, None if unit else Diagonal(np.abs(block.scale))))
-            elif isinstance(block, _Run):
-                blocks.append((node, replace(block, scales=np.abs(block.scales))))
             else:
-                blocks.append((node, None if block is None else magnitudes(block)))
+                blocks.append((node, block and as_stored(magnitudes(block.matrix))))
         return finite(np.abs(self.offset)) if self.offset.any() else None, blocks
 
     def spread(self, sizes: dict[Node, Array], constants: float = 0.0) -> Array:
@@ -355,7 +317,7 @@ class Affine:
         for node, block in blocks:
             term = sizes[node]
             if block is not None:
-                term = block.scale * term if isinstance(block, Diagonal) else block.dot(term)
+                term = block.scale * term if isinstance(block, Diagonal) else block.matvec(term)
             total = term if total is None else np.add(total, term, out=own)
         return np.zeros(self.size) if total is None else total
 
@@ -366,7 +328,7 @@ class Affine:
     def pull(self, seed: Matrix, seeds: dict[Node, Array] | dict[Node, Matrix]) -> None:
         """Add the weights that `seed` puts on each node to `seeds`. A vector gives vectors."""
         found = cast("dict[Node, Matrix]", seeds)
-        for node, block, transpose in self._kernels:
+        for node, block in self._kernels:
             if not node.reach:
                 continue
             if block is None:
@@ -382,12 +344,8 @@ class Affine:
                 seed, own := as_sparse(self.blocks[node], self.size)
             ):
                 part = csr(seed) @ own
-            elif isinstance(block, _Run) and seed.ndim == 1:
-                part = block.transposed(node.size).dot(seed)
-            elif transpose is not None:
-                part = (transpose @ seed.T).T
             else:
-                part = seed @ cast(Array, block)
+                part = block.rmatvec(seed.T).T
             found[node] = found[node] + part if node in found else part
 
 

@@ -12,12 +12,13 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.atom import Atom
 
-from cvxsubgrad.graph.affine import SMALL_BLOCK, Affine, Diagonal, Node
+from cvxsubgrad.functions.base import Function, function_of
+from cvxsubgrad.graph.affine import Affine, Diagonal, Node
 from cvxsubgrad.graph.constants import values_of
 from cvxsubgrad.graph.forms import Forms
 from cvxsubgrad.graph.nodes import Data, Nonlinear, Stored
-from cvxsubgrad.graph.rules import RULES, Rule
 from cvxsubgrad.linear.arrays import Array, selection
+from cvxsubgrad.linear.maps import SMALL_BLOCK
 from cvxsubgrad.linear.sparse import Sparse
 
 #: Expressions of one form. A builder only ever gets atoms.
@@ -26,7 +27,7 @@ Batch: TypeAlias = Sequence[Atom]
 Building: TypeAlias = Generator[Batch, Affine, Affine]
 Builder: TypeAlias = Callable[["Compiler", Batch], Building]
 
-#: How each atom without a `Rule` is compiled: the affine ones, and those built from others.
+#: How each atom without a `Function` is compiled: the affine ones, and those built from others.
 BUILDERS: dict[type, Builder] = {}
 #: Two linear maps are multiplied out unless that stores this many times their coefficients.
 FILL_LIMIT = 4
@@ -93,8 +94,8 @@ class Compiler:
             result = take((yield [first]), np.tile(np.arange(first.size), len(batch)))
         elif type(first) in BUILDERS:
             result = yield from BUILDERS[type(first)](self, batch)
-        elif type(first) in RULES:
-            result = yield from apply_rule(RULES[type(first)], batch)
+        elif (function := function_of(first)) is not None:
+            result = yield from apply_function(function, batch)
         else:
             result = yield from BUILDERS[object](self, batch)
         self._compiled[key] = result
@@ -154,14 +155,14 @@ def take(value: Affine, entries: Array) -> Affine:
     return transform(selection(entries, value.size), value)
 
 
-def apply_rule(rule: Rule, batch: Batch) -> Building:
+def apply_function(function: Function, batch: Batch) -> Building:
     """Compile the arguments, and put one node for the whole batch on top of them."""
     atom, inputs, shapes = batch[0], [], []
-    for position, layout in enumerate(rule.layout(atom)):
+    for position, layout in enumerate(function.layout()):
         entries = repeated(layout, atom.args[position].size, len(batch))
         inputs.append(take((yield arguments(batch, position)), entries.ravel()))
         shapes.append(entries.shape)
-    return Affine.of(Nonlinear(rule, atom, inputs, shapes))
+    return Affine.of(Nonlinear(function, inputs, shapes))
 
 
 def _is_identity(entries: Array, size: int) -> bool:

@@ -9,14 +9,14 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.error import SolverError
 
 from cvxsubgrad import cvxpy_internals
+from cvxsubgrad.functions.layouts import positions
 from cvxsubgrad.graph.affine import Affine, Memory, Node, finite
 from cvxsubgrad.graph.compiler import Batch, Building, Compiler, arguments, builder, take
 from cvxsubgrad.graph.nodes import with_finite_slopes
-from cvxsubgrad.graph.rules import positions
 from cvxsubgrad.linear.arrays import Array, Matrix, dense
 from cvxsubgrad.linear.sparse import Sparse, is_sparse
 
-#: CVXPY's atoms that have no rule, and why.
+#: CVXPY's atoms that have no `Function`, and why.
 REFUSED = {
     **dict.fromkeys(
         ["sin", "cos", "tan", "sinh", "tanh", "asinh", "atanh", "normcdf"],

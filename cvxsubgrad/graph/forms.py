@@ -23,7 +23,7 @@ from cvxpy.expressions.leaf import Leaf
 from cvxpy.utilities.canonical import Canonical
 
 from cvxsubgrad import cvxpy_internals
-from cvxsubgrad.graph.rules import RULES
+from cvxsubgrad.functions.base import FUNCTIONS
 from cvxsubgrad.linear.sparse import is_sparse
 
 #: A batch stacks its constants, which copies them. Larger ones stay where they are, unbatched.
@@ -149,7 +149,7 @@ class Forms:
             varying = sum(child.has_variables for child in children)
             nested = any(child.nonlinear for child in children)
             bends = varying > 0 and (not is_affine or (is_product and varying > 1))
-            by_value = bends and (nested or kind not in RULES)
+            by_value = bends and (nested or kind not in FUNCTIONS)
             by_value |= nested and kind in (cp.kron, cp.conv, cp.convolve)
             form = self._by_signature[signature] = Form(
                 varying > 0 or kind in cvxpy_internals.DEFINED_BY_A_PROBLEM,
@@ -165,7 +165,7 @@ class Forms:
     def _classify(self, kind: type[Atom]) -> tuple[bool, bool, bool, bool]:
         built_in = kind.__module__.startswith("cvxpy.") and issubclass(kind, Atom)
         has_data = kind.get_data is not Canonical.get_data and kind not in (index, special_index)
-        batched = RULES[kind].batched if kind in RULES else built_in
+        batched = FUNCTIONS[kind].batched if kind in FUNCTIONS else built_in
         is_affine = built_in and issubclass(kind, AffAtom) and kind is not cp.cumprod
         self._traits[kind] = (is_affine, issubclass(kind, BinaryOperator), has_data, batched)
         return self._traits[kind]

@@ -1,17 +1,15 @@
-"""The kinds of node on a tape: data, products with data, linear operators and nonlinear rules."""
+"""The kinds of node on a tape: data, products with data, linear operators and functions."""
 
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple, cast
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.atom import Atom
 
-from cvxsubgrad.graph.affine import DENSE_SHARE, SMALL_BLOCK, Affine, Memory, Node, finite
-from cvxsubgrad.graph.rules import Rule, Scaled, Slope
+from cvxsubgrad.functions.base import Evaluation, Function, Scaled, Slope, Square
+from cvxsubgrad.graph.affine import Affine, Memory, Node, finite
 from cvxsubgrad.linear.arrays import (
     Array,
     Matrix,
@@ -24,6 +22,7 @@ from cvxsubgrad.linear.arrays import (
     scale_columns,
     stored_entries,
 )
+from cvxsubgrad.linear.maps import DENSE_SHARE, SMALL_BLOCK
 from cvxsubgrad.linear.sparse import Sparse, csr, is_sparse, row_lengths
 
 #: Stands for an infinite slope, so that a zero weight or a zero coefficient still cancels it.
@@ -228,38 +227,42 @@ class Operator(Node):
 
 
 class Applied(NamedTuple):
-    """The memory of a `Nonlinear` node: the flat arguments of its rule, and the slopes it gave."""
+    """The memory of a `Nonlinear` node: its flat arguments, and the subgradients in them."""
 
     arguments: Sequence[Array]
     slopes: Sequence[Slope]
 
 
 class Nonlinear(Node):
-    """A rule applied to groups of entries; each group gives one entry of the output."""
+    """A function applied to groups of entries; each group gives one entry of the output."""
 
     linear = False
 
     def __init__(
-        self,
-        rule: Rule,
-        atom: Atom | cp.Constraint | None,
-        inputs: Sequence[Affine],
-        shapes: Sequence[tuple[int, ...]],
+        self, function: Function, inputs: Sequence[Affine], shapes: Sequence[tuple[int, ...]]
     ) -> None:
         super().__init__(shapes[0][0], inputs)
-        # A rule of a cone gets the constraint, and one that reads nothing from it may get None.
-        self.rule, self.atom, self.shapes = rule, cast(Atom, atom), shapes
+        self.function, self.shapes = function, shapes
         self.reach = sum(part.reach * part.size for part in inputs) / max(self.size, 1)
         self.fan = inputs[0].size // max(self.size, 1)
-        self.has_pieces = rule.pieces is not None
-        self.smooth, self.conic = rule.smooth(self.atom), rule.conic(self.atom)
-        self.steep = bool(rule.steep and rule.steep(self.atom))
+        self.smooth, self.steep = function.smooth, function.steep
+        self.conic, self.has_pieces = function.conic, function.has_pieces
+
+    @property
+    def name(self) -> str:
+        return self.function.name
+
+    def _grouped(self, inputs: Sequence[Array]) -> list[Array]:
+        return [part.reshape(shape) for part, shape in zip(inputs, self.shapes, strict=True)]
+
+    def hessian(self, weights: Array, output: Array, memory: Memory) -> list[Square]:
+        """Return that of `|weights| @ output` in the inputs, or minus it for a concave node."""
+        arguments, slopes = cast(Applied, memory)
+        at = Evaluation(self._grouped(arguments), output, slopes)
+        return self.function.hessian(np.abs(weights), at)
 
     def forward(self, *inputs: Array) -> tuple[Array, Applied]:
-        value, *slopes = self.rule.function(
-            self.atom,
-            *[part.reshape(shape) for part, shape in zip(inputs, self.shapes)],  # noqa: B905
-        )
+        value, *slopes = self.function.evaluate(*self._grouped(inputs))
         if self.steep:
             slopes = [None if slope is None else with_finite_slopes(slope) for slope in slopes]
         return value, Applied(inputs, slopes)
@@ -288,22 +291,21 @@ class Nonlinear(Node):
 
     def terms(self, inputs: Sequence[Array], output: Array, memory: Memory) -> Array:
         total = super().terms(inputs, output, memory)
-        for part in inputs if self.rule.cancels else ():
+        for part in inputs if self.function.cancels else ():
             total += np.abs(part).reshape(self.size, -1).sum(axis=1)
         return total
 
     def other_pieces(self, group: int, count: int, memory: Memory) -> tuple[Array, Matrix]:
-        assert self.rule.pieces is not None
         arguments, given = cast(Applied, memory)
         argument = arguments[0].reshape(self.shapes[0])[group]
-        deficits, slopes = self.rule.pieces(self.atom, argument, count)
+        deficits, slopes = self.function.pieces(argument, count)
         own = cast(Array, given[0])[group].ravel()
         deficits = np.append(0.0, deficits[1:])
         if self.size == 1 and not is_sparse(slopes):
             return deficits, np.vstack([own, slopes[1:]])
         slopes = slopes if is_sparse(slopes) else csr(slopes)
         if self.size == 1 and slopes.indptr[1] == 1 and own[slopes.indices[0]] == slopes.data[0]:
-            return deficits, slopes  # no tie, so the first piece is the rule's own already
+            return deficits, slopes  # no tie, so the first piece is the subgradient's already
         used, second = np.flatnonzero(own), slopes.indptr[1]
         data = np.append(own[used], slopes.data[second:])
         columns = np.append(used, slopes.indices[second:]) + group * own.size

@@ -11,12 +11,15 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.quad_form import QuadForm
 
 from cvxsubgrad import memory
+from cvxsubgrad.functions.base import Function
+from cvxsubgrad.functions.layouts import elementwise, positions
+from cvxsubgrad.functions.products import FormInMatrix, Over, QuadraticForm, Times
 from cvxsubgrad.graph.affine import Affine, add
 from cvxsubgrad.graph.compiler import (
     Batch,
     Building,
     Compiler,
-    apply_rule,
+    apply_function,
     arguments,
     builder,
     repeated,
@@ -25,7 +28,6 @@ from cvxsubgrad.graph.compiler import (
 )
 from cvxsubgrad.graph.constants import matrix_of
 from cvxsubgrad.graph.nodes import Nonlinear, Product
-from cvxsubgrad.graph.rules import Rule, always, elementwise, positions
 from cvxsubgrad.linear.arrays import Array, Matrix, stored_entries
 from cvxsubgrad.linear.sparse import csr
 
@@ -34,24 +36,11 @@ LARGEST_FOLDED = 2_000
 #: What each coefficient of a product that is written out takes while it is being sorted.
 BYTES_PER_PRODUCT = 64
 
-_TIMES = Rule(lambda _, x, y: (x * y, y, x), elementwise, smooth=always)
-_OVER = Rule(
-    lambda _, x, y: (ratio := x / y, 1 / y, -ratio / y), elementwise, smooth=always, steep=always
-)
-# The second input is Sx, for the symmetric part S of P. The whole gradient goes through the first.
-_QUADRATIC = Rule(
-    lambda _, x, px: (np.vecdot(x, px), 2 * px, None),
-    elementwise,
-    smooth=always,
-    quadratic=always,
-    partner=1,
-)
 
-
-def _combined(rule: Rule, atom: Atom, left: Affine, right: Affine) -> Affine:
+def _combined(function: Function, left: Affine, right: Affine) -> Affine:
     """Combine two factors entry by entry, neither of them a fixed constant."""
-    node = Nonlinear(rule, atom, [left, right], [(left.size,)] * 2)
-    node.linear = not right.reach or (rule is _TIMES and not left.reach)
+    node = Nonlinear(function, [left, right], [(left.size,)] * 2)
+    node.linear = not right.reach or (isinstance(function, Times) and not left.reach)
     return Affine.of(node)
 
 
@@ -71,7 +60,7 @@ def _entrywise(compiler: Compiler, batch: Batch) -> Building:
             fault = "divides by a constant zero" if divides else "has an infinite coefficient"
             raise ValueError(f"The problem {fault}. Remove or replace that constant.")
         return left.scaled(scales)
-    return _combined(_OVER if divides else _TIMES, atom, left, right)
+    return _combined(Over(atom) if divides else Times(atom), left, right)
 
 
 def _require_room(atom: Atom, coefficients: int) -> None:
@@ -98,7 +87,7 @@ def _bilinear(
     if not right.blocks:
         left, lefts, right, rights = right, rights, left, lefts
     if left.blocks:
-        right = _combined(_TIMES, atom, take(left, lefts), take(right, rights))
+        right = _combined(Times(atom), take(left, lefts), take(right, rights))
         weights, rights = np.ones(len(outputs)), np.arange(len(outputs))
     else:
         weights = left.offset[lefts]
@@ -193,7 +182,7 @@ def _is_symmetric(constant: cp.Expression) -> bool:
 def _quadratic_form(compiler: Compiler, batch: Batch) -> Building:
     vectors, size = arguments(batch, 0), batch[0].args[0].size
     if compiler.forms[batch[0].args[1]].has_variables:
-        return (yield from apply_rule(_OF_THE_MATRIX, batch))
+        return (yield from apply_function(FormInMatrix(batch[0]), batch))
     matrices, shape = arguments(batch, 1), (size, size)
     image = yield from _times_data(compiler, matrices, shape, vectors, False)
     # `assume_PSD` skips CVXPY's check of symmetry, and a Parameter may change.
@@ -201,11 +190,4 @@ def _quadratic_form(compiler: Compiler, batch: Batch) -> Building:
         mirrored = yield from _times_data(compiler, matrices, shape, vectors, True)
         image = add([image, mirrored]).scaled(0.5)
     inputs = [(yield vectors), image]
-    return Affine.of(Nonlinear(_QUADRATIC, batch[0], inputs, [(len(batch), size)] * 2))
-
-
-_OF_THE_MATRIX = Rule(
-    lambda _, x, p: (np.einsum("gi,gij,gj->g", x, p, x), None, x[:, :, None] * x[:, None, :]),
-    lambda atom: [np.arange(atom.args[0].size)[None], positions(atom.args[1].shape)[None]],
-    smooth=always,
-)
+    return Affine.of(Nonlinear(QuadraticForm(batch[0]), inputs, [(len(batch), size)] * 2))

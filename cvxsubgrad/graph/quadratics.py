@@ -14,8 +14,8 @@ from cvxsubgrad.linear.sparse import csr
 
 def squaring_node(term: Oracle) -> Nonlinear | None:
     """Return the node that makes a scalar function quadratic, if that is all that it is."""
-    node = term.only_rule
-    return node if node is not None and node.rule.quadratic(node.atom) else None
+    node = term.only_function
+    return node if node is not None and node.function.quadratic else None
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Hessian:
             if weights is None:
                 continue
             # The first argument's slope is linear in its partner, so one call gives the factor.
-            partner = node.rule.partner
+            partner = node.function.partner
             arguments = list(at.arguments_of(node))
             arguments[partner] = np.ones(count)
             factors = cast(Array, node.backward(weights, node.forward(*arguments)[1])[0])

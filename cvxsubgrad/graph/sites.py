@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cvxsubgrad.functions.base import Kinks
 from cvxsubgrad.graph.affine import STEEPEST_SLOPE, Affine, Node, Summary
 from cvxsubgrad.graph.nodes import Nonlinear
-from cvxsubgrad.graph.rules import Kinks
 from cvxsubgrad.graph.scans import RunningMaximum
 from cvxsubgrad.graph.tape import Evaluation, Oracle, upstream
 from cvxsubgrad.linear.arrays import Array, dense_as_is, row_norms, selection
@@ -40,10 +40,10 @@ def kinked_nodes(oracle: Oracle) -> list[Node]:
     for node in reversed(oracle.nodes):
         if node.summarises and node not in inner:
             found.append(node)
-        elif isinstance(node, Nonlinear) and node.rule.kinks and node not in inner:
+        elif isinstance(node, Nonlinear) and node.function.has_kinks and node not in inner:
             sources = upstream(node.inputs)
-            valid = node.rule.monotone or all(source.linear for source in sources)
-            if valid and not (node.rule.tied and node.size > MOST_THRESHOLDS):
+            valid = node.function.monotone or all(source.linear for source in sources)
+            if valid and not (node.function.tied and node.size > MOST_THRESHOLDS):
                 found.append(node)
                 inner.update(sources)
         elif isinstance(node, RunningMaximum) and _has_peaks(node, oracle, found):
@@ -68,7 +68,7 @@ class Site:
     counts: Array | None = None
 
     def __init__(self, at: Evaluation, node: Nonlinear, weights: Array) -> None:
-        self._at, self._node, self.tied = at, node, node.rule.tied
+        self._at, self._node, self.tied = at, node, node.function.tied
         self.margins, self.sides, self._factors = self._kinks(at)
         #: How many hinges each entry of the node has.
         self.width = len(self.margins) // node.size
@@ -76,8 +76,7 @@ class Site:
 
     def _kinks(self, at: Evaluation) -> Kinks:
         node = self._node
-        assert node.rule.kinks is not None
-        return node.rule.kinks(at.slopes_of(node), *at.arguments_of(node))
+        return node.function.kinks(at.slopes_of(node), *at.arguments_of(node))
 
     def changes(self, other: Evaluation) -> Array:
         """Return how far each margin moves on the way to another point."""

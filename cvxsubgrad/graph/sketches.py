@@ -15,7 +15,6 @@ from cvxsubgrad.graph.nodes import Nonlinear
 from cvxsubgrad.graph.scans import RunningMaximum
 from cvxsubgrad.graph.tape import Evaluation, Oracle, upstream
 from cvxsubgrad.linear.arrays import (
-    EPS,
     Array,
     Matrix,
     column_norms,
@@ -24,6 +23,7 @@ from cvxsubgrad.linear.arrays import (
     root_mean_square,
     selection,
 )
+from cvxsubgrad.linear.roots import square_root
 from cvxsubgrad.linear.sparse import csr, diagonal_matrix
 
 #: With this many rows for each variable, and some spare, lengths are right to a factor of 2.
@@ -123,20 +123,15 @@ def forget_sketches(oracle: Oracle) -> None:
 
 def quadratic_root(at: Evaluation, node: Node, adjoint: Array, full: bool) -> Matrix | None:
     """For a `quad_form`, return rows R such that its weighted value changes by |R d|^2."""
-    if not (isinstance(node, Nonlinear) and node.rule.partner):
+    if not (isinstance(node, Nonlinear) and node.function.partner):
         return None
     vector, image = node.inputs
     weights = np.repeat(np.abs(adjoint), vector.size // node.size)
     left = at.pull(vector, selection(np.arange(vector.size), vector.size, weights)).astype(float)
     right = at.pull(image, selection(np.arange(image.size), image.size))
-    units = np.sqrt(np.abs(dense((csr(left) * right).sum(axis=0))))
     if not full:
-        return diagonal_matrix(units)
-    inverse = np.where(units > 0, 1 / units, 0)
-    values, vectors = np.linalg.eigh(dense(left.T @ right) * inverse * inverse[:, None])
-    values = np.abs(values)
-    kept = values > len(values) * EPS * values.max()
-    return np.asarray((vectors[:, kept] * np.sqrt(values[kept])).T * units)
+        return diagonal_matrix(np.sqrt(np.abs(dense((csr(left) * right).sum(axis=0)))))
+    return square_root(left.T @ right.astype(float, copy=False))
 
 
 def curvature_samples(

@@ -16,6 +16,7 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 
 from cvxsubgrad.cvxpy_internals import axis_of, evaluated
+from cvxsubgrad.functions.layouts import along_axis, positions
 from cvxsubgrad.graph.affine import Affine, add, stack
 from cvxsubgrad.graph.compiler import (
     Batch,
@@ -26,7 +27,6 @@ from cvxsubgrad.graph.compiler import (
     repeated,
     take,
 )
-from cvxsubgrad.graph.rules import along_axis, positions
 from cvxsubgrad.graph.scans import RunningMaximum, RunningSum
 from cvxsubgrad.linear.arrays import Array
 

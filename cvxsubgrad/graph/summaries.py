@@ -6,7 +6,6 @@ A block of rows hands this in with its tangent, so that bent cuts need no furthe
 import numpy as np
 
 from cvxsubgrad.graph.affine import Affine, Node, Summary
-from cvxsubgrad.graph.curvature import curvature_of
 from cvxsubgrad.graph.nodes import Nonlinear
 from cvxsubgrad.graph.sites import Site, kinked_nodes
 from cvxsubgrad.graph.tape import Evaluation
@@ -19,14 +18,14 @@ def summary_of(at: Evaluation, count: int) -> Summary:
     weights, size = at.sweep(0)[1], len(at.x)
     parts = [Summary(np.zeros(0), np.zeros((0, size)), np.zeros(0), np.zeros(0), 0.0)]
     for node in kinked_nodes(at.oracle):
-        if isinstance(node, Nonlinear) and node in weights and not node.rule.tied:
+        if isinstance(node, Nonlinear) and node in weights and not node.function.tied:
             parts.append(_sampled(Site(at, node, np.abs(weights[node])), count))
     return Summary.joined(parts)._replace(hessian=smooth_hessian(at, weights))
 
 
 def smooth_hessian(at: Evaluation, weights: dict[Node, Array]) -> Array | float:
     """Return the Hessian of the smooth atoms among these nodes, each with its weights."""
-    own = (_hessian(at, n, np.abs(w)) for n, w in weights.items() if isinstance(n, Nonlinear))
+    own = (_hessian(at, n, w) for n, w in weights.items() if isinstance(n, Nonlinear))
     return sum(own, 0.0)
 
 
@@ -44,13 +43,11 @@ def _sampled(site: Site, count: int) -> Summary:
 
 
 def _hessian(at: Evaluation, node: Nonlinear, weights: Array) -> Array | float:
-    curvature, total = curvature_of(node), np.zeros(())
-    if curvature is None:
+    if not node.function.has_hessian:
         return 0.0
-    shaped = map(np.reshape, at.arguments_of(node), node.shapes)
-    given = (node.atom, weights, at.outputs[node], at.slopes_of(node), *shaped)
-    for factors, bends in curvature.squares(*given):
-        roots, places, pulled = np.sqrt(np.abs(bends)), np.arange(len(bends)), []
+    total = np.zeros(())
+    for factors, curvatures in node.hessian(weights, at.outputs[node], at.memories[node]):
+        roots, places, pulled = np.sqrt(np.abs(curvatures)), np.arange(len(curvatures)), []
         if factors is None:
             pulled.append(
                 at.pull(Affine.of(node), selection(places, node.size, roots)).astype(float)
@@ -65,5 +62,5 @@ def _hessian(at: Evaluation, node: Nonlinear, weights: Array) -> Array | float:
                 pulled.append(at.pull(part, seed).astype(float, copy=False))
         if pulled:
             rows = sum(pulled[1:], pulled[0])
-            total = total + np.sign(bends.sum()) * dense(rows.T @ rows)
+            total = total + np.sign(curvatures.sum()) * dense(rows.T @ rows)
     return total

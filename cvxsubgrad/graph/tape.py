@@ -68,8 +68,8 @@ class Oracle:
         return any(node.steep and not node.linear for node in self.nodes)
 
     @property
-    def only_rule(self) -> Nonlinear | None:
-        """The node of a rule, if that is the one nonlinear node on the tape."""
+    def only_function(self) -> Nonlinear | None:
+        """The node of a function, if that is the one nonlinear node on the tape."""
         bends = [node for node in self.nodes if not node.linear]
         return bends[0] if len(bends) == 1 and isinstance(bends[0], Nonlinear) else None
 
@@ -150,11 +150,11 @@ class Evaluation:
         return [self.value_of(part) for part in node.inputs]
 
     def arguments_of(self, node: Nonlinear) -> Sequence[Array]:
-        """Return the flat arguments that one node's rule was given."""
+        """Return the flat arguments that one node's function was given."""
         return cast(Applied, self.memories[node]).arguments
 
     def slopes_of(self, node: Nonlinear) -> Sequence[Array]:
-        """Return the slopes that one node's rule gave."""
+        """Return the slopes that one node's function gave."""
         return cast("Sequence[Array]", cast(Applied, self.memories[node]).slopes)
 
     def gradient(self, weights: Array) -> Array:

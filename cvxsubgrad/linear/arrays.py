@@ -37,6 +37,11 @@ def is_number(value: object) -> bool:
     return not getattr(value, "ndim", 0)
 
 
+def scaled(scale: Array | float, values: Array) -> Array:
+    """Multiply, with no copy if the scale is 1."""
+    return values if is_number(scale) and scale == 1 else scale * values
+
+
 def stored_entries(matrix: Matrix) -> int:
     """Count the numbers that the matrix holds in memory."""
     return int(matrix.nnz if is_sparse(matrix) else matrix.size)

@@ -4,8 +4,6 @@ from collections import Counter
 
 import numpy as np
 
-from cvxsubgrad.graph.affine import Node
-from cvxsubgrad.graph.nodes import Nonlinear
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.parts import Part
 from cvxsubgrad.model.splitting import is_bound
@@ -45,15 +43,9 @@ def _listed(numbers: dict[int, int], parts: list[Part]) -> list[str]:
     return names + ([f"{len(parts) - MOST_LISTED:,} more"] if len(parts) > MOST_LISTED else [])
 
 
-def _name_of_node(node: Node) -> str:
-    if isinstance(node, Nonlinear) and node.atom is None:  # presolve made it
-        return node.rule.function.__name__.lstrip("_")
-    return type(getattr(node, "atom", node)).__name__.removesuffix("Approx")
-
-
 def _name(part: Part, numbers: dict[int, int]) -> str:
     nodes = [node for node in part.oracle.nodes if not node.linear]
-    atoms = Counter(map(_name_of_node, nodes))
+    atoms = Counter(node.name for node in nodes)
     what, count = ", ".join(atoms) or "affine", len(part.members)
     if part.kind == "term":
         rows = f" on {part.extent[0]:,} rows" if nodes else ""

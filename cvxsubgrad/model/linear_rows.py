@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy import linalg
 
+from cvxsubgrad.functions.layouts import positions
 from cvxsubgrad.geometry.simple_set import SimpleSet
-from cvxsubgrad.graph.affine import SMALL_BLOCK
 from cvxsubgrad.graph.rewiring import block_on
-from cvxsubgrad.graph.rules import positions
 from cvxsubgrad.linear.arrays import Array, Matrix, dense, largest_entries, median, scale_rows
+from cvxsubgrad.linear.maps import SMALL_BLOCK
 from cvxsubgrad.linear.sparse import Sparse, csr, empty, row_lengths, stacked
 from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.model.parts import Part

@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from cvxsubgrad.functions.cones import cone_of
 from cvxsubgrad.geometry.simple_set import Statement
 from cvxsubgrad.graph.affine import Affine, add, stack
 from cvxsubgrad.graph.nodes import Nonlinear
 from cvxsubgrad.graph.tape import Oracle
 from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.memo import Memo
-from cvxsubgrad.model.cones import CONES
 from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.model.parts import Part
 from cvxsubgrad.model.translation import Translation
@@ -191,7 +191,7 @@ class Model:
                 cone = owners[cut] - part.start
                 totals[part][cone] -= multipliers.weights[cut] * slopes[cone]
         return {
-            member.id: CONES[type(member)].dual(member, rows)
+            member.id: cone_of(member).dual(rows)
             for part, total in totals.items()
             for member, rows in zip(
                 part.constraints, np.split(total, len(part.members)), strict=True

@@ -17,13 +17,14 @@ from cvxpy.error import SolverError
 
 from cvxsubgrad import cvxpy_internals
 from cvxsubgrad.cvxpy_internals import Tree, arguments_of
-from cvxsubgrad.graph.affine import Affine
-from cvxsubgrad.graph.compiler import BUILDERS, Compiler, take
+from cvxsubgrad.functions.base import function_of
+from cvxsubgrad.functions.cones import CONES, cone_of
+from cvxsubgrad.graph.affine import Affine, stack
+from cvxsubgrad.graph.compiler import BUILDERS, Compiler, repeated, take
 from cvxsubgrad.graph.forms import Forms
-from cvxsubgrad.graph.rules import RULES
+from cvxsubgrad.graph.nodes import Nonlinear
 from cvxsubgrad.graph.tape import Oracle
 from cvxsubgrad.model.checks import sides
-from cvxsubgrad.model.cones import CONES, compile_cones
 
 Kind = Literal["term", "inequality", "equality", "cone", "symmetry"]
 Origin = Literal["model", "attribute", "domain"]
@@ -163,12 +164,23 @@ def constraint_parts(
     parts = []
     for (kind, *_), members in batches.items():
         if _KINDS[kind] == "cone":
-            output = Affine.of(compile_cones(compiler, members))
+            output = Affine.of(_compiled_cones(compiler, members))
         else:
             output = compiler.compile([sides(member)[0] for member in members])
             output = output.scaled(-1.0) if kind is cp.constraints.NonNeg else output
         parts.append(Part(_KINDS[kind], members, output, compiler, origin))
     return parts
+
+
+def _compiled_cones(compiler: Compiler, batch: list[cp.Constraint]) -> Nonlinear:
+    """Return the node that measures these like constraints, one entry for each of their cones."""
+    cone, parts, entries, start = cone_of(batch[0]), [], [], 0
+    for position, layout in enumerate(cone.layout()):
+        parts.append(compiler.compile([constraint.args[position] for constraint in batch]))
+        entries.append(start + repeated(layout, batch[0].args[position].size, len(batch)))
+        start += parts[-1].size
+    joined = np.concatenate(entries, axis=1)
+    return Nonlinear(cone, [take(stack(parts), joined.ravel())], [joined.shape])
 
 
 def implied_parts(
@@ -177,10 +189,9 @@ def implied_parts(
     """Compile what the model implies: domains of its atoms, and semidefinite attributes."""
     domains, matrices = [], {}
     for atom in atoms:
-        rule = RULES.get(type(atom))
-        if rule is not None:
-            domains += rule.domain(atom) if rule.domain else []
-            for matrix in (atom.args[position] for position in rule.symmetric):
+        if (function := function_of(atom)) is not None:
+            domains += function.domain()
+            for matrix in (atom.args[position] for position in function.symmetric):
                 if not (isinstance(matrix, cp.Variable) and matrix.is_symmetric()):
                     matrices[id(matrix)] = matrix
         elif type(atom) not in BUILDERS or not type(atom).__module__.startswith("cvxpy."):

@@ -12,9 +12,9 @@ from cvxpy.error import DQCPError, SolverError
 from cvxpy.settings import ATOM_EVAL_TOL
 
 from cvxsubgrad.cvxpy_internals import axis_of, solve_cache, value_of
+from cvxsubgrad.functions.base import function_of
 from cvxsubgrad.graph.compiler import Compiler
 from cvxsubgrad.graph.forms import Forms
-from cvxsubgrad.graph.rules import RULES
 from cvxsubgrad.graph.tape import Oracle
 from cvxsubgrad.linear.arrays import Array, dense
 from cvxsubgrad.model.checks import check_parameters, first_nonconvex, survey
@@ -85,10 +85,10 @@ def _domains(atoms: list[Atom]) -> list[cp.Constraint]:
     """An atom that a level set leaves out still restricts its argument."""
     constraints = []
     for atom in atoms:
-        rule = RULES.get(type(atom))
-        own = rule.domain(atom) if rule and rule.domain else []
+        function = function_of(atom)
+        own = function.domain() if function else []
         constraints += [constraint for constraint in own if constraint.is_dcp()]
-        for matrix in (atom.args[place] for place in (rule.symmetric if rule else ())):
+        for matrix in (atom.args[place] for place in (function.symmetric if function else ())):
             if not atom.is_dcp() and not matrix.is_constant():
                 constraints.append(cp.lambda_max(matrix) <= np.inf)
     return constraints

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxsubgrad.engines.level.hinge_qp import HingeProgram, solve_hinges
+from cvxsubgrad.engines.level.bending.hinge_qp import HingeProgram, solve_hinges
 from tests.support.reference import solve_with_clarabel
 
 SIZE, HINGES, GAP = 6, 90, 1e-9
@@ -27,7 +27,7 @@ def random_program(seed, curvature):
         margins=margins,
         owners=owners,
         weights=np.ones(2),
-        pull=10.0,
+        gradient_norm=10.0,
         nearest_only=np.zeros(HINGES, dtype=bool),
     )
 

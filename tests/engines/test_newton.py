@@ -9,7 +9,8 @@ from scipy.special import logsumexp
 from cvxsubgrad import ConvergenceWarning
 from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.engines import plan, search
-from cvxsubgrad.engines.interior import elements, system
+from cvxsubgrad.engines.interior.elements.hinges import Hinges
+from cvxsubgrad.kkt import choice
 from tests.support.compare import METHOD, assert_agrees_with_clarabel, assert_optimal
 
 rng = np.random.default_rng(0)
@@ -200,7 +201,7 @@ def sparse_lasso():
 
 @pytest.mark.parametrize("build", [sparse_machine, sparse_lasso])
 def test_conjugate_gradients_alone(monkeypatch, build):
-    monkeypatch.setattr(system, "LARGEST_FACTOR", 10)
+    monkeypatch.setattr(choice, "LARGEST_FACTOR", 10)
     assert_agrees_with_clarabel(build)
 
 
@@ -219,12 +220,12 @@ def test_directions_that_the_data_hardly_sees(seed, factor):
 
 def test_no_cut_is_made_from_multipliers_that_turn_a_convex_atom_round(monkeypatch):
     """With the slope -1, |pos(z)| would be said to be at least -z, which is false for z < 0."""
-    cut = elements.Hinges.minorant
+    cut = Hinges.minorant
 
     def outer_share_zero(self, arguments):
         return (0 * arguments[0], [0.0]) if self.maps[0].curved.blocks else cut(self, arguments)
 
-    monkeypatch.setattr(elements.Hinges, "minorant", outer_share_zero)
+    monkeypatch.setattr(Hinges, "minorant", outer_share_zero)
     offered = []
     monkeypatch.setattr(
         Evidence, "offer_certificate", lambda _, found, model: offered.append(found)

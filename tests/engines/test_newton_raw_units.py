@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from cvxsubgrad.engines.interior.steering import AcrossZero
+from cvxsubgrad.functions.safeguards import Secant
 from tests.support.compare import METHOD, assert_dual, assert_optimal
 
 rng = np.random.default_rng(0)
@@ -91,8 +91,8 @@ def test_the_optimal_design_for_a_parabola(span):
 
 
 def test_a_row_that_was_sent_past_zero_gets_the_curvature_of_its_chord():
-    at, steering = np.array([20.0, -20.0, 20.0]), AcrossZero(slope_at_zero=0.5)
+    at, safeguard = np.array([20.0, -20.0, 20.0]), Secant(derivative_at_zero=0.5)
     given = expit(at) * expit(-at), np.ones(3), [at], expit(at)
-    steering.bends(*given)
-    steering.predict([np.array([-500.0, 20.0, 3.0])])
-    np.testing.assert_allclose(steering.bends(*given), [1 / 40, 1 / 40, np.exp(-20)], rtol=1e-6)
+    safeguard.modified(*given)
+    safeguard.predict([np.array([-500.0, 20.0, 3.0])])
+    np.testing.assert_allclose(safeguard.modified(*given), [1 / 40, 1 / 40, np.exp(-20)], rtol=1e-6)

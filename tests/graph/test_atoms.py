@@ -9,9 +9,9 @@ from cvxpy.atoms.atom import Atom
 from scipy import special
 
 from cvxsubgrad.cvxpy_internals import DEFINED_BY_A_PROBLEM
+from cvxsubgrad.functions.base import FUNCTIONS
 from cvxsubgrad.graph.compiler import BUILDERS
 from cvxsubgrad.graph.custom import REFUSED
-from cvxsubgrad.graph.rules import RULES
 from tests.graph.cases import CASES, QUASICONVEX
 from tests.graph.checks import (
     ROUNDING,
@@ -41,7 +41,7 @@ def atom_classes():
 
 
 def test_every_atom_class_is_covered_or_refused_for_a_reason():
-    covered = {*RULES, *BUILDERS, *DEFINED_BY_A_PROBLEM}
+    covered = {*FUNCTIONS, *BUILDERS, *DEFINED_BY_A_PROBLEM}
     assert {kind.__name__ for kind in atom_classes() - covered} <= REFUSED.keys()
     assert not {kind.__name__ for kind in covered} & REFUSED.keys()
 
@@ -50,7 +50,7 @@ def test_every_atom_class_is_covered_or_refused_for_a_reason():
 def test_every_covered_class_and_exported_function_has_a_case():
     cases = CASES | QUASICONVEX
     used = {kind for case in cases.values() for kind in case.build(cp.Variable(case.shape)).atoms()}
-    assert atom_classes() & {*RULES, *BUILDERS} <= used
+    assert atom_classes() & {*FUNCTIONS, *BUILDERS} <= used
     exported = {
         name
         for name, value in vars(cp).items()

@@ -6,8 +6,9 @@ import numpy as np
 
 from cvxsubgrad.certify.certificate import Certificate
 from cvxsubgrad.certify.point import Point
-from cvxsubgrad.engines.interior.elements import transposed
-from cvxsubgrad.engines.interior.iterate import Iterate, Sweep
+from cvxsubgrad.engines.interior.adjoints import Adjoints
+from cvxsubgrad.engines.interior.elements.base import transposed
+from cvxsubgrad.engines.interior.iterate import Iterate
 from cvxsubgrad.graph.affine import Node
 from cvxsubgrad.graph.sensitivity import perturbation_slopes
 from cvxsubgrad.linear.arrays import EPS, Array
@@ -17,38 +18,39 @@ from cvxsubgrad.model.multipliers import Multipliers
 SPARED = 1e-11
 
 
-def lagrangian_cut(iterate: Iterate, point: Point, bend: Array) -> Certificate | None:
-    """Put a cut in place of each atom. `bend` is the diagonal of f0's own squares."""
+def lagrangian_cut(iterate: Iterate, point: Point, ridge: Array) -> Certificate | None:
+    """Put a cut in place of each atom. `ridge` is the diagonal Hessian of the squares in f0."""
     model = point.model
     iterate.place(np.append(point.x, iterate.point[model.size :]))
-    lows, slopes, sweep = dict[Node, Array](), {}, Sweep(iterate.size)
+    minorants, slopes, adjoints = dict[Node, Array](), {}, Adjoints(iterate.size)
     for node, element in iterate.nodes.items():
-        lows[node], slopes[node] = element.minorant([m.value(lows) for m in element.maps])
-    value = float(iterate.objective.value(lows)[0]) - point.rounding
-    sweep.add([iterate.objective], [np.ones(1)])
+        minorants[node], slopes[node] = element.minorant([m.value(minorants) for m in element.maps])
+    value = float(iterate.objective.value(minorants)[0]) - point.rounding
+    adjoints.add([iterate.objective], [np.ones(1)])
     weights = np.zeros(model.translation.row_count)
     for part, rows in iterate.rows.items():
         weights[part.rows] = rows.multipliers
-        value += float(rows.multipliers @ rows.maps[0].value(lows))
-        sweep.add(rows.maps, [rows.multipliers])
+        value += float(rows.multipliers @ rows.maps[0].value(minorants))
+        adjoints.add(rows.maps, [rows.multipliers])
     on_equalities = np.zeros(0)
     for rows in iterate.equalities:
         on_equalities = rows.multipliers
         value += float(on_equalities @ model.simple_set.residuals(point.x))
-        sweep.add(rows.maps, [on_equalities])
+        adjoints.add(rows.maps, [on_equalities])
     for node, element in reversed(iterate.nodes.items()):
-        own = sweep.on_nodes.get(node, 0.0)
+        own = adjoints.on_nodes.get(node, 0.0)
         # The absolute value of a convex atom can turn its weight round, and its cut with it.
         if np.min(element.sign * own) < -EPS * np.max(np.abs(own)):
             return None
-        sweep.add(element.maps, [transposed(factor, own) for factor in slopes[node]])
+        adjoints.add(element.maps, [transposed(factor, own) for factor in slopes[node]])
     owners, signs = model.functional.owners(np.arange(model.constraints.size))
     weights = np.maximum(signs * weights[owners], 0)
     used = np.flatnonzero(weights)
     value -= float(weights[used] @ point.functional.errors[used])
     for tight in (False, True):  # the cheap bound is far too high for rows in unlike units
-        blocks = sweep.on_blocks.items()
-        terms = sum((b.terms(w, tight) for b, w in blocks), np.zeros(iterate.size))
+        terms = np.zeros(iterate.size)
+        for data, own in adjoints.on_rows.items():
+            terms += data.absolute_rmatvec(own) if tight else data.absolute_rmatvec_bound(own)
         rounding = 4 * EPS * float(terms @ np.abs(iterate.point))
         if rounding <= SPARED * point.size:
             break
@@ -59,16 +61,16 @@ def lagrangian_cut(iterate: Iterate, point: Point, bend: Array) -> Certificate |
         [point.x] * len(used),
         cone_slopes=iterate.cone_slopes(),
         equalities=on_equalities,
-        sensitivity=partial(_sensitivity, sweep),
+        sensitivity=partial(_sensitivity, adjoints),
     )
     # Squares in f0 lift the cut to a parabola, whose tangent at its lowest point is flat.
-    slope = sweep.slope()[: model.size]
-    move = model.simple_set.clip(point.x - np.where(bend > 0, slope / bend, 0)) - point.x
-    value += float((slope + bend * move / 2) @ move)
-    terms = terms[: model.size] + bend * np.abs(move)
-    return Certificate(point.x + move, value, slope + bend * move, multipliers, terms)
+    slope = adjoints.gradient()[: model.size]
+    move = model.simple_set.clip(point.x - np.where(ridge > 0, slope / ridge, 0)) - point.x
+    value += float((slope + ridge * move / 2) @ move)
+    terms = terms[: model.size] + ridge * np.abs(move)
+    return Certificate(point.x + move, value, slope + ridge * move, multipliers, terms)
 
 
-def _sensitivity(sweep: Sweep) -> Array | float:
-    slopes = (perturbation_slopes(m.at_origin, [(m.affine, seed)]) for m, seed in sweep.on_maps)
+def _sensitivity(adjoints: Adjoints) -> Array | float:
+    slopes = (perturbation_slopes(m.at_origin, [(m.affine, seed)]) for m, seed in adjoints.on_maps)
     return sum(slopes, 0.0)

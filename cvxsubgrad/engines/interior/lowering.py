@@ -6,24 +6,18 @@ one more coordinate, after those of x. The maxima of many rows would need too ma
 
 from dataclasses import dataclass
 
-import cvxpy as cp
 import numpy as np
 
+from cvxsubgrad.functions.base import Function, HingeForm
 from cvxsubgrad.graph.affine import Affine, Node, add, as_sparse, stack
 from cvxsubgrad.graph.compiler import take
-from cvxsubgrad.graph.curvature import curvature_of
 from cvxsubgrad.graph.nodes import Data, Nonlinear, Operator, Product, Stored
 from cvxsubgrad.graph.rewiring import Renumbered, rewired, written_out
-from cvxsubgrad.graph.rules import RULES
 from cvxsubgrad.graph.sites import MOST_THRESHOLDS
 from cvxsubgrad.graph.tape import upstream
 from cvxsubgrad.linear.arrays import Array, selection
 from cvxsubgrad.model.parts import Part
 
-_MAXIMUM, _MINIMUM, _ABSOLUTE = RULES[cp.maximum], RULES[cp.minimum], RULES[cp.abs]
-_ENTRYWISE = (_MAXIMUM, _MINIMUM, _ABSOLUTE, RULES[cp.norm1])
-_EXTREMES = (RULES[cp.max], RULES[cp.min], RULES[cp.norm_inf])
-_RANKED = (*_EXTREMES, RULES[cp.sum_largest])
 #: Each node costs some calls of NumPy in each step, which for more than this many is the cost.
 MOST_NODES = 40
 
@@ -66,18 +60,23 @@ def engine_rows(constraints: list[Part]) -> list[Part]:
 
 def has_barrier(nodes: list[Node]) -> bool:
     """Whether any of these keeps a matrix definite, as the engine itself does not."""
-    return any(isinstance(node, Nonlinear) and isinstance(node.atom, cp.log_det) for node in nodes)
+    return any(isinstance(node, Nonlinear) and node.function.keeps_definite for node in nodes)
 
 
 def is_smooth(node: Node) -> bool:
     """Whether the node has a curvature that the engine knows."""
     if not isinstance(node, Nonlinear):
         return False
-    return curvature_of(node) is not None or isinstance(node.atom, cp.SOC) or _is_form(node)
+    function = node.function
+    return function.has_hessian or function.norm is not None or _is_form(node)
+
+
+def _hinge_form(node: Node) -> HingeForm | None:
+    return node.function.hinge_form if isinstance(node, Nonlinear) else None
 
 
 def _is_form(node: Nonlinear) -> bool:
-    return bool(node.rule.partner and node.size == 1 and _is_affine(node.inputs[0]))
+    return bool(node.function.partner and node.size == 1 and _is_affine(node.inputs[0]))
 
 
 def _is_affine(part: Affine) -> bool:
@@ -102,26 +101,27 @@ def can_lower(outputs: list[Affine]) -> bool:
             return through or (
                 isinstance(node, Operator) and node.conic and _is_affine(node.inputs[0])
             )
-        if not isinstance(node, Nonlinear) or is_smooth(node):
-            return isinstance(node, Nonlinear)
+        if (form := _hinge_form(node)) is None:
+            return is_smooth(node)
         if node in rounded:
-            return node.rule in (_MAXIMUM, _MINIMUM, _ABSOLUTE)
-        few = node.rule in _RANKED and node.size <= MOST_THRESHOLDS
-        return node.rule in _ENTRYWISE or few or is_by_rows(node)
+            return form.entrywise
+        return not form.is_ranked or node.size <= MOST_THRESHOLDS or is_by_rows(node)
 
     return sum(not node.linear for node in nodes) <= MOST_NODES and all(map(known, nodes))
 
 
 def is_by_rows(node: Node) -> bool:
     """Whether it takes the extremes of too many rows for each to get a threshold."""
-    return isinstance(node, Nonlinear) and node.rule in _EXTREMES and node.size > MOST_THRESHOLDS
+    form = _hinge_form(node)
+    is_extreme = form is not None and form.is_ranked and form.summed is None
+    return is_extreme and node.size > MOST_THRESHOLDS
 
 
 def lowered(outputs: list[Affine], x: Node) -> Lowered:
     """Return the maps on a tape in which no linear node comes after a nonlinear one."""
     nodes = upstream(outputs)
     rounded = _under_smooth(nodes)
-    ranked = [n for n in nodes if isinstance(n, Nonlinear) and n.rule in _RANKED]
+    ranked = [node for node in nodes if (form := _hinge_form(node)) and form.is_ranked]
     ranked = [node for node in ranked if not is_by_rows(node)]
     starts = np.cumsum([x.size, *(node.size for node in ranked)])
     variable = Node(int(starts[-1]))
@@ -140,25 +140,28 @@ def lowered(outputs: list[Affine], x: Node) -> Lowered:
                 else written_out(node, inputs, curved)
             )
         assert isinstance(node, Nonlinear)
+        if node.function.norm is not None:
+            return _second_order(node, node.function.norm, inputs[0])
+        if (form := node.function.hinge_form) is None or node in rounded:
+            return Affine.of(node.on(inputs))
         if node in ranked:
-            return _ranked(node, inputs[0], coordinates(starts[ranked.index(node)], node.size))
+            return _ranked(form, inputs[0], coordinates(starts[ranked.index(node)], node.size))
         if is_by_rows(node):
-            sign, entries = _signed(node, inputs[0])
-            return Affine.of(Maximum(node.size, [entries])).scaled(sign)
-        if isinstance(node.atom, cp.SOC):
-            return _second_order(node, inputs[0])
-        if node.rule in _ENTRYWISE and node not in rounded:
-            return _entrywise(node, inputs)
-        return Affine.of(node.on(inputs))
+            candidates = _candidates(form, node.size, inputs[0])
+            return Affine.of(Maximum(node.size, [candidates])).scaled(form.sign)
+        return _absolute(node, inputs[0]) if form.absolute else _extreme(form.sign, inputs)
 
     return Lowered(rewired(outputs, {x: Renumbered(variable, np.arange(x.size))}, build), variable)
 
 
-def _entrywise(node: Nonlinear, inputs: list[Affine]) -> Affine:
-    if node.rule not in (_MAXIMUM, _MINIMUM):
-        sizes = add([Affine.of(Hinge(inputs[0])).scaled(2.0), inputs[0].scaled(-1.0)])
-        return sizes if node.rule is _ABSOLUTE else take(sizes, _grouped(node.size, sizes.size))
-    sign = 1.0 if node.rule is _MAXIMUM else -1.0
+def _absolute(node: Nonlinear, entries: Affine) -> Affine:
+    """|z| is 2 max(0, z) - z."""
+    sizes = add([Affine.of(Hinge(entries)).scaled(2.0), entries.scaled(-1.0)])
+    return sizes if node.size == sizes.size else take(sizes, _grouped(node.size, sizes.size))
+
+
+def _extreme(sign: float, inputs: list[Affine]) -> Affine:
+    """max(u, v) is v + max(0, u - v)."""
     *others, highest = (part.scaled(sign) for part in inputs)
     for other in others:
         highest = add([highest, Affine.of(Hinge(add([other, highest.scaled(-1.0)])))])
@@ -169,29 +172,28 @@ def _grouped(groups: int, size: int) -> Array:
     return np.arange(size).reshape(groups, -1)
 
 
-def _signed(node: Nonlinear, entries: Affine) -> tuple[float, Affine]:
-    """Return the sign that makes it a maximum, and the entries that this is taken over."""
-    sign = -1.0 if isinstance(node.atom, cp.min) else 1.0
-    if isinstance(node.atom, cp.norm_inf):
-        both = np.tile(_grouped(node.size, entries.size), 2)
+def _candidates(form: HingeForm, groups: int, entries: Affine) -> Affine:
+    """Return the entries of which `form.sign` times the function is a maximum."""
+    if form.absolute:
+        both = np.tile(_grouped(groups, entries.size), 2)
         both[:, both.shape[1] // 2 :] += entries.size
         entries = take(stack([entries, entries.scaled(-1.0)]), both.ravel())
-    return sign, entries.scaled(sign)
+    return entries.scaled(form.sign)
 
 
-def _ranked(node: Nonlinear, entries: Affine, thresholds: Affine) -> Affine:
-    sign, entries = _signed(node, entries)
-    width = entries.size // node.size
-    total = float(min(getattr(node.atom, "k", 1), width))
-    levels = take(thresholds, np.repeat(np.arange(node.size), width))
+def _ranked(form: HingeForm, entries: Affine, thresholds: Affine) -> Affine:
+    groups = thresholds.size
+    entries = _candidates(form, groups, entries)
+    width = entries.size // groups
+    total = float(min(form.summed or 1, width))
+    levels = take(thresholds, np.repeat(np.arange(groups), width))
     (block,) = thresholds.blocks.values()
-    hinge = Hinge(add([entries, levels.scaled(-1.0)]), as_sparse(block, node.size).indices, total)
-    excesses = take(Affine.of(hinge), _grouped(node.size, hinge.size))
-    return add([thresholds.scaled(total), excesses]).scaled(sign)
+    hinge = Hinge(add([entries, levels.scaled(-1.0)]), as_sparse(block, groups).indices, total)
+    excesses = take(Affine.of(hinge), _grouped(groups, hinge.size))
+    return add([thresholds.scaled(total), excesses]).scaled(form.sign)
 
 
-def _second_order(node: Nonlinear, entries: Affine) -> Affine:
+def _second_order(node: Nonlinear, norm: Function, entries: Affine) -> Affine:
     places = _grouped(node.size, entries.size)
-    atom, vectors = cp.pnorm(cp.Variable(2), 2), take(entries, places[:, 1:].ravel())
-    lengths = Nonlinear(RULES[cp.Pnorm], atom, [vectors], [places[:, 1:].shape])
-    return add([Affine.of(lengths), take(entries, places[:, 0]).scaled(-1.0)])
+    norms = Nonlinear(norm, [take(entries, places[:, 1:].ravel())], [places[:, 1:].shape])
+    return add([Affine.of(norms), take(entries, places[:, 0]).scaled(-1.0)])

@@ -6,8 +6,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from cvxsubgrad.engines.interior.blocks import Block, Repeated, scaled, stored
-from cvxsubgrad.graph.affine import DENSE_SHARE, Affine, Diagonal, Node, as_sparse
+from cvxsubgrad.graph.affine import Affine, Diagonal, Node, as_sparse
 from cvxsubgrad.graph.nodes import Product
 from cvxsubgrad.graph.tape import Evaluation, Oracle
 from cvxsubgrad.linear.arrays import (
@@ -17,47 +16,55 @@ from cvxsubgrad.linear.arrays import (
     is_number,
     scale_columns,
     scale_rows,
+    scaled,
     selection,
     stack_rows,
 )
+from cvxsubgrad.linear.kronecker import KroneckerMap
+from cvxsubgrad.linear.maps import DENSE_SHARE, DenseMap, LinearMap, as_stored, linear_map
 from cvxsubgrad.linear.sparse import Sparse, csr, is_sparse
 
 
 class Jacobian(NamedTuple):
-    """The rows of a block, each times its scale. Scaling rows thus copies no data."""
+    """diag(scale) @ rows. Scaling rows thus copies no data."""
 
     scale: Array | float
-    block: Block
+    rows: LinearMap
 
     def times(self, factor: Matrix | float) -> "Jacobian":
         """Multiply from the left by a number, a vector that scales rows, or a CSR matrix."""
         if not is_sparse(factor):
-            return Jacobian(self.scale * factor, self.block)
+            return Jacobian(self.scale * factor, self.rows)
         if np.any(self.scale != 1):
             factor = scale_columns(factor, np.broadcast_to(self.scale, factor.shape[1]))
         if factor.shape[0] == 1:
-            return Jacobian(1.0, Block(self.block.pulled(dense(factor)[0])[None]))
-        return Jacobian(1.0, self.block.mixed(factor))
+            return Jacobian(1.0, DenseMap(self.rows.rmatvec(dense(factor)[0])[None]))
+        return Jacobian(1.0, self.rows.left_multiplied(factor))
+
+    @property
+    def matrix(self) -> Matrix:
+        """The product, written out."""
+        if np.all(self.scale == 1):
+            return self.rows.matrix
+        return scale_rows(self.rows.matrix, np.broadcast_to(self.scale, self.rows.shape[0]))
 
 
 def summed(terms: Sequence[Jacobian | None]) -> Jacobian | None:
     """Add Jacobians of one shape. None stands for 0."""
-    scales: dict[Block, Array | float] = {}
-    for scale, block in filter(None, terms):
-        scales[block] = scales.get(block, 0.0) + scale
-    if len(scales) <= 1:
-        return next((Jacobian(scale, block) for block, scale in scales.items()), None)
-    first, *others = (
-        scale_rows(block.matrix, np.broadcast_to(scale, block.shape[0]))
-        for block, scale in scales.items()
-    )
-    return Jacobian(1.0, Block(sum(others, first)))
+    scales: dict[LinearMap, Array | float] = {}
+    for scale, rows in filter(None, terms):
+        scales[rows] = scales.get(rows, 0.0) + scale
+    distinct = [Jacobian(scale, rows) for rows, scale in scales.items()]
+    if len(distinct) <= 1:
+        return next(iter(distinct), None)
+    first, *others = (each.matrix for each in distinct)
+    return Jacobian(1.0, as_stored(sum(others, first)))
 
 
 class Map:
     """`linear + sum(block @ node)` over nonlinear nodes, where `linear` follows the iterate."""
 
-    def __init__(self, part: Affine, variable: Node, shared: dict[Node, Block]) -> None:
+    def __init__(self, part: Affine, variable: Node, shared: dict[Node, LinearMap]) -> None:
         """Maps that scale the same node share its rows, through `shared`."""
         self.size, self._variable = part.size, variable
         own = {node: block for node, block in part.blocks.items() if node.linear}
@@ -66,7 +73,7 @@ class Map:
             {n: b for n, b in part.blocks.items() if n not in own}, np.zeros(part.size)
         )
         self._constant = self.at_origin.values
-        self.slopes = self._written_out(own, shared) if self.affine.reach else None
+        self.coefficients = self._written_out(own, shared) if self.affine.reach else None
         self.linear = self._constant
         #: How `linear` changes along the present direction.
         self.rate: Array | float = 0.0
@@ -77,7 +84,7 @@ class Map:
         return Oracle(self.affine, self._variable).affine_part()
 
     def _written_out(
-        self, own: Mapping[Node, Diagonal | Sparse], shared: dict[Node, Block]
+        self, own: Mapping[Node, Diagonal | Sparse], shared: dict[Node, LinearMap]
     ) -> Jacobian:
         (node, block), *others = own.items()
         if others or not isinstance(block, Diagonal):
@@ -85,7 +92,7 @@ class Map:
         if node not in shared:
             plain = isinstance(node, Product) and node.columns == 1 and self._is_x(node.inputs[0])
             shared[node] = (
-                Block(stored(node.matrix), True)
+                linear_map(node.matrix)
                 if plain and isinstance(node, Product)
                 else self._rows_of(Affine.of(node))
             )
@@ -99,10 +106,10 @@ class Map:
             and np.all(block.scale == 1).item()
         )
 
-    def _rows_of(self, part: Affine) -> Block:
-        return self._repeated(part) or Block(stored(self._coefficients(part)), lasting=True)
+    def _rows_of(self, part: Affine) -> LinearMap:
+        return self._kronecker(part) or linear_map(self._matrix_of(part))
 
-    def _repeated(self, part: Affine) -> Block | None:
+    def _kronecker(self, part: Affine) -> LinearMap | None:
         """Recognise `A @ V + B @ W + ...` on dense data, plus a term that every row shares."""
         products = {
             node: (node.matrix, float(block.scale))
@@ -115,17 +122,17 @@ class Map:
         width, data = next(iter(products)).columns, [matrix for matrix, _ in products.values()]
         if any(is_sparse(a) or np.count_nonzero(a) < DENSE_SHARE * a.size for a in data):
             return None
-        inner = [csr(self._coefficients(n.inputs[0])) * scale for n, (_, scale) in products.items()]
+        inner = [csr(self._matrix_of(n.inputs[0])) * scale for n, (_, scale) in products.items()]
         others = {node: block for node, block in part.blocks.items() if node not in products}
         if (rest := Affine(others, part.offset)).reach:
-            rows = csr(self._coefficients(rest))
+            rows = csr(self._matrix_of(rest))
             if (rows[width:] != rows[:-width]).nnz:
                 return None
             data, inner = [*data, np.ones((part.size // width, 1))], [*inner, rows[:width]]
         whole = data[0] if len(data) == 1 else np.hstack(cast(list[Array], data))
-        return Repeated(Block(whole, lasting=True), csr(stack_rows(inner)))
+        return KroneckerMap(as_stored(whole), csr(stack_rows(inner)))
 
-    def _coefficients(self, part: Affine) -> Matrix:
+    def _matrix_of(self, part: Affine) -> Matrix:
         if list(part.blocks) == [self._variable]:
             return as_sparse(part.blocks[self._variable], part.size)
         if part.size == 1:
@@ -133,28 +140,23 @@ class Map:
         return self.at_origin.pull(part, selection(np.arange(part.size), part.size))
 
     @property
-    def written_out(self) -> Matrix:
+    def matrix(self) -> Matrix:
         """The coefficients of the linear part, which must have some."""
-        assert self.slopes is not None
-        scale, block = self.slopes
-        return (
-            block.matrix
-            if np.all(scale == 1)
-            else scale_rows(block.matrix, np.broadcast_to(scale, self.size))
-        )
+        assert self.coefficients is not None
+        return self.coefficients.matrix
 
-    def place(self, point: Array, products: dict[Block, Array]) -> None:
+    def place(self, point: Array, products: dict[LinearMap, Array]) -> None:
         """Compute the linear part afresh."""
         self.aim(point, products)
         self.linear = self._constant + self.rate
 
-    def aim(self, direction: Array, products: dict[Block, Array]) -> None:
-        """Set the direction. Maps that share a block share its product too."""
-        if self.slopes is not None:
-            scale, block = self.slopes
-            if block not in products:
-                products[block] = block.times(direction) if direction.any() else np.zeros(self.size)
-            self.rate = scaled(scale, products[block])
+    def aim(self, direction: Array, products: dict[LinearMap, Array]) -> None:
+        """Set the direction. Maps that share a matrix share its product too."""
+        if self.coefficients is not None:
+            scale, rows = self.coefficients
+            if rows not in products:
+                products[rows] = rows.matvec(direction) if direction.any() else np.zeros(self.size)
+            self.rate = scaled(scale, products[rows])
 
     def value(self, outputs: dict[Node, Array], length: float = 0.0) -> Array:
         """Return the value this far along the direction, given the nodes' outputs there."""
@@ -166,7 +168,7 @@ class Map:
         return self.curved.evaluate(changes) if self.curved.blocks else 0.0
 
     def compliance(self, of_nodes: dict[Node, Array]) -> Array | float:
-        """Return how far each entry gives way to a unit of further weight on it."""
+        """Return the diagonal of B C B', for the compliances C of its nodes and their blocks B."""
         return sum(
             (
                 square @ of_nodes[n] if is_sparse(square) else square * of_nodes[n]
@@ -182,8 +184,8 @@ class Map:
         return [(n, b.scale**2 if isinstance(b, Diagonal) else b.power(2)) for n, b in blocks]
 
     def jacobian(self, of_nodes: dict[Node, Jacobian | None]) -> Jacobian | None:
-        """Return its slopes, given those of its nodes."""
-        terms = [self.slopes]
+        """Return its Jacobian in x, given those of its nodes."""
+        terms = [self.coefficients]
         for node, block in self.curved.blocks.items():
             if (own := of_nodes[node]) is not None:
                 terms.append(own.times(block.scale if isinstance(block, Diagonal) else block))

@@ -2,16 +2,21 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from cvxsubgrad.engines.interior.elements import Equalities, Inequalities, Smooth, balancing
+from cvxsubgrad.backends.conic import Backend
+from cvxsubgrad.engines.interior.elements.hinges import threshold_shifts
+from cvxsubgrad.engines.interior.elements.rows import Equalities, Inequalities
 from cvxsubgrad.engines.interior.iterate import Iterate
 from cvxsubgrad.engines.interior.lowering import Hinge
 from cvxsubgrad.engines.interior.maps import Map
+from cvxsubgrad.engines.level.domains import interior_point
 from cvxsubgrad.geometry.simple_set import SimpleSet
 from cvxsubgrad.graph.affine import Node
 from cvxsubgrad.linear.arrays import Array, median, root_mean_square
+from cvxsubgrad.model.model import Model
 
 #: A start moves off a kink by up to this share of its natural lengths.
 NUDGE = 1e-2
@@ -20,7 +25,34 @@ NUDGE = 1e-2
 WIDTH = 0.5
 
 
-def lengths_at(iterate: Iterate, box: SimpleSet, x: Array) -> Array:
+class Scales(NamedTuple):
+    """A natural length for each coordinate, and a change of the objective that counts as large."""
+
+    lengths: Array
+    cost: float
+
+
+def initialise(iterate: Iterate, model: Model, x: Array, backend: Backend) -> Scales | None:
+    """Start near x, or else inside the domains of the functions. Return None if neither works."""
+    box = model.simple_set
+    scales = _start_at(iterate, box, box.clip(x))
+    if _is_interior(iterate, scales):
+        return scales
+    x = box.clip(iterate.point[: model.size])
+    inside = interior_point(model.domain, x, scales.lengths[: model.size], backend)
+    if inside is None:
+        return None
+    scales = _start_at(iterate, box, inside)
+    return scales if _is_interior(iterate, scales) else None
+
+
+def _is_interior(iterate: Iterate, scales: Scales) -> bool:
+    arguments = (part.linear for element in iterate.smooth.values() for part in element.positive)
+    finite = all(np.isfinite(output).all() for output in iterate.evaluate().values())
+    return finite and all((own > 0).all() for own in arguments) and math.isfinite(scales.cost)
+
+
+def _natural_lengths(iterate: Iterate, box: SimpleSet, x: Array) -> Array:
     """How far each coordinate should move for all to matter: to the equalities, or to the data."""
     iterate.place(np.pad(x, (0, iterate.size - len(x))))
     equalities = [
@@ -33,8 +65,8 @@ def lengths_at(iterate: Iterate, box: SimpleSet, x: Array) -> Array:
     lengths = _longest(equalities, iterate.size, together=1.0)
     lengths *= max([1.0, *(_shortfall(part, lengths) for part in equalities)])
     lengths = np.where(lengths > 0, lengths, _longest(others, iterate.size, together=0.5))
-    for element in iterate.nodes.values():
-        if isinstance(element, Smooth) and element.is_unitless:
+    for element in iterate.smooth.values():
+        if element.function.unitless:
             # Under exp, a start that is hundreds of units inside a bound would never come back.
             most = _longest(element.maps, iterate.size, together=0.5, least=1.0)
             lengths = np.where((most > 0) & ((lengths == 0) | (lengths > most)), most, lengths)
@@ -53,10 +85,10 @@ def _longest(maps: Sequence[Map], size: int, together: float, least: float = 0.0
     """
     lengths = np.zeros(size)
     for part in maps:
-        if part.slopes is not None and _typical(part.slopes.scale):
-            scale, block = part.slopes
-            columns = block.column_lengths
-            count = 1 if block.is_diagonal else np.count_nonzero(columns) ** together
+        if part.coefficients is not None and _typical(part.coefficients.scale):
+            scale, rows = part.coefficients
+            columns = rows.column_norms
+            count = 1 if rows.has_diagonal_gram else np.count_nonzero(columns) ** together
             typical = max(root_mean_square(part.linear / scale), least / _typical(scale))
             typical *= part.size**0.5
             lengths = np.maximum(lengths, np.where(columns > 0, typical / columns / count, 0))
@@ -65,45 +97,49 @@ def _longest(maps: Sequence[Map], size: int, together: float, least: float = 0.0
 
 def _shortfall(part: Map, lengths: Array) -> float:
     """By what factor these lengths fall short of some row. A larger row beside it may hide it."""
-    if part.slopes is None or part.size == 1:
+    if part.coefficients is None or part.size == 1:
         return 0.0
-    scale, block = part.slopes
-    reaches = np.abs(scale) * np.sqrt(block.across(lengths**2) * np.count_nonzero(lengths))
+    scale, rows = part.coefficients
+    reaches = np.abs(scale) * np.sqrt(
+        rows.row_gram_diagonal(lengths**2) * np.count_nonzero(lengths)
+    )
     return float(np.max(np.abs(part.linear) / reaches, where=reaches > 0, initial=0))
 
 
-def begin(iterate: Iterate, box: SimpleSet, x: Array, lengths: Array) -> float:
-    """Set the whole state from x. Return a change of the objective that counts as large."""
+def _start_at(iterate: Iterate, box: SimpleSet, x: Array) -> Scales:
+    """Set the whole state from x."""
+    lengths = _natural_lengths(iterate, box, x)
     margins = np.where(box.upper > box.lower, lengths[: len(x)], 0)
     inside = np.clip(x, box.lower + margins, box.upper - margins)
-    if iterate.has_corners:  # an atom that is taken as it is must not start on its kink
+    if not all(node.smooth for node in iterate.smooth):  # a kink with no slack is no place to start
         inside = inside + NUDGE * margins * np.random.default_rng(0).uniform(-1, 1, len(x))
     iterate.place(np.pad(inside, (0, iterate.size - len(x))))
     outputs: dict[Node, Array] = {}
     for node, element in iterate.nodes.items():
         if isinstance(node, Hinge) and node.thresholds is not None:
             point = iterate.point.copy()
-            point[node.thresholds] += balancing(element.maps[0].value(outputs), node)
+            point[node.thresholds] += threshold_shifts(element.maps[0].value(outputs), node)
             iterate.place(point)
         arguments = [part.value(outputs) for part in element.maps]
-        outputs[node] = element.begin(arguments, WIDTH * _reach(element.maps[0], lengths))
-    by_slope = np.linalg.norm(iterate.weights(first=True, rows=False).slope() * lengths)
+        outputs[node] = element.start(arguments, WIDTH * _reach(element.maps[0], lengths))
+    gradient = iterate.adjoints(starting=True, with_rows=False).gradient()
+    by_slope = np.linalg.norm(gradient * lengths)
     cost = float(max(_spread(iterate.objective, outputs, lengths)[0], by_slope)) or 1.0
     for rows in iterate.constraints:
         rows.values = rows.maps[0].value(outputs)
         if isinstance(rows, Inequalities):
             spread = _spread(rows.maps[0], outputs, lengths)
-            rows.start(rows.values, np.where(spread > 0, spread, 1.0), cost)
-    iterate.weights(first=True)
-    return cost
+            rows.start(np.where(spread > 0, spread, 1.0), cost)
+    iterate.adjoints(starting=True)
+    return Scales(lengths, cost)
 
 
 def _reach(part: Map, lengths: Array) -> float:
     """How far a typical entry of the linear part may move. That takes no pass over the data."""
-    if part.slopes is None:
+    if part.coefficients is None:
         return 0.0
-    scale, block = part.slopes
-    moves = float(np.linalg.norm(block.column_lengths * lengths))
+    scale, rows = part.coefficients
+    moves = float(np.linalg.norm(rows.column_norms * lengths))
     return _typical(scale) * moves / math.sqrt(part.size)
 
 
@@ -114,8 +150,10 @@ def _typical(scale: Array | float) -> float:
 def _spread(part: Map, outputs: dict[Node, Array], lengths: Array) -> Array:
     """How far each entry may be expected to move."""
     spread = part.curved.spread({node: np.abs(outputs[node]) for node in part.curved.blocks})
-    if part.slopes is None:
+    if part.coefficients is None:
         return spread
     return np.asarray(
-        spread + np.abs(part.slopes.scale) * part.slopes.block.across(lengths**2) ** 0.5
+        spread
+        + np.abs(part.coefficients.scale)
+        * part.coefficients.rows.row_gram_diagonal(lengths**2) ** 0.5
     )

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxsubgrad.certify.certificate import Certificate
 from cvxsubgrad.engines.bundle import Bundle
-from cvxsubgrad.geometry.metric import Metric, gram_of
+from cvxsubgrad.geometry.metric import Metric
 from cvxsubgrad.geometry.simple_set import SimpleSet
 from cvxsubgrad.graph.tape import MOST_EXTENDED
 from cvxsubgrad.linear.arrays import EPS, EXTENDED_EPS, Array, Matrix, dense, dense_as_is, row_norms
@@ -88,7 +88,8 @@ class Coordinates:
         if self.metric.ill_conditioned or self._unseen.size:
             reduced = self.reduce(np.vstack(blocks))
             return np.asarray(reduced.T @ reduced)
-        return np.asarray(self.basis.T @ gram_of([dense(J) for J in blocks]) @ self.basis)
+        rows = np.vstack([dense(block) for block in blocks])
+        return np.asarray(self.basis.T @ (rows.T @ rows) @ self.basis)
 
     def values(self, bundle: Bundle, x: Array) -> Array:
         """Return by how much x exceeds each of Q's rows, and then the value of each cut."""

@@ -19,7 +19,8 @@ import numpy as np
 
 from cvxsubgrad.engines.engine import Direction, Engine, Task
 from cvxsubgrad.engines.evaluator import Evaluator, Trial
-from cvxsubgrad.engines.level.bending import Bending, LastStep, LevelState
+from cvxsubgrad.engines.level.bending.state import LastStep, LevelState
+from cvxsubgrad.engines.level.bending.steps import Bending
 from cvxsubgrad.engines.level.domains import bisect, first_regular_trial, retreat
 from cvxsubgrad.engines.level.incumbent import Incumbent
 from cvxsubgrad.engines.level.polish import Polish

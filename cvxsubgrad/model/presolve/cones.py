@@ -7,16 +7,15 @@ which is finite everywhere.
 
 from typing import cast
 
-import cvxpy as cp
 import numpy as np
 
-from cvxsubgrad.cvxpy_internals import POWER_CONES, value_of
+from cvxsubgrad.functions.base import Function
+from cvxsubgrad.functions.cones import Cone, Epigraph
 from cvxsubgrad.graph.affine import Affine, add
 from cvxsubgrad.graph.compiler import take
-from cvxsubgrad.graph.perspectives import EXPONENTIAL, POWER, RELATIVE_ENTROPY, SOFT_MAXIMUM
 from cvxsubgrad.graph.rewiring import tidied
 from cvxsubgrad.graph.tape import upstream
-from cvxsubgrad.linear.arrays import Array, dense, selection
+from cvxsubgrad.linear.arrays import Array, selection
 from cvxsubgrad.linear.sparse import row_lengths, triplets
 from cvxsubgrad.model.parts import Part
 from cvxsubgrad.model.presolve.monotonicity import Monotonicity
@@ -29,58 +28,46 @@ SAME = 1e-14
 def remove_conic(program: Program, uses: Monotonicity) -> bool:
     """Remove the helpers of one batch of three-dimensional cones."""
     for part, node in program.cones.items():
-        if isinstance(node.atom, (cp.ExpCone, *POWER_CONES)):
+        if epigraphs := cast(Cone, node.function).epigraphs():
             entries = [tidied(take(node.inputs[0], 3 * np.arange(node.size) + k)) for k in range(3)]
-            places = (2, 0) if isinstance(node.atom, cp.ExpCone) else (0, 1)
-            if any(_remove(program, part, entries, place) for place in places):
+            if any(_remove(program, part, entries, epigraph) for epigraph in epigraphs):
                 return True
     return False
 
 
-def _remove(program: Program, part: Part, entries: list[Affine], place: int) -> bool:
-    node, entry = program.cones[part], entries[place]
+def _remove(program: Program, part: Part, entries: list[Affine], epigraph: Epigraph) -> bool:
+    node, entry = program.cones[part], entries[epigraph.entry]
     block = program.block(entry)
     columns, rates = block.indices, block.data
     alone = list(entry.blocks) == [program.variable] and (row_lengths(block) == 1).all()
     if not alone or abs(np.sign(rates).sum()) < len(rates):
         return False
     inner = [each for source in upstream(node.inputs) for each in source.inputs]
-    # Every entry but the exponent gains from rising.
-    exponent = isinstance(node.atom, cp.ExpCone) and place == 0
-    side, uses = (
-        int(np.sign(rates[0])) * (-1 if exponent else 1),
-        Monotonicity(program, ignored=node),
-    )
+    side = int(np.sign(rates[0])) * epigraph.side
+    uses = Monotonicity(program, ignored=node)
     if not (uses.free(side) & (program.counts([*node.inputs, *inner]) == 1))[columns].all():
         return False
     limits = uses.all_limits(side)
     limits = limits[np.isin(limits.columns, columns)]
     # The cone keeps its entry nonnegative, so a bound that says no more is not needed.
     zero = np.zeros(program.size)
-    zero[columns] = -np.inf if exponent else -entry.offset / np.abs(rates)
+    zero[columns] = -np.inf if epigraph.side < 0 else -entry.offset / np.abs(rates)
     if not (limits.plain & (limits.heights(program) <= zero[limits.columns])).all():
         return False
     program.inequalities.remove(limits.rows)
     del program.cones[part]
     rest = program.without(entry, columns)
-    if exponent:
-        a, b = entries[2], entries[1]
-        value = Affine.of(program.apply(RELATIVE_ENTROPY, [b, a], (0, -1))).scaled(-1.0)
-        program.inequalities.append(a.scaled(-1.0), DOMAIN)
-    elif isinstance(node.atom, cp.ExpCone):
-        a, b = entries[:2]
-        value = Affine.of(program.apply(EXPONENTIAL, [a, b], (1, 0)))
-    else:
-        a, b, alpha = (
-            entries[2],
-            entries[1 - place],
-            dense(value_of(cast(cp.PowCone3D, node.atom).alpha)).ravel("F"),
-        )
-        powers = Affine({}, 1 / np.broadcast_to(1 - alpha if place else alpha, node.size))
-        value = Affine.of(program.apply(POWER, [a, b, powers], (0, 0, 0)))
+    inputs, rises = [entries[place] for place in epigraph.arguments], epigraph.rises
+    if epigraph.constants is not None:
+        inputs.append(Affine({}, np.array(np.broadcast_to(epigraph.constants, node.size))))
+        rises += (0,)
+    value = Affine.of(program.apply(epigraph.function, inputs, rises)).scaled(float(epigraph.side))
+    *others, b = (entries[place] for place in epigraph.nonnegative)
+    for other in others:
+        program.inequalities.append(other.scaled(-1.0), DOMAIN)
     shared = _is_one_number(b)
-    if shared and place == 2:
-        _sum_to_soft_maximum(program, a, b, rest, columns, rates)
+    if shared and epigraph.summed is not None:
+        _restate_sum(program, epigraph.summed, inputs[0], b, rest, columns, rates)
     if b.blocks or b.offset.min() < 0:
         program.inequalities.append(
             take(b, np.arange(1 if shared else b.size)).scaled(-1.0), DOMAIN
@@ -99,8 +86,14 @@ def _is_zero(part: Affine, beside: Affine) -> bool:
     return bool((part.spread(ones, 1.0) <= SAME * beside.spread(ones, 1.0)).all())
 
 
-def _sum_to_soft_maximum(
-    program: Program, a: Affine, b: Affine, rest: Affine, columns: Array, rates: Array
+def _restate_sum(
+    program: Program,
+    summed: Function,
+    a: Affine,
+    b: Affine,
+    rest: Affine,
+    columns: Array,
+    rates: Array,
 ) -> None:
     """Restate the one row that holds the helpers, if its other terms are a multiple of b."""
     rows = program.inequalities
@@ -110,13 +103,15 @@ def _sum_to_soft_maximum(
         return
     weights = np.bincount(holding.col, holding.data) / rates
     others = program.without(rows.chosen(holding.row[:1]), columns)
-    heat = take(b, np.zeros(1, dtype=int))
-    ones = {node: np.ones(node.size) for node in (*others.blocks, *heat.blocks)}
-    multiple = float(others.spread(ones, 1.0)[0] / heat.spread(ones, 1.0)[0])
-    if not (0 < multiple < np.inf and _is_zero(add([others, heat.scaled(multiple)]), others)):
+    temperature = take(b, np.zeros(1, dtype=int))
+    ones = {node: np.ones(node.size) for node in (*others.blocks, *temperature.blocks)}
+    multiple = float(others.spread(ones, 1.0)[0] / temperature.spread(ones, 1.0)[0])
+    if not (
+        0 < multiple < np.inf and _is_zero(add([others, temperature.scaled(multiple)]), others)
+    ):
         return
     logs = Affine({}, np.log(weights / multiple))
-    node = program.apply(SOFT_MAXIMUM, [a, b, logs], (1, 0, 0), whole=True)
+    node = program.apply(summed, [a, b, logs], (1, 0, 0), whole=True)
     moved = rest.mapped(selection(np.arange(a.size)[None], a.size, -weights))
     owner = int(rows.owners[holding.row[0]])
     rows.remove(holding.row[:1])

@@ -2,11 +2,10 @@
 
 import itertools
 
-import cvxpy as cp
 import numpy as np
 
+from cvxsubgrad.functions.polyhedral import Maximum
 from cvxsubgrad.graph.affine import Affine, stack
-from cvxsubgrad.graph.rules import RULES
 from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.model.presolve.monotonicity import MOST_LIMITS, Limits, Monotonicity
 from cvxsubgrad.model.presolve.program import Program
@@ -44,7 +43,7 @@ def _maxima(program: Program, limits: Limits) -> tuple[Array, Affine]:
         pieces = [limits[starts[own] + place] for place in range(count)]
         inputs = [piece.values(program) for piece in pieces]
         if count > 1:
-            node = program.apply(RULES[cp.maximum], inputs, (1,) * count)
+            node = program.apply(Maximum(), inputs, (1,) * count)
             program.floors[node] = pieces[-1].heights(program)
         order.append(columns[own])
         values.append(Affine.of(node) if count > 1 else inputs[0])

@@ -6,9 +6,9 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
+from cvxsubgrad.functions.base import FUNCTIONS
 from cvxsubgrad.graph.affine import Affine, Node, as_sparse
 from cvxsubgrad.graph.nodes import Nonlinear
-from cvxsubgrad.graph.rules import RULES
 from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.linear.sparse import Triplets, triplets
 from cvxsubgrad.model.presolve.program import Program, columns_in
@@ -120,10 +120,10 @@ class Monotonicity:
         if not isinstance(node, Nonlinear):
             return np.zeros(part.size)
         signs = (self._least(part) >= 0) - 1.0 * (self._least(part.scaled(-1.0)) >= 0)
-        if isinstance(node.atom, cp.SOC):
+        if node.function.norm is not None:
             signs[:: node.shapes[0][1]] = -1
             return signs
-        if RULES.get(type(node.atom)) is not node.rule:
+        if type(node.function.atom) not in FUNCTIONS:
             return np.zeros(part.size)
         by_sign = np.array([_sense(node, place, sign) for sign in (0, 1, -1)])
         return np.asarray(by_sign[signs.astype(int)])
@@ -188,10 +188,10 @@ class Monotonicity:
 
 def _sense(node: Nonlinear, place: int, sign: int) -> int:
     """Ask CVXPY about the atom on an argument of this sign, and any other arguments."""
-    arguments = [cp.Variable(argument.shape) for argument in node.atom.args]
+    arguments = [cp.Variable(argument.shape) for argument in node.function.atom.args]
     arguments[place] = cp.Variable(arguments[place].shape, nonneg=sign > 0, nonpos=sign < 0)
     try:
-        atom = with_arguments(node.atom, arguments)
+        atom = with_arguments(node.function.atom, arguments)
     except (ValueError, TypeError):  # it needs a constant
         return 0
     wanted_low = int(atom.is_atom_convex()) - int(atom.is_atom_concave())

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cvxsubgrad.functions.cones import cone_of
 from cvxsubgrad.graph.affine import Affine
 from cvxsubgrad.graph.compiler import Compiler
 from cvxsubgrad.graph.rewiring import Renumbered, rewired, same_node
 from cvxsubgrad.graph.sensitivity import perturbation_slopes
 from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.linear.sparse import row_lengths
-from cvxsubgrad.model.cones import CONES
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.model.parts import Kind, Part
@@ -123,9 +123,7 @@ class Presolved(Translation):
                 entries = -slopes[start : start + node.inputs[0].size].reshape(node.size, -1)
                 rows[part.rows] = np.abs(entries).sum(axis=1)
                 each = zip(part.constraints, np.split(entries, len(part.members)), strict=True)
-                duals |= {
-                    cone.id: CONES[type(cone)].dual(cone, own_rows) for cone, own_rows in each
-                }
+                duals |= {cone.id: cone_of(cone).dual(own_rows) for cone, own_rows in each}
             elif part.kind == "inequality":  # a sum of slopes may round to just below 0
                 rows[part.rows] = np.maximum(rows[part.rows], 0)
         return rows, self.original.by_constraint(rows) | duals

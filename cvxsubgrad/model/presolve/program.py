@@ -9,11 +9,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cvxsubgrad.functions.base import Function
 from cvxsubgrad.graph.affine import Affine, Diagonal, Node, add, stack
 from cvxsubgrad.graph.compiler import take, transform
 from cvxsubgrad.graph.nodes import Nonlinear, Product
 from cvxsubgrad.graph.rewiring import block_on, rewired, same_node, tidied, written_out
-from cvxsubgrad.graph.rules import Rule
 from cvxsubgrad.graph.tape import Oracle, upstream
 from cvxsubgrad.linear.arrays import Array, selection, stored_entries
 from cvxsubgrad.linear.sparse import Sparse, csr, entries_where, row_lengths
@@ -153,10 +153,10 @@ class Program:
         return mask
 
     def apply(
-        self, rule: Rule, inputs: list[Affine], rises: tuple[int, ...], whole: bool = False
+        self, function: Function, inputs: list[Affine], rises: tuple[int, ...], whole: bool = False
     ) -> Node:
         """Return a new convex node, entry by entry or on the `whole` of its inputs."""
-        node = Nonlinear(rule, None, inputs, [(1, p.size) if whole else (p.size,) for p in inputs])
+        node = Nonlinear(function, inputs, [(1, p.size) if whole else (p.size,) for p in inputs])
         self.rises[node] = rises
         return node
 

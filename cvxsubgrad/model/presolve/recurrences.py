@@ -3,15 +3,13 @@
 That is a drawdown, a queue or a backlog. The running maximum starts from 0, for u_1 >= L_1.
 """
 
-from functools import partial
-
 import numpy as np
 from scipy.sparse.csgraph import breadth_first_order
 
+from cvxsubgrad.functions.base import Evaluated, Function
 from cvxsubgrad.graph.affine import Affine, add
 from cvxsubgrad.graph.compiler import take
 from cvxsubgrad.graph.nodes import Nonlinear
-from cvxsubgrad.graph.rules import Rule, elementwise
 from cvxsubgrad.graph.scans import RunningMaximum, RunningSum
 from cvxsubgrad.linear.arrays import EPS, Array, selection
 from cvxsubgrad.linear.sparse import csr
@@ -75,8 +73,7 @@ def _solved(
     by_column[links.columns] = np.arange(size)
     places = by_column[floors.columns]
     heights[places] = floors.heights(program)
-    rule = Rule(partial(_finely, heights.reshape(shape)), elementwise)
-    afterwards = Affine.of(Nonlinear(rule, None, [steps], [(size,)]))
+    afterwards = Affine.of(Nonlinear(_Backlog(heights.reshape(shape)), [steps], [(size,)]))
     sums = Affine.of(RunningSum(steps, shape, 1))
     if not len(places):
         return sums, afterwards
@@ -88,8 +85,19 @@ def _solved(
     return add([sums, take(peaks, entries + entries // shape[1] + 1)]), afterwards
 
 
-def _finely(floors: Array, atom: None, steps: Array) -> tuple[Array, None]:
-    """The running sum can be far larger than any link, whose row would feel its rounding."""
-    sums = np.cumsum(steps.reshape(floors.shape), axis=1, dtype=np.longdouble)
-    peaks = np.maximum.accumulate(np.maximum(floors - sums, 0), axis=1)
-    return np.maximum((sums + peaks).astype(float), floors).ravel(), None
+class _Backlog(Function):
+    """The helpers from their links, for postsolve alone.
+
+    It works in extended precision: the running sum can be far larger than any link, whose row
+    would feel its rounding.
+    """
+
+    def __init__(self, floors: Array) -> None:
+        super().__init__()
+        self._floors = floors
+
+    def evaluate(self, *arguments: Array) -> Evaluated:
+        floors = self._floors
+        sums = np.cumsum(arguments[0].reshape(floors.shape), axis=1, dtype=np.longdouble)
+        peaks = np.maximum.accumulate(np.maximum(floors - sums, 0), axis=1)
+        return np.maximum((sums + peaks).astype(float), floors).ravel(), None

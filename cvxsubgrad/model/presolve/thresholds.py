@@ -8,30 +8,18 @@ import math
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.atom import Atom
 
+from cvxsubgrad.functions.base import Function
+from cvxsubgrad.functions.polyhedral import Maximum, Quantile, SumLargest
 from cvxsubgrad.graph.affine import Affine, add
 from cvxsubgrad.graph.compiler import take, transform
 from cvxsubgrad.graph.nodes import Nonlinear
 from cvxsubgrad.graph.rewiring import block_on, tidied
-from cvxsubgrad.graph.rules import RULES, Rule, whole
 from cvxsubgrad.linear.arrays import Array, dense
 from cvxsubgrad.linear.sparse import csr, row_lengths
 from cvxsubgrad.model.presolve.cones import SAME
 from cvxsubgrad.model.presolve.monotonicity import MOST_LIMITS, Monotonicity
 from cvxsubgrad.model.presolve.program import Program
-
-_MAXIMUM = RULES[cp.maximum]
-
-
-def _kth_largest(atom: cp.sum_largest, x: Array) -> tuple[Array, ...]:
-    place, slopes = np.argpartition(x[0], -(rank := math.ceil(atom.k)))[-rank], np.zeros(x.shape)
-    slopes[0, place] = 1.0
-    return x[:, place], slopes
-
-
-#: It only gives t its value afterwards, so it need not be convex.
-_QUANTILE = Rule(_kth_largest, whole)
 
 
 def remove_threshold(program: Program, uses: Monotonicity) -> bool:
@@ -39,7 +27,7 @@ def remove_threshold(program: Program, uses: Monotonicity) -> bool:
     nodes = program.nodes()
     inner = {each for node in nodes for part in node.inputs for each in part.blocks}
     for node in nodes:
-        if not (isinstance(node, Nonlinear) and node.rule is _MAXIMUM and len(node.inputs) == 2):
+        if not (isinstance(node, Nonlinear) and node.function.is_maximum and len(node.inputs) == 2):
             continue
         if node in inner or node in program.equalities.value.blocks:
             continue
@@ -63,13 +51,12 @@ def _remove(program: Program, node: Nonlinear, place: int, column: int) -> bool:
         return False
     shifted, floor = (take(node.inputs[side], entries) for side in (place, 1 - place))
     excess = tidied(add([program.without(shifted, columns), floor.scaled(-1.0)]))
-    atom = cp.sum_largest(cp.Variable(len(entries)), k)
-    largest = _of_all(RULES[cp.sum_largest], atom, excess)
+    largest = _of_all(SumLargest(cp.sum_largest(cp.Variable(len(entries)), k)), excess)
     program.rises[largest] = (1,)
     others = None
     if len(rest):
         inputs = [tidied(take(part, rest)) for part in node.inputs]
-        others = Affine.of(program.apply(_MAXIMUM, inputs, (1, 1)))
+        others = Affine.of(program.apply(Maximum(), inputs, (1, 1)))
 
     def restated(part: Affine) -> Affine:
         block = block_on(part, node)
@@ -83,7 +70,7 @@ def _remove(program: Program, node: Nonlinear, place: int, column: int) -> bool:
 
     program.terms = [restated(term) for term in program.terms]
     program.inequalities.value = restated(program.inequalities.value)
-    value = Affine.of(_of_all(_QUANTILE, atom, excess)).scaled(-1 / rates[entries[0]])
+    value = Affine.of(_of_all(Quantile(k), excess)).scaled(-1 / rates[entries[0]])
     program.substitute(columns, value, "a quantile")
     return True
 
@@ -106,5 +93,5 @@ def _agree(numbers: Array) -> bool:
     return bool(np.ptp(numbers) <= SAME * abs(numbers[0]))
 
 
-def _of_all(rule: Rule, atom: Atom, part: Affine) -> Nonlinear:
-    return Nonlinear(rule, atom, [part], [(1, part.size)])
+def _of_all(function: Function, part: Affine) -> Nonlinear:
+    return Nonlinear(function, [part], [(1, part.size)])

@@ -1,10 +1,7 @@
 """Recognises a constraint that is a Euclidean ball in all of x."""
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.elementwise.power import Power
-from cvxpy.atoms.pnorm import Pnorm
 
 from cvxsubgrad.geometry.simple_set import SimpleSet
 from cvxsubgrad.graph.nodes import Nonlinear
@@ -17,7 +14,7 @@ from cvxsubgrad.paper.subproblems.shapes import Ball
 
 def as_ball(part: Part, simple_set: SimpleSet) -> Ball | None:
     """Return the ball, if Q's other constraints are only bounds that pass through its center."""
-    node, variable = part.oracle.only_rule, part.compiler.variable
+    node, variable = part.oracle.only_function, part.compiler.variable
     if part.kind != "inequality" or part.output.size != 1 or node is None or part.presolved:
         return None
     if [n for n in part.output.blocks if n.reach] != [node]:
@@ -40,12 +37,10 @@ def as_ball(part: Part, simple_set: SimpleSet) -> Ball | None:
 
 def _degree(node: Nonlinear) -> int:
     """1 for a Euclidean norm, 2 for squares, and 0 for anything else."""
-    atom = node.atom
-    if isinstance(atom, Pnorm):
-        return int(atom.p == 2 and node.size == 1)
-    if isinstance(atom, cp.quad_over_lin):
-        return 0 if node.inputs[1].reach else 2
-    return 2 if isinstance(atom, Power) and atom.p.value == 2 else 0
+    function = node.function
+    if function.is_euclidean:
+        return int(node.size == 1)
+    return 2 if function.quadratic and not function.partner else 0
 
 
 def _zero_of(inner: Oracle) -> Array | None:

@@ -60,9 +60,10 @@ def pieces_of(functions: Oracle) -> Pieces:
 
 def _choices(node: Nonlinear) -> list[Affine]:
     """The maps among whose entries the node picks. A convex row negates any minimum in it."""
-    if isinstance(node.atom, cp.abs | cp.norm_inf):
-        return [node.inputs[0], node.inputs[0].scaled(-1.0)]
-    return node.inputs if isinstance(node.atom, cp.max | cp.maximum | cp.min | cp.minimum) else []
+    form = node.function.hinge_form
+    if form is None or form.summed is not None:
+        return []
+    return [node.inputs[0], node.inputs[0].scaled(-1.0)] if form.absolute else node.inputs
 
 
 def _matrix(block: Diagonal | Sparse, node: Node) -> Sparse:

@@ -1,0 +1,51 @@
+"""One reverse sweep over the lowered tape."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from cvxsubgrad.engines.interior.maps import Map
+from cvxsubgrad.graph.affine import Node
+from cvxsubgrad.linear.arrays import Array, scaled
+from cvxsubgrad.linear.maps import LinearMap
+
+
+class Adjoints:
+    """Adds up weights on maps to those on each node, and to the gradient in x."""
+
+    def __init__(self, size: int) -> None:
+        self._size = size
+        self.on_nodes: dict[Node, Array] = {}
+        self.on_maps: list[tuple[Map, Array]] = []
+        self._products: dict[LinearMap, Array] = {}
+
+    def add(self, maps: Sequence[Map], weights: Sequence[Array | None]) -> None:
+        """Put these weights on these maps."""
+        for part, seed in zip(maps, weights, strict=True):
+            if seed is not None:
+                part.curved.pull(seed, self.on_nodes)
+                self.on_maps.append((part, seed))
+
+    @cached_property
+    def on_rows(self) -> dict[LinearMap, Array]:
+        """The weights on the rows of each matrix, once all have been added."""
+        weights: dict[LinearMap, Array] = {}
+        for part, seed in self.on_maps:
+            if part.coefficients is not None:
+                rows, own = part.coefficients.rows, scaled(part.coefficients.scale, seed)
+                weights[rows] = weights[rows] + own if rows in weights else own
+        return weights
+
+    def gradient(self, other: "Adjoints | None" = None) -> Array:
+        """Return the gradient in x, plus that of another sweep. No matrix is read twice."""
+        own, added = self.on_rows, other.on_rows if other else {}
+        total = np.zeros(self._size)
+        for rows, weights in own.items():
+            if rows not in added:
+                if rows not in self._products:
+                    self._products[rows] = rows.rmatvec(weights)
+                total += self._products[rows]
+        for rows, weights in added.items():
+            total += rows.rmatvec(own[rows] + weights if rows in own else weights)
+        return total

@@ -1,0 +1,115 @@
+"""The interface of an element: block elimination of its own slacks and multipliers.
+
+Let the step change the element's arguments by dz, and the weight (adjoint) on its output by dw.
+With its own variables eliminated, its linearised optimality conditions read
+
+    d(output)  = offset + J dz - compliance * dw
+    d(adjoint) = a constant + H dz + J' dw,
+
+where the adjoint is the weight that it puts on its arguments. For a plain row, the compliance is
+s / z and H is z / s. Chaining these along the tape leaves a system in dx alone.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from cvxsubgrad.engines.interior.maps import Map
+from cvxsubgrad.engines.interior.pairs import Lengths, Pair
+from cvxsubgrad.functions.base import Factor, Square
+from cvxsubgrad.linear.arrays import Array, is_number
+from cvxsubgrad.linear.sparse import is_sparse
+
+#: One vector for each argument; the number 0 stands for a vector of zeros.
+ByArgument: TypeAlias = Sequence[Array | float]
+#: The weights on each argument; None for none.
+Adjoint: TypeAlias = Sequence[Array | None]
+
+
+class Linearisation(NamedTuple):
+    """J as a factor for each argument, H as a sum of squares, and the compliance if it has one."""
+
+    jacobian: Sequence[Factor]
+    hessian: list[Square]
+    compliance: Array | None = None
+
+
+class Element(ABC):
+    """A solve calls `offset` forwards, `rhs` backwards, then `tangent` and `recover` likewise."""
+
+    def __init__(self, maps: Sequence[Map]) -> None:
+        self.maps = maps
+        self.pairs: list[Pair] = []
+
+    @abstractmethod
+    def linearise(self, weights: Array, compliances: ByArgument) -> Linearisation:
+        """Take the weights on its output, and the compliances of its arguments."""
+
+    def keep_primal_residual(self) -> None:  # noqa: B027
+        """After `linearise`: have the next step leave the residual that overrun rows have left."""
+
+    @abstractmethod
+    def offset(self, offsets: ByArgument, target: float) -> Array:
+        """Return the step in its output for dx = 0 and dw = 0, given that in its arguments."""
+
+    @abstractmethod
+    def rhs(self, weight_step: Array | float) -> Adjoint:
+        """Return the step in its adjoint for dx = 0."""
+
+    @abstractmethod
+    def tangent(self, steps: ByArgument) -> Array:
+        """Take the part of dz that is due to dx, and return J times it."""
+
+    @abstractmethod
+    def recover(self, weight_step: Array | float) -> Adjoint:
+        """Set the steps in its own variables, and return the step in its adjoint."""
+
+
+class NodeElement(Element):
+    """The element of a nonlinear node."""
+
+    #: 1 if it is convex, and -1 if concave: the sign of any weight for which its cut holds.
+    sign = 1.0
+
+    def start(self, arguments: Sequence[Array], reach: float) -> Array:
+        """Choose the first slacks, for entries that may move by `reach`. Return the output."""
+        return self.output(arguments)
+
+    def start_multipliers(self, weights: Array) -> None:
+        """Choose the first multipliers, given the weights on its output."""
+
+    @abstractmethod
+    def output(self, arguments: Sequence[Array], length: float = 0.0) -> Array:
+        """Return the output this far along the step."""
+
+    @abstractmethod
+    def adjoint(self, weights: Array) -> Adjoint:
+        """Return the weights on its arguments, given those on its output."""
+
+    def advance(self, lengths: Lengths) -> None:
+        """Move whatever state it has beside its pairs."""
+
+    @abstractmethod
+    def minorant(self, arguments: Sequence[Array]) -> tuple[Array, Sequence[Factor]]:
+        """Return the value and the Jacobian of an affine minorant, made from its multipliers."""
+
+
+def positive_weights(weights: Array) -> Array:
+    """Give the mean weight to entries that have none yet, since multipliers must be positive."""
+    return np.where(weights > 0, weights, weights.mean() or 1.0)
+
+
+def times(factor: Factor, step: Array | float) -> Array | float:
+    """Apply a factor of a `Square` or of a Jacobian."""
+    if factor is None or (is_number(step) and not step):
+        return 0.0
+    return np.asarray(factor @ np.asarray(step) if is_sparse(factor) else factor * step)
+
+
+def transposed(factor: Factor, weights: Array | float) -> Array | None:
+    """Apply its transpose."""
+    if factor is None or is_number(weights):
+        return None
+    return np.asarray(np.asarray(weights) @ factor if is_sparse(factor) else factor * weights)

@@ -1,0 +1,106 @@
+"""One step of Mehrotra's predictor-corrector method (1992), on any system of optimality conditions.
+
+A `NewtonSystem` holds an iterate, and solves the linearised conditions with a target for s * z.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+
+from cvxsubgrad.engines.interior.pairs import TO_BOUNDARY, Lengths, Pair, complementarity
+
+
+class NewtonSystem(ABC):
+    """The iterate of a primal-dual method, with its Newton equations."""
+
+    #: All slacks with their multipliers. With none, a step is one of Newton's method.
+    pairs: list[Pair]
+    #: Whether x enters the dual residual, so that primal and dual steps must be equally long.
+    has_curvature: bool
+
+    @abstractmethod
+    def factor(self) -> None:
+        """Linearise at the iterate, and factor. Raise `SubproblemError` if that fails."""
+
+    @abstractmethod
+    def solve(self, target: float) -> None:
+        """Set all steps, towards s * z = `target` + each pair's `correction`."""
+
+    def predict(self) -> None:
+        """The same for the target 0. Only the corrector has to be accurate."""
+        self.solve(0.0)
+
+    def least_complementarity(self) -> float:
+        """Return a floor for s'z, below which the iterates would jam on a curved boundary."""
+        return 0.0
+
+    def line_search(self, lengths: Lengths) -> Lengths | None:
+        """Return the lengths to take, given the longest that the pairs allow; None if none does."""
+        return lengths
+
+    @abstractmethod
+    def advance(self, lengths: Lengths) -> None:
+        """Move whatever state it has beside the pairs."""
+
+
+def mehrotra_step(system: NewtonSystem) -> Lengths | None:
+    """Take one step, and return its lengths; or None if no step was possible."""
+    pairs = system.pairs
+    system.factor()
+
+    # Predictor: the affine-scaling direction, which aims at s * z = 0.
+    for pair in pairs:
+        pair.correction = 0.0
+    system.predict()
+    affine = _shortest(system, (pair.to_boundary() for pair in pairs), fraction=1.0)
+
+    # Centring: sigma = (mu_affine / mu)^3.
+    target = 0.0
+    if (current := complementarity(pairs)) > 0:
+        sigma = (complementarity(pairs, affine) / current) ** 3
+        total = min(max(sigma * current, system.least_complementarity()), current)
+        target = total / sum(len(pair.slack) for pair in pairs)
+
+    # Corrector. A predictor that is soon blocked says little about the terms of second order.
+    trust = math.sqrt(affine.primal * affine.dual)
+    for pair in pairs:
+        pair.correction = -trust * pair.slack_step * pair.dual_step
+    system.solve(target)
+
+    return _take_step(system)
+
+
+def residual_step(system: NewtonSystem) -> Lengths | None:
+    """Aim only at the dual residual, and leave s * z as it is.
+
+    So short a step is taken whole, which cancels that residual to rounding, as a bound needs.
+    """
+    system.factor()
+    for pair in system.pairs:
+        pair.correction = pair.slack * pair.dual
+    system.solve(0.0)
+    return _take_step(system)
+
+
+def _take_step(system: NewtonSystem) -> Lengths | None:
+    """Step lengths by the fraction to the boundary, the line search, and the update."""
+    boundaries = [(pair, pair.to_boundary()) for pair in system.pairs]
+    allowed = (pair.overrunning(boundary) for pair, boundary in boundaries)
+    longest = _shortest(system, allowed, TO_BOUNDARY)
+    for pair, boundary in boundaries:
+        pair.truncate(boundary, longest)
+    lengths = system.line_search(longest)
+    if lengths is not None:
+        for pair in system.pairs:
+            pair.slack, pair.dual = pair.stepped(lengths)
+        system.advance(lengths)
+    return lengths
+
+
+def _shortest(system: NewtonSystem, limits: Iterable[Lengths], fraction: float) -> Lengths:
+    primal = dual = 1.0
+    for limit in limits:
+        primal, dual = min(primal, fraction * limit.primal), min(dual, fraction * limit.dual)
+    if system.has_curvature:
+        primal = dual = min(primal, dual)
+    return Lengths(primal, dual)

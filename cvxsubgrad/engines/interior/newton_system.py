@@ -1,0 +1,234 @@
+"""The Newton equations of a model on the tape.
+
+Each element eliminates its own slacks and multipliers, and adds terms J'WJ to one Hessian in x: the
+second derivatives of a smooth function, or the barrier weights z / s of a kink or a limit. What is
+left is a KKT system in x and the multipliers of the equalities, which `kkt` solves.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cvxsubgrad.engines.interior.adjoints import Adjoints
+from cvxsubgrad.engines.interior.elements.base import Element
+from cvxsubgrad.engines.interior.elements.rows import Equalities
+from cvxsubgrad.engines.interior.iterate import Iterate
+from cvxsubgrad.engines.interior.line_search import backtrack
+from cvxsubgrad.engines.interior.maps import Jacobian, summed
+from cvxsubgrad.engines.interior.mehrotra import NewtonSystem
+from cvxsubgrad.engines.interior.pairs import Lengths
+from cvxsubgrad.functions.base import Factor
+from cvxsubgrad.graph.affine import Affine, Node
+from cvxsubgrad.graph.nodes import Nonlinear
+from cvxsubgrad.graph.sketches import quadratic_root
+from cvxsubgrad.graph.tape import Oracle
+from cvxsubgrad.kkt.choice import cheapest_solver
+from cvxsubgrad.kkt.hessian import Hessian
+from cvxsubgrad.kkt.solver import KKTSolver
+from cvxsubgrad.linear.arrays import EPS, Array, median, scaled, stack_rows
+from cvxsubgrad.linear.maps import LinearMap, as_stored
+
+#: The primal regularisation, as a share of the cost over each natural length squared. It falls with
+#: the square of the gap, or the steps would creep along directions that the data hardly sees.
+REGULARISATION = 1e-12
+#: The dual regularisation for an iterative solver, which would stall on large barrier weights: they
+#: may grow to this many times their first median. That limit rises by the second factor each step.
+LARGEST_WEIGHT, LOOSENING = 30.0, 1.1
+#: The forcing term of an iterative solver is this many times the relative gap.
+FORCING = 30.0
+#: A function's own second-order correction is made if it is this share of the decrement.
+WORTH_CORRECTING = 0.2
+#: s'z stays above this many times the last step's linearisation error. Affine constraints have no
+#: curved boundary to jam on, and so much caution would idle every other step.
+CAUTION, CAUTION_IF_AFFINE = 3.0, 0.5
+#: It also stays above this share of the decrement, so that it does not outrun stationarity.
+LAG = 0.01
+
+
+class TapeSystem(NewtonSystem):
+    """`curvature_scale` is the diagonal Hessian at which each natural length would cost a lot."""
+
+    def __init__(self, iterate: Iterate, curvature_scale: Array) -> None:
+        self.iterate, self._curvature_scale = iterate, curvature_scale
+        self.pairs = iterate.pairs
+        self.has_curvature = bool(iterate.smooth or iterate.norms)
+        #: Set by the caller after each step. It tightens the regularisation and the solves.
+        self.relative_gap = 1.0
+        #: Set by the caller for a step that is only to cancel the dual residual.
+        self.keeps_primal_residual = False
+        #: The squared Newton decrement dx'H dx of the last direction.
+        self.decrement = 0.0
+        self._linearisation_error = 0.0
+        self._corrected = False
+
+        equalities = (rows for rows in iterate.constraints if isinstance(rows, Equalities))
+        self._equalities = [rows for rows in equalities if rows.maps[0].coefficients]
+        self._solver: KKTSolver | None = None
+        # Only the Jacobians of nodes that feed something other than the objective enter H.
+        inner_maps = (part for part in iterate.maps if part is not iterate.objective)
+        self._inner_nodes = {node for part in inner_maps for node in part.curved.blocks}
+        self._roots: dict[Node, LinearMap] = {}
+        self._dual_regularisations: dict[Element, float] = {}
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Sweep forwards and backwards at the iterate."""
+        self.outputs = self.iterate.evaluate()
+        self.adjoints = self.iterate.adjoints()
+
+    @property
+    def value(self) -> float:
+        """The objective, with each kink at the value of its slack."""
+        return float(self.iterate.objective.value(self.outputs)[0])
+
+    def factor(self) -> None:
+        hessian = self._hessian()
+        if self._solver is None:
+            matrices = [rows.maps[0].matrix for rows in self._equalities]
+            equalities = as_stored(stack_rows(matrices)) if matrices else None
+            self._solver = cheapest_solver(hessian, equalities)
+        self._solver.factor(hessian)
+
+    def _hessian(self) -> Hessian:
+        """Linearise the elements in order, and chain their Jacobians."""
+        share = REGULARISATION * max(self.relative_gap, EPS) ** 2
+        hessian = Hessian(share * self._curvature_scale)
+        compliances: dict[Node, Array] = {}
+        jacobians: dict[Node, Jacobian | None] = {}
+        for node, element in self.iterate.elements:
+            inputs = [part.jacobian(jacobians) for part in element.maps]
+            weights = np.zeros(0) if node is None else self.adjoints.on_nodes[node]
+            regularisation = self._dual_regularisation(element)
+            factors, squares, compliance = element.linearise(
+                weights, [part.compliance(compliances) + regularisation for part in element.maps]
+            )
+            if self.keeps_primal_residual:
+                element.keep_primal_residual()
+            is_needed = node in self._inner_nodes or any(s.factors is None for s in squares)
+            own = _chained(factors, inputs) if is_needed else None
+            for square in squares:
+                jacobian = own if square.factors is None else _chained(square.factors, inputs)
+                if jacobian is not None:
+                    hessian.add(jacobian.rows, scaled(np.square(jacobian.scale), square.weights))
+            if isinstance(node, Nonlinear) and node.function.partner:
+                root = self._root(node)
+                hessian.add(root, np.full(root.shape[0], 2 * abs(weights[0])))
+            if node is not None:
+                jacobians[node] = own
+                if compliance is not None:
+                    compliances[node] = compliance
+        return hessian
+
+    def _dual_regularisation(self, element: Element) -> float:
+        """A proximal term on the multipliers, added to s / z. It moves no solution."""
+        coefficients, known = element.maps[0].coefficients, self._dual_regularisations
+        is_iterative = self._solver is not None and self._solver.is_iterative
+        if not (is_iterative and element.pairs and coefficients):
+            return 0.0
+        if coefficients.rows.has_diagonal_gram:  # the preconditioner is exact for these
+            return 0.0
+        if element not in known:
+            known[element] = median(element.pairs[0].slack / element.pairs[0].dual) / LARGEST_WEIGHT
+        known[element] /= LOOSENING
+        return known[element]
+
+    def _root(self, node: Nonlinear) -> LinearMap:
+        """R with R'R = P, for a quadratic form."""
+        if node not in self._roots:
+            at = Oracle(Affine.of(node), self.iterate.variable).affine_part()
+            root = quadratic_root(at, node, np.ones(1), full=True)
+            assert root is not None
+            self._roots[node] = as_stored(root)
+        return self._roots[node]
+
+    def predict(self) -> None:
+        """Smooth functions may add second-order terms of their own to the corrector."""
+        smooth = self.iterate.smooth.values()
+        if self.pairs or any(element.function.has_overshoot for element in smooth):
+            self._direction(0.0, accurate=False)
+            corrected = [element.correct(WORTH_CORRECTING * self.decrement) for element in smooth]
+            self._corrected = any(corrected)
+
+    def solve(self, target: float) -> None:
+        self._direction(target, accurate=True)
+        if self._corrected:
+            self._corrected = False
+            self.decrement += sum(each.drop_correction() for each in self.iterate.smooth.values())
+            if not self.decrement > 0:  # the correction has spoilt the descent
+                self._direction(target, accurate=True)
+
+    def _direction(self, target: float, accurate: bool) -> None:
+        iterate, solver = self.iterate, self._solver
+        assert solver is not None
+
+        # The right-hand side: minus the gradient of the Lagrangian after a step with dx = 0.
+        offsets: dict[Node, Array] = {}
+        for node, element in iterate.elements:
+            offset = element.offset([part.of_nodes(offsets) for part in element.maps], target)
+            if node is not None:
+                offsets[node] = offset
+        changes = Adjoints(iterate.size)
+        for node, element in reversed(iterate.elements):
+            changes.add(element.maps, element.rhs(_weight_step(changes, node)))
+        rhs = -self.adjoints.gradient(changes)
+        residuals = np.concatenate([np.zeros(0), *(rows.values for rows in self._equalities)])
+
+        if accurate:
+            self._dx, dy = solver.solve(rhs, -residuals, FORCING * self.relative_gap)
+        else:
+            self._dx, dy = solver.estimate(rhs, -residuals)
+        self.decrement = float(self._dx @ rhs + dy @ residuals)
+
+        # Back substitution.
+        ends = np.cumsum([len(rows.values) for rows in self._equalities])
+        for rows, step in zip(self._equalities, np.split(dy, ends[:-1]), strict=False):
+            rows.step = step
+        products: dict[LinearMap, Array] = {}
+        for part in iterate.maps:
+            part.aim(self._dx, products)
+        tangents: dict[Node, Array] = {}
+        for node, element in iterate.elements:
+            tangent = element.tangent([m.rate + m.of_nodes(tangents) for m in element.maps])
+            if node is not None:
+                tangents[node] = tangent
+        changes = Adjoints(iterate.size)
+        for node, element in reversed(iterate.elements):
+            changes.add(element.maps, element.recover(_weight_step(changes, node)))
+
+    def least_complementarity(self) -> float:
+        iterate = self.iterate
+        error = CAUTION * sum(element.projection_error for element in iterate.norms)
+        caution = CAUTION if iterate.has_curved_rows else CAUTION_IF_AFFINE
+        return max(error + caution * self._linearisation_error, LAG * self.decrement)
+
+    def line_search(self, lengths: Lengths) -> Lengths | None:
+        if not (lengths.primal > 0 and np.isfinite(self._dx).all()):
+            return None
+        if not self.iterate.smooth:
+            self.outputs = self.iterate.evaluate(lengths.primal)
+            return lengths
+        found = backtrack(self.iterate, self.outputs, self.adjoints, self.decrement, lengths.primal)
+        if found is None:
+            return None
+        self.outputs, self._linearisation_error = found.outputs, abs(found.error)
+        return Lengths(found.length, found.length)
+
+    def advance(self, lengths: Lengths) -> None:
+        iterate = self.iterate
+        iterate.point = iterate.point + lengths.primal * self._dx
+        for part in iterate.maps:
+            part.linear = part.linear + lengths.primal * part.rate
+        for element in iterate.nodes.values():
+            element.advance(lengths)
+        for rows in self._equalities:
+            rows.multipliers = rows.multipliers + lengths.dual * rows.step
+        self.adjoints = iterate.adjoints()
+
+
+def _weight_step(changes: Adjoints, node: Node | None) -> Array | float:
+    return 0.0 if node is None else changes.on_nodes.get(node, 0.0)
+
+
+def _chained(factors: Sequence[Factor], inputs: Sequence[Jacobian | None]) -> Jacobian | None:
+    pairs = zip(factors, inputs, strict=False)
+    return summed([own.times(factor) for factor, own in pairs if own and factor is not None])

@@ -1,0 +1,215 @@
+"""One step on bent cuts: rank the kinks, choose a working set, and minimise."""
+
+import math
+from itertools import chain
+
+import numpy as np
+
+from cvxsubgrad.engines.bundle import OBJECTIVE, Bundle
+from cvxsubgrad.engines.level.bending.safeguards import Backtracking, Watchdog
+from cvxsubgrad.engines.level.bending.schedule import Kind, Schedule, Taken
+from cvxsubgrad.engines.level.bending.sites import Sites
+from cvxsubgrad.engines.level.bending.state import LevelState
+from cvxsubgrad.engines.level.bending.subproblem import BentModel, highest_of_bundle
+from cvxsubgrad.engines.level.projection import Projection
+from cvxsubgrad.graph.kinks import NearKinks
+from cvxsubgrad.linear.arrays import Array, median
+from cvxsubgrad.model.model import Model
+
+#: A working set has at least this many hinges for each variable.
+FEWEST_PER_VARIABLE = 5
+#: In units of the expected step: there must be room for the kinks this near, and those this near
+#: are held if they fit.
+NEEDED, WANTED = 1.5, 6.0
+#: The minimum is expected this many times as far as the one along the last step, and within this
+#: many such steps: a parabola says little about what lies beyond.
+OFF_THE_LINE, MOST_STEPS_LEFT = 1.5, 10.0
+#: A Newton step is damped by the curvature of all the data, plus this share of the metric.
+BY_METRIC = 0.05
+#: A curvature of over this many times what the last step met is cut to that, or to this share.
+OVERSTATED, LEAST_CURVATURE = 4.0, 0.15
+#: No step is longer than this many times x, or natural lengths. A model that is flat in some
+#: direction has its minimum wherever rounding puts it, and cuts made that far out are rounding too.
+LONGEST = 30.0
+#: A violated row that has no multiplier yet is priced at this share of what the merit charges.
+FIRST_PRICE = 0.25
+
+
+class Bending:
+    """Offers the level method an exact step, a damped one, or neither."""
+
+    def __init__(self, model: Model, bundle: Bundle, deadline: float) -> None:
+        self._bundle, self._size, self._deadline = bundle, model.size, deadline
+        self._sites, self._schedule = Sites(model), Schedule()
+        self._backtracking, self._watchdog = Backtracking(), Watchdog()
+        #: The last step of the level method, if it was one of these.
+        self._last: Taken | None = None
+        #: For the report: the largest working set so far, and whether any step had a Hessian.
+        self._most_held: int | None = None
+        self._held_hessian = False
+
+    @property
+    def held(self) -> str:
+        """Says what the subproblems that were solved have held of f0 and the f_i, if anything."""
+        if self._most_held is None:
+            return ""
+        parts = {
+            f"up to {self._most_held:,} of {self._sites.kink_count:,} kinks": self._most_held,
+            "the curvature of smooth atoms": self._held_hessian,
+            "the quadratic terms of f0": not self._sites.hessian.vanishes,
+        }
+        return " and ".join(words for words, is_held in parts.items() if is_held)
+
+    @property
+    def has_true_prices(self) -> bool:
+        """Whether the last step held both kinks and Hessians, so that its multipliers are close."""
+        return self._last is not None and self._last.kind is Kind.EXACT and self._last.with_hessian
+
+    def attempt(self, now: LevelState) -> Projection:
+        """Return the next point with its certificate, or no point to leave the step to others."""
+        last, schedule = self._last, self._schedule
+
+        # Review the last step.
+        if (shorter := self._backtracking.shorter(now, last)) is not None:
+            return Projection(shorter)
+        on_curved_rows = last is not None and last.with_hessian and bool(self._sites.smooth_rows)
+        now = self._watchdog.base(now, on_curved_rows)
+        gained = now.last_step.start is not now.best
+        due, self._last = schedule.review(last, gained, now.gap), None
+
+        # Rank the kinks by their distance, in units of the last step.
+        other = now.last_step.start if gained else now.last_step.end
+        has_moved = other.regular and (other.point.x != now.best.point.x).any()
+        if not (self._sites.applies and due and has_moved and now.coordinates.basis.size):
+            return Projection(None)
+        near = self._sites.near(now.best, other)
+        distances = np.concatenate([[], *chain(*(kinks.distances for kinks in near.values()))])
+        prices = {row: _price(now, row, by_level=last is None) for row in near}
+
+        # Choose the working set. A damped step may have stopped far short of the minimum.
+        reach = now.last_step.remaining
+        if last is not None and last.kind is Kind.DAMPED:
+            reach = max(reach, _way_left(near, prices))
+        horizon = self._horizon(distances, reach)
+
+        # Minimise.
+        hessian = _smooth_hessian(now, near, prices)
+        if horizon and Kind.EXACT in due:
+            found = self._minimise(Kind.EXACT, now, near, horizon, hessian)
+            if found.point is not None:
+                return found
+        too_many_kinks = schedule.fell_short or not horizon
+        if Kind.DAMPED in due and too_many_kinks and max(horizon, reach) < math.inf:
+            within = max(reach, NEEDED * horizon)
+            curvature = self._mean_curvature(now, near, prices, distances, within)
+            return self._minimise(Kind.DAMPED, now, near, 0.0, hessian, curvature)
+        return Projection(None)
+
+    def _horizon(self, distances: Array, reach: float) -> float:
+        """The distance of the first kink that is left out, or 0 if that would be too near."""
+        capacity = self._sites.capacity
+        if len(distances) <= capacity:
+            return math.inf
+        if np.count_nonzero(distances < NEEDED * reach) > capacity:
+            return 0.0
+        wanted = int(np.count_nonzero(distances < WANTED * reach))
+        count = min(max(wanted, FEWEST_PER_VARIABLE * self._size), capacity)
+        count = capacity if self._schedule.needs_more_kinks else count
+        return float(np.partition(distances, count)[count])
+
+    def _mean_curvature(
+        self,
+        now: LevelState,
+        near: dict[int, NearKinks],
+        prices: dict[int, float],
+        distances: Array,
+        reach: float,
+    ) -> Array:
+        """The Lagrangian's mean curvature within `reach` steps, plus the damping."""
+        capacity, damping = self._sites.capacity, self._schedule.damping
+        factors, fewer = [np.zeros((0, self._size))], FEWEST_PER_VARIABLE * self._size
+        everywhere = 2 * median(distances[:: len(distances) // capacity])
+        for row, kinks in near.items():
+            factors += kinks.curvature(reach, capacity, prices[row])
+            factors += kinks.curvature(everywhere, fewer, prices[row] * damping)
+        gram = now.coordinates.gram(factors)
+        gram = gram + BY_METRIC * damping * np.eye(len(gram))
+        # Rivals to one peak are counted as if each bent f0 alone, which the last step shows up.
+        step = now.last_step.end.point.x - now.last_step.start.point.x
+        expected = sum(float(np.sum((rows @ step) ** 2)) for rows in factors) / 2
+        if len(near) == 1 and expected > 0:
+            gram *= np.clip(OVERSTATED * near[OBJECTIVE].excess / expected, LEAST_CURVATURE, 1)
+        return np.asarray(gram)
+
+    def _minimise(
+        self,
+        kind: Kind,
+        now: LevelState,
+        near: dict[int, NearKinks],
+        horizon: float,
+        hessian: Array | None,
+        curvature: Array | float = 0.0,
+    ) -> Projection:
+        """Solve the subproblem with the kinks within `horizon`, and record the attempt."""
+        squares, with_hessian = self._sites.hessian, hessian is not None
+        errors = np.append(now.best.point.functional.errors, now.best.point.f0.errors)
+        cuts = {row: kinks.cut(horizon, errors[row]) for row, kinks in near.items()}
+        curved = [row for row, kinks in near.items() if row != OBJECTIVE and np.any(kinks.hessian)]
+        kept = (OBJECTIVE, *curved)
+        cuts = {row: cut for row, cut in cuts.items() if row in kept or len(cut.margins)}
+        count = sum(len(cut.margins) for cut in cuts.values())
+        if self._sites.by_bundle:
+            cuts[OBJECTIVE] = highest_of_bundle(cuts[OBJECTIVE], self._bundle, squares)
+        origins = {row: kinks.origin for row, kinks in near.items()}
+        model = BentModel(now.coordinates, self._bundle, cuts, squares, origins, curved)
+
+        size = max(1.0, float(np.abs(now.best.point.x / now.lengths).max()))
+        # A Hessian turns the root of the gap into a dual residual, which the bound would pay for.
+        gap = 0.0 if with_hessian else now.finest
+        # A damped step on one tangent proves next to nothing, and has no constraint to price.
+        is_one_tangent = not (count or with_hessian or len(errors) > 1) and squares.vanishes
+        found = model.minimise(
+            curvature if hessian is None else curvature + hessian,
+            gap,
+            LONGEST * size * now.lengths,
+            self._deadline,
+            proving=kind is Kind.EXACT or not is_one_tangent,
+        )
+        self._schedule.record(kind, found.point is not None)
+        if found.point is not None:
+            self._last = Taken(kind, now.gap, with_hessian)
+            self._most_held = max(self._most_held or 0, count)
+            self._held_hessian |= with_hessian
+        return found
+
+
+def _smooth_hessian(
+    now: LevelState, near: dict[int, NearKinks], prices: dict[int, float]
+) -> Array | None:
+    """The Hessian of the Lagrangian's smooth functions, in the subproblem's coordinates."""
+    hessian = sum(prices[row] * kinks.hessian for row, kinks in near.items())
+    if not (np.any(hessian) and np.isfinite(hessian).all()):
+        return None
+    return np.asarray(now.coordinates.basis.T @ hessian @ now.coordinates.basis)
+
+
+def _way_left(near: dict[int, NearKinks], prices: dict[int, float]) -> float:
+    """How many last steps away the minimum seems, by the Lagrangian's parabola along it."""
+    rise = sum(prices[row] * kinks.rise for row, kinks in near.items())
+    excess = sum(prices[row] * kinks.excess for row, kinks in near.items())
+    return min(OFF_THE_LINE * abs(rise) / (2 * excess), MOST_STEPS_LEFT) if excess > 0 else 0.0
+
+
+def _price(now: LevelState, row: int, by_level: bool) -> float:
+    """A row's multiplier. A projection's can be far off, so it is held to what the merit allows."""
+    if row == OBJECTIVE:
+        return 1.0
+    price = float(now.multipliers.weights[now.multipliers.rows == row].sum())
+    if not by_level:
+        return price
+    steepness = float(np.linalg.norm(now.best.constraints.sweep(row)[0] * now.lengths))
+    if not steepness > 0:
+        return price
+    ends, most = (now.last_step.start, now.last_step.end), now.penalty / steepness
+    violated = any(end.constraints.values[row] > 0 for end in ends)
+    return min(price or violated * FIRST_PRICE * most, most)

@@ -1,0 +1,62 @@
+"""The normal equations: H is formed as a dense matrix, and factored by Cholesky's method."""
+
+import numpy as np
+
+from cvxsubgrad.kkt.hessian import Hessian
+from cvxsubgrad.kkt.solver import (
+    MOST_REFINEMENTS,
+    REFINED,
+    SMALL_PIVOT,
+    Cost,
+    RangeSpaceSolver,
+    Solution,
+)
+from cvxsubgrad.linear.arrays import Array
+from cvxsubgrad.linear.cholesky import Cholesky
+from cvxsubgrad.linear.gram import BLAS_SPEEDUP
+from cvxsubgrad.linear.maps import LinearMap
+
+#: From this many variables on, forming H outweighs the products that refinement takes. So it is
+#: formed in single precision, twice as fast, for as long as refinement converges.
+SINGLE_PRECISION_FROM = 300
+
+
+class DenseSolver(RangeSpaceSolver):
+    """For few variables, however many rows."""
+
+    def __init__(self, equalities: LinearMap | None) -> None:
+        super().__init__(equalities)
+        self._allows_single = True
+        self._used_single = False
+
+    def cost(self, hessian: Hessian) -> Cost:
+        size = hessian.size
+        forming = sum(rows.gram_work + size**2 for rows in hessian.terms)
+        schur = self._schur_cost(2 * size**2 / BLAS_SPEEDUP)
+        work = forming + size**3 / 3 / BLAS_SPEEDUP + schur.work
+        return Cost(work, max(size**2, schur.entries))
+
+    def _factor_hessian(self) -> bool:
+        size = self._hessian.size
+        matrix = np.diag(self._hessian.diagonal)
+        self._used_single = False
+        for rows, weights in self._hessian.terms.items():
+            in_single = self._allows_single and len(weights) > size >= SINGLE_PRECISION_FROM
+            matrix += rows.gram(weights, np.float32 if in_single else float)
+            self._used_single |= in_single
+        self._cholesky = Cholesky(matrix)
+        return not self._used_single and self._cholesky.least_pivot > SMALL_PIVOT
+
+    def _inverse(self, rhs: Array) -> Array:
+        return self._cholesky.solve(rhs)
+
+    def solve(self, rhs: Array, equality_rhs: Array, tolerance: float = REFINED) -> Solution:
+        if self._used_single:
+            found, converged = self._conjugate_gradients(
+                rhs, equality_rhs, REFINED, MOST_REFINEMENTS
+            )
+            if converged:
+                return found
+            self._allows_single = False
+            self.factor(self._hessian)
+        return super().solve(rhs, equality_rhs, tolerance)

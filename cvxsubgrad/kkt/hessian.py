@@ -1,0 +1,44 @@
+"""The matrix H of the KKT system, as the terms that it is a sum of."""
+
+import numpy as np
+
+from cvxsubgrad.linear.arrays import Array
+from cvxsubgrad.linear.maps import LinearMap
+
+
+class Hessian:
+    """H = diag(`diagonal`) + the sum of J'WJ over `terms`.
+
+    H is positive semidefinite, but a weight may be negative: the Hessian of a norm is a diagonal
+    matrix minus one of rank one.
+    """
+
+    def __init__(self, ridge: Array) -> None:
+        self.size = len(ridge)
+        self.diagonal = ridge.copy()
+        #: The weights of the rows of each map.
+        self.terms: dict[LinearMap, Array] = {}
+
+    def add(self, rows: LinearMap, weights: Array) -> None:
+        """Add J'WJ."""
+        if rows.has_diagonal_gram:
+            self.diagonal += rows.gram_diagonal(weights)
+        else:
+            self.terms[rows] = self.terms.get(rows, 0.0) + weights
+
+    @property
+    def row_count(self) -> int:
+        """The number of rows in all terms."""
+        return sum(rows.shape[0] for rows in self.terms)
+
+    def matvec(self, vector: Array) -> Array:
+        """Return H @ vector from the terms, which loses no digits to their differing weights."""
+        total = self.diagonal * vector
+        for rows, weights in self.terms.items():
+            total += rows.rmatvec(weights * rows.matvec(vector))
+        return np.asarray(total)
+
+    def whole_diagonal(self) -> Array:
+        """Return the diagonal of H."""
+        of_terms = sum(rows.gram_diagonal(weights) for rows, weights in self.terms.items())
+        return np.asarray(self.diagonal + np.maximum(of_terms, 0))

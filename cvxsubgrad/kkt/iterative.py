@@ -1,0 +1,42 @@
+"""Conjugate gradients with Jacobi's preconditioner, where no factor of H fits in memory."""
+
+from cvxsubgrad.kkt.hessian import Hessian
+from cvxsubgrad.kkt.solver import REFINED, Cost, RangeSpaceSolver, Solution
+from cvxsubgrad.linear.arrays import Array
+from cvxsubgrad.linear.maps import LinearMap
+
+#: A solve cuts the residual to at most this share: the forcing term of an inexact Newton method.
+LOOSEST = 3e-2
+#: It takes at most this many steps. The Newton step that it then has is still one of descent.
+MOST_STEPS = 400
+
+
+class IterativeSolver(RangeSpaceSolver):
+    """Needs only products with H. A solve starts from the last one with the same H."""
+
+    is_iterative = True
+
+    def cost(self, hessian: Hessian) -> Cost:
+        nonzeros = sum(float(rows.nonzeros_by_row.sum()) for rows in hessian.terms)
+        schur = self._schur_cost(0.0)
+        return Cost(MOST_STEPS * (2 * nonzeros + hessian.size) + schur.work, schur.entries)
+
+    def _factor_hessian(self) -> bool:
+        self._inverse_diagonal = 1 / self._hessian.whole_diagonal()
+        self._last: Array | None = None
+        return False
+
+    def _inverse(self, rhs: Array) -> Array:
+        return self._inverse_diagonal * rhs
+
+    def _schur_complement(self, equalities: LinearMap) -> Array:
+        return equalities.transposed.gram(self._inverse_diagonal)
+
+    def estimate(self, rhs: Array, equality_rhs: Array) -> Solution:
+        return self.solve(rhs, equality_rhs, LOOSEST)
+
+    def solve(self, rhs: Array, equality_rhs: Array, tolerance: float = REFINED) -> Solution:
+        tolerance = min(max(tolerance, REFINED), LOOSEST)
+        found, _ = self._conjugate_gradients(rhs, equality_rhs, tolerance, MOST_STEPS, self._last)
+        self._last = found.dx
+        return found

@@ -1,0 +1,87 @@
+"""H as a diagonal matrix plus terms of low rank, inverted on the side of the rows."""
+
+import math
+
+import numpy as np
+
+from cvxsubgrad.kkt.hessian import Hessian
+from cvxsubgrad.kkt.solver import Cost, RangeSpaceSolver
+from cvxsubgrad.linear.arrays import Array, dense, stack_rows
+from cvxsubgrad.linear.cholesky import Cholesky
+from cvxsubgrad.linear.gram import BLAS_SPEEDUP
+from cvxsubgrad.linear.maps import LinearMap, as_stored
+
+#: Woodbury's formula is less stable than a factor of H itself, so it is offered only where the
+#: variables outnumber the rows by this factor.
+WIDE = 2
+
+
+class LowRankSolver(RangeSpaceSolver):
+    """For wide data, factor models and long norms, and for a diagonal H.
+
+    Woodbury's formula gives M = (D + P'WP)^-1 for the rows P of positive weight, from a factor of
+    W^-1 + P D^-1 P'. The rows N of negative weight -V then follow from one of V^-1 - N M N'.
+    """
+
+    def __init__(self, equalities: LinearMap | None) -> None:
+        super().__init__(equalities)
+        self._stacked_maps: list[LinearMap] = []
+        self._positive: LinearMap | None = None
+        self._negative: Array | None = None
+
+    def cost(self, hessian: Hessian) -> Cost:
+        count, size = hessian.row_count, hessian.size
+        if WIDE * count >= size:
+            return Cost(math.inf, math.inf)
+        if not count and self._equalities is not None:
+            equalities = self._equalities.shape[0]
+            work = self._equalities.transposed.gram_work + equalities**3 / 3 / BLAS_SPEEDUP
+            return Cost(work, equalities**2)
+        schur = self._schur_cost(2 * count * size / BLAS_SPEEDUP + size)
+        nonzeros = sum(float(rows.nonzeros_by_row.sum()) for rows in hessian.terms)
+        forming = min(count**2 * size / 2 / BLAS_SPEEDUP, count * nonzeros)
+        work = forming + count**3 / 3 / BLAS_SPEEDUP + schur.work
+        return Cost(work, max(count**2, schur.entries))
+
+    def _factor_hessian(self) -> bool:
+        terms = self._hessian.terms
+        self._inverse_diagonal = 1 / self._hessian.diagonal
+        self._factor_positive({rows: w for rows, w in terms.items() if w.max() > 0})
+        self._factor_negative({rows: w for rows, w in terms.items() if w.min() < 0})
+        return not terms
+
+    def _factor_positive(self, terms: dict[LinearMap, Array]) -> None:
+        if list(terms) != self._stacked_maps:
+            self._stacked_maps = list(terms)
+            matrices = [rows.matrix for rows in terms]
+            self._positive = as_stored(stack_rows(matrices)) if terms else None
+        if self._positive is not None:
+            weights = np.maximum(np.concatenate(list(terms.values())), np.finfo(float).tiny)
+            capacitance = self._positive.transposed.gram(self._inverse_diagonal)
+            self._positive_factor = Cholesky(capacitance + np.diag(1 / weights))
+
+    def _factor_negative(self, terms: dict[LinearMap, Array]) -> None:
+        self._negative = None
+        if terms:
+            rows = np.vstack([dense(rows.matrix)[w < 0] for rows, w in terms.items()])
+            weights = np.concatenate([-w[w < 0] for w in terms.values()])
+            images = self._inverse(rows)
+            capacitance = np.diag(1 / weights) - rows @ images.T
+            # Along its own argument a norm has no curvature, and this difference is then rounding.
+            floor = np.finfo(float).eps / weights
+            np.fill_diagonal(capacitance, np.maximum(capacitance.diagonal(), floor))
+            self._negative_factor, self._negative = Cholesky(capacitance), images
+
+    def _inverse(self, rhs: Array) -> Array:
+        solution = self._inverse_diagonal * rhs
+        if self._positive is not None:
+            on_rows = self._positive_factor.solve(self._positive.matvec(solution.T).T)
+            solution = self._inverse_diagonal * (rhs - self._positive.rmatvec(on_rows.T).T)
+        if self._negative is not None:
+            solution += self._negative_factor.solve(rhs @ self._negative.T) @ self._negative
+        return np.asarray(solution)
+
+    def _schur_complement(self, equalities: LinearMap) -> Array:
+        if self._hessian.terms:
+            return super()._schur_complement(equalities)
+        return equalities.transposed.gram(self._inverse_diagonal)

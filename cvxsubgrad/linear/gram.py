@@ -1,0 +1,110 @@
+"""Two ways to form a weighted Gram matrix J'WJ: by BLAS, and from a table of products."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxsubgrad.linear.arrays import CHUNK_ENTRIES, Array, Matrix, dense
+from cvxsubgrad.linear.sparse import Sparse, is_sparse, row_lengths
+
+#: A matrix product in BLAS is this many times as fast, for each operation, as sparse code.
+BLAS_SPEEDUP = 60
+#: BLAS gets this many rows at a time, or more if they have fewer entries than the second figure.
+CHUNK_ROWS, SHORT_CHUNK = 2_000, 250_000
+#: A table of products has at most this many, of 12 bytes each.
+MOST_PRODUCTS = 12_000_000
+#: BLAS must first be given sparse rows as dense ones, which makes it this many times as slow.
+DENSIFYING = 8
+
+
+def gram_by_blas(matrix: Matrix, weights: Array, precision: type = float) -> Array:
+    """Return J'WJ, by symmetric rank-k updates with a few rows of |W|^(1/2) J at a time."""
+    count, size = matrix.shape
+    roots = np.sqrt(np.abs(weights))
+    largest = float(roots.max(initial=0)) or 1.0  # single precision has a narrow range
+    roots /= largest
+    total = np.zeros((size, size))
+    step = max(CHUNK_ROWS, SHORT_CHUNK // max(size, 1))
+    for start in range(0, count, step):
+        chunk = slice(start, start + step)
+        rows = dense(matrix[chunk]) if is_sparse(matrix) else matrix[chunk]
+        rows = np.multiply(rows, roots[chunk, None], dtype=precision)
+        is_negative = weights[chunk] < 0
+        if is_negative.any():
+            negative, rows = rows[is_negative], rows[~is_negative]
+            total -= negative.T @ negative
+        total += rows.T @ rows
+    total *= largest**2
+    return total
+
+
+class RowProducts:
+    """The products J_ij J_ik within each row i of a CSR matrix.
+
+    J'WJ is linear in the weights, so with this table it takes one sparse matrix-vector product.
+    """
+
+    def __init__(self, matrix: Sparse) -> None:
+        self._size = size = matrix.shape[1]
+        lengths = row_lengths(matrix)
+        # Rows of one length are taken together.
+        self._order = order = np.argsort(lengths, kind="stable")
+        lengths = lengths[order].astype(np.int64)
+        self._starts = starts = np.append(0, np.cumsum(lengths * (lengths + 1) // 2))
+        self._products = np.empty(starts[-1])
+        index_type = np.int32 if size**2 <= np.iinfo(np.int32).max else np.int64
+        #: Where each product belongs in the flattened lower triangle: max(j, k) * n + min(j, k).
+        self.keys: Array = np.empty(starts[-1], dtype=index_type)
+        columns = matrix.indices.astype(index_type)
+        runs = np.unique(lengths, return_index=True, return_counts=True)
+        for length, first, count in zip(*runs, strict=True):
+            left, right = np.triu_indices(length)
+            step = CHUNK_ENTRIES // 4 // max(len(left), 1) + 1
+            for start in range(first, first + count, step):
+                rows = order[start : min(start + step, first + count)]
+                entries = np.arange(length)[:, None] + matrix.indptr[rows]
+                entries = np.take_along_axis(entries, columns[entries].argsort(axis=0), axis=0)
+                values, places = matrix.data[entries], columns[entries]
+                span, shape = slice(starts[start], starts[start + len(rows)]), (len(rows), -1)
+                self._products[span].reshape(shape)[:] = (values[left] * values[right]).T
+                self.keys[span].reshape(shape)[:] = ((places * size)[right] + places[left]).T
+
+    @staticmethod
+    def count(matrix: Sparse) -> float:
+        """Return how many products the table of a matrix would hold."""
+        lengths = row_lengths(matrix).astype(float)
+        return float(lengths @ (lengths + 1)) / 2
+
+    @staticmethod
+    def pays(matrix: Sparse) -> bool:
+        """Return whether the table fits in memory, and is faster than BLAS."""
+        by_blas = DENSIFYING * matrix.shape[0] * matrix.shape[1] ** 2 / 2 / BLAS_SPEEDUP
+        return RowProducts.count(matrix) <= min(MOST_PRODUCTS, by_blas)
+
+    def scattered(self, places: Array, count: int) -> "Scatter":
+        """Return the map from the weights to `count` entries; product p goes to `places[p]`."""
+        starts = self._starts.astype(places.dtype)
+        table = sp.csc_array((self._products, places, starts), (count, len(self._order)))
+        return Scatter(table, self._order)
+
+    @cached_property
+    def _to_triangle(self) -> "Scatter":
+        return self.scattered(self.keys, self._size**2)
+
+    def gram(self, weights: Array) -> Array:
+        """Return J'WJ as a dense matrix."""
+        lower = self._to_triangle(weights).reshape(self._size, self._size)
+        whole = lower + lower.T
+        np.fill_diagonal(whole, lower.diagonal())
+        return np.asarray(whole)
+
+
+class Scatter:
+    """Takes the weights of the rows to entries of J'WJ."""
+
+    def __init__(self, table: Sparse, order: Array) -> None:
+        self._table, self._order = table, order
+
+    def __call__(self, weights: Array) -> Array:
+        return self._table @ weights[self._order]

@@ -1,0 +1,72 @@
+"""Each KKT solver against the matrix written out."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from cvxsubgrad.kkt.choice import STRUCTURES, cheapest_solver
+from cvxsubgrad.kkt.dense import DenseSolver
+from cvxsubgrad.kkt.hessian import Hessian
+from cvxsubgrad.kkt.iterative import IterativeSolver
+from cvxsubgrad.kkt.low_rank import LowRankSolver
+from cvxsubgrad.linear.arrays import dense
+from cvxsubgrad.linear.maps import as_stored
+
+
+def hessian_of(ridge, *terms):
+    hessian = Hessian(ridge)
+    for rows, weights in terms:
+        hessian.add(as_stored(rows), weights)
+    return hessian
+
+
+def assert_solves(kind, ridge, terms, equalities=0, tolerance=1e-6):
+    rng, size = np.random.default_rng(1), len(ridge)
+    held = rng.normal(size=(equalities, size))
+    solver = kind(as_stored(held) if equalities else None)
+    matrix = np.diag(ridge) + sum(dense(rows).T * weights @ dense(rows) for rows, weights in terms)
+    whole = np.block([[matrix, held.T], [held, np.zeros((equalities, equalities))]])
+    hessian = hessian_of(ridge, *terms)
+    for _ in range(2):  # the second factor of a sparse matrix comes from a table
+        solver.factor(hessian)
+        rhs = rng.normal(size=size + equalities)
+        expected = np.linalg.solve(whole, rhs)
+        found = np.concatenate(solver.solve(rhs[:size], rhs[size:]))
+        np.testing.assert_allclose(found, expected, atol=tolerance * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("kind", [*STRUCTURES, IterativeSolver])
+@pytest.mark.parametrize("density", [0.02, 0.15, 1.0])
+@pytest.mark.parametrize("shape", [(900, 320), (40, 320), (200, 20)], ids=str)
+@pytest.mark.parametrize("equalities", [0, 3])
+def test_every_structure_solves_every_system(kind, shape, density, equalities):
+    rng = np.random.default_rng(2)
+    rows = sp.random_array(shape, density=density, format="csr", rng=rng)
+    terms = [(rows.toarray() if density == 1 else rows, 10 ** rng.uniform(-2, 2, shape[0]))]
+    # Conjugate gradients alone control the residual, which the condition magnifies.
+    tolerance = 1e-4 if kind is IterativeSolver else 1e-6
+    assert_solves(kind, np.full(shape[1], 0.1), terms, equalities, tolerance)
+
+
+@pytest.mark.parametrize("spread", [0.3, 4.0], ids=["even", "uneven"])
+def test_rows_of_very_different_weight_keep_their_digits(spread):
+    rng, size = np.random.default_rng(3), 300
+    rows = rng.normal(size=(3_000, size)) * 10 ** rng.uniform(-spread, spread, (3_000, 1))
+    assert_solves(DenseSolver, np.zeros(size), [(rows, 10 ** rng.uniform(-3, 3, 3_000))], 0, 1e-5)
+
+
+@pytest.mark.parametrize("kind", STRUCTURES)
+def test_the_hessian_of_a_norm_has_a_negative_weight(kind):
+    rng = np.random.default_rng(4)
+    factors, x = rng.normal(size=(5, 80)), rng.normal(size=(1, 80))
+    terms = [(factors, np.ones(5)), (x, -1 / np.sum(x**2, axis=1))]
+    assert_solves(kind, np.ones(80), terms, equalities=1)
+
+
+@pytest.mark.parametrize(
+    ("shape", "kind"),
+    [((5_000, 40), DenseSolver), ((30, 5_000), LowRankSolver), ((3_100, 3_100), IterativeSolver)],
+)
+def test_the_choice_follows_the_shape_of_dense_data(shape, kind):
+    hessian = hessian_of(np.ones(shape[1]), (np.broadcast_to(1.0, shape), np.ones(shape[0])))
+    assert type(cheapest_solver(hessian, None)) is kind
