@@ -12,8 +12,8 @@ PORTFOLIOS := notebooks/portfolios.ipynb
 # Compiling every module ahead of time would take longer than the rest of the install.
 INSTALL := -m pip install --quiet --no-compile --editable
 
-.PHONY: help demo test test-oldest lint benchmark scaling notebooks check-notebooks store-notebooks
-.PHONY: check-install clean benchmark-defaults benchmark-large benchmark-restarts benchmark-portfolio
+.PHONY: help demo test test-oldest lint benchmark notebooks check-notebooks store-notebooks
+.PHONY: check-install clean benchmark-libraries
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/\1:\2/p' Makefile | awk -F: '{printf "%-20s %s\n", $$1, $$2}'
@@ -33,23 +33,11 @@ lint: $(VENV)/.dev ## Check style, formatting, types and the direction of import
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-benchmark: $(VENV)/.dev ## Time every family against the conic solvers (try ARGS=--help)
-	$(BIN)/python -m benchmarks.speed $(ARGS)
+benchmark: $(VENV)/.benchmark ## Measure a set of models: ARGS=speed, ARGS=large, or ARGS=--help
+	$(BIN)/python -m benchmarks $(or $(ARGS),speed)
 
-benchmark-defaults: $(VENV)/.dev ## Time models with helper variables, and small ones, against Clarabel
-	$(BIN)/python -m benchmarks.defaults $(ARGS)
-
-benchmark-large: $(VENV)/.benchmark ## Time real tables and many variables against specialists
-	$(BIN)/python -m benchmarks.large $(ARGS)
-
-benchmark-restarts: $(VENV)/.dev ## Time the paper's switching method with restarts
-	$(BIN)/python -m benchmarks.restarts $(ARGS)
-
-benchmark-portfolio: $(OLDEST_VENV)/.dev ## Time the solve call inside three portfolio libraries
-	$(OLDEST_VENV)/bin/python -m benchmarks.portfolio
-
-scaling: $(VENV)/.dev ## Measure the cost of more accuracy, more data and re-solving
-	$(BIN)/python -m benchmarks.scaling $(ARGS)
+benchmark-libraries: $(OLDEST_VENV)/.benchmark ## The same with the portfolio libraries: ARGS=survey or portfolio
+	$(OLDEST_VENV)/bin/python -m benchmarks $(or $(ARGS),survey)
 
 notebooks: $(VENV)/.notebooks ## Start Jupyter on the notebooks
 	$(BIN)/jupyter lab notebooks $(ARGS)
@@ -77,7 +65,7 @@ $(VENV)/.benchmark $(VENV)/.demo $(VENV)/.dev $(VENV)/.notebooks: $(VENV)/.%: py
 	touch $@
 
 # skfolio brings cvxpy-base, whose files replace those of cvxpy. So the portfolio libraries live here.
-$(OLDEST_VENV)/.dev: pyproject.toml | $(OLDEST_VENV)/.created
-	$(OLDEST_VENV)/bin/python $(INSTALL) ".[dev,portfolio]" \
+$(OLDEST_VENV)/.benchmark $(OLDEST_VENV)/.dev: $(OLDEST_VENV)/.%: pyproject.toml | $(OLDEST_VENV)/.created
+	$(OLDEST_VENV)/bin/python $(INSTALL) ".[$*,portfolio]" \
 		"cvxpy==$(OLDEST_CVXPY)" "cvxpy-base==$(OLDEST_CVXPY)"
 	touch $@

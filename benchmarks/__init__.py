@@ -1,1 +1,1 @@
-"""Benchmarks and the demo. Run each with `python -m benchmarks.<name>`."""
+"""Benchmarks: `python -m benchmarks SET`. The demo: `python -m benchmarks.demo`."""

@@ -11,8 +11,8 @@ import numpy as np
 from sklearn.datasets import load_diabetes
 
 import cvxsubgrad  # noqa: F401  (registers the method)
-from benchmarks.cli import markdown_table, number
-from benchmarks.restarts import RESTARTED
+from benchmarks.sets.races import RESTARTED
+from benchmarks.tables import markdown_table, number
 
 #: An objective, and its constraints by the names that the table shows.
 Model = tuple[cp.Minimize, dict[str, cp.Constraint]]

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from benchmarks import memory
+from benchmarks.models import survey
 from benchmarks.models.direct import FAMILIES, solve_options
 from benchmarks.models.large import LARGE
 from benchmarks.models.slack import SLACK
@@ -38,6 +39,8 @@ class Case:
     scale: float = 1.0
 
     def build(self) -> cp.Problem:
+        if "/" in self.family:
+            return survey.build(self.family, self.seed, self.scale)
         if self.family in LARGE:
             return LARGE[self.family](self.seed)
         return (FAMILIES | SLACK | SMALL)[self.family](self.seed, self.scale)
@@ -58,6 +61,7 @@ class Run:
     added_mb: float | None = None
     data_mb: float | None = None
     error: str | None = None
+    engine: str | None = None
 
 
 def measure(case: Case, options: dict[str, Any], cap: float = TIME_CAP) -> Run:
@@ -113,9 +117,10 @@ def _serve(sender: Connection, task: Callable[..., Any], arguments: tuple[Any, .
 def _solve_once(clock: Callable[[], None], case: Case, options: dict[str, Any]) -> Run:
     if "method" in options:
         register_method()
-    else:
-        memory.limit_to_half_the_machine()
+    memory.limit_to_half_the_machine()
     problem = case.build()
+    if "qcp" not in options and not case.build().is_dcp():  # a twin, since CVXPY keeps the answer
+        options = options | {"gp": True}
     memory.reset_peak()
     held = memory.resident()
     clock()
@@ -124,14 +129,16 @@ def _solve_once(clock: Callable[[], None], case: Case, options: dict[str, Any]) 
     clock()
     if any(variable.value is None for variable in problem.variables()):
         return Run(problem.status, seconds)
+    value = float(problem.objective.value)  # infinite if rounding has left a domain
     return Run(
         problem.status,
         seconds,
-        value=float(problem.objective.value),
+        value=value if np.isfinite(value) else float(problem.solution.opt_val),
         violation=max(map(relative_violation, problem.constraints), default=0.0),
         peak_mb=peak,
         added_mb=max(peak - held, 0.0),
         data_mb=sum(_bytes(constant.value) for constant in problem.constants()) / memory.MEGABYTE,
+        engine=getattr(problem.solver_stats.extra_stats, "algorithm", None),
     )
 
 
@@ -139,6 +146,10 @@ def relative_violation(constraint: cp.Constraint) -> float:
     if isinstance(constraint, cp.ExpCone):  # CVXPY would solve a problem to measure it
         x, y, z = (side.value for side in constraint.args)
         return float(max(np.max(y * np.exp(x / y) - z), 0) / max(1.0, np.abs(z).max()))
+    if isinstance(constraint, cp.PowCone3D):
+        x, y, z = (np.abs(side.value) for side in constraint.args)
+        mean = x**constraint.alpha.value * y ** (1 - constraint.alpha.value)
+        return float(max(np.max(z - mean), 0) / max(1.0, z.max()))
     size = max(1.0, *(np.abs(side.value).max() for side in constraint.args))
     return float(np.max(constraint.violation()) / size)
 

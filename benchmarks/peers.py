@@ -1,6 +1,6 @@
 """Find the fastest conic solver that gets a problem right."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -53,7 +53,6 @@ def race(
     case: Case,
     optimum: float,
     cap: float,
-    announce: Callable[[str], object] = str,
     solvers: Iterable[str] = TOLERANCE_OPTIONS,
 ) -> list[Attempt]:
     """Run every peer, stopping each once it is slower than the fastest correct one so far."""
@@ -61,7 +60,6 @@ def race(
     matching = TOLERANCE * min(1.0, abs(optimum))
     attempts = []
     for solver in sorted(solvers, key=lambda s: s != LIKELY_FASTEST.get(case.family)):
-        announce(solver)
         for tolerance in (matching, matching * SECOND_CHANCE):
             run = measure(case, _options(case, solver, tolerance), cap)
             attempts.append(Attempt(solver, tolerance, run, is_correct(run, optimum)))

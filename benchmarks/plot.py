@@ -1,46 +1,30 @@
-"""The bar chart of the speed benchmark."""
+"""The chart of a set's speed-ups."""
 
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.cli import number
-from benchmarks.measure import STOPPED
-from benchmarks.peers import Attempt
-
-BAR_HEIGHT = 0.38
+from benchmarks.tables import Row, number
 
 
-def plot_times(rows: list[tuple[str, float, Attempt]], path: Path) -> None:
-    """Draw our seconds beside the fastest peer's, for rows of (family, our seconds, peer)."""
+def plot_speedups(rows: dict[str, Row], path: Path) -> None:
+    """Draw one bar for each model, from a ratio of 1. Marked models are in another colour."""
     # Every measured process imports this module, and must not carry Matplotlib in its memory.
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(8, 1.5 + 0.5 * len(rows)), layout="constrained")
+    names = sorted((name for name in rows if rows[name].speedup), key=lambda n: rows[n].speedup)
+    ratios = np.array([rows[name].speedup for name in names])
+    colours = ["tab:red" if rows[name].marks else "tab:blue" for name in names]
+    labels = [" ".join([number(rows[name].speedup, "x"), *rows[name].marks]) for name in names]
+
+    figure = Figure(figsize=(8, 1.2 + 0.17 * len(names)), layout="constrained")
     axes = figure.subplots()
-    positions = np.arange(len(rows))
-    ours = [seconds for _, seconds, _ in rows]
-    theirs = [peer.run.seconds for _, _, peer in rows]
-
-    bars = axes.barh(positions - BAR_HEIGHT / 2, ours, BAR_HEIGHT, label="cvxsubgrad")
-    axes.bar_label(bars, list(map(_verdict, ours, theirs)), padding=3, fontsize=8)
-    bars = axes.barh(
-        positions + BAR_HEIGHT / 2, theirs, BAR_HEIGHT, color="0.7", label="fastest correct peer"
-    )
-    names = ["none finished" if peer.run.status == STOPPED else peer.solver for *_, peer in rows]
-    axes.bar_label(bars, names, padding=3, fontsize=8)
-
-    axes.set_yticks(positions, [family for family, *_ in rows])
-    axes.invert_yaxis()
-    axes.set(xscale="log", xlabel="Seconds to solve to 1e-4, compilation included (log scale)")
-    axes.margins(x=0.2)
-    axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside upper center", ncols=2, frameon=False)
-    path.parent.mkdir(parents=True, exist_ok=True)
+    axes.barh(names, ratios - 1, left=1, color=colours)
+    for place, (ratio, label) in enumerate(zip(ratios, labels, strict=True)):
+        axes.text(1.08 * max(ratio, 1), place, label, va="center", fontsize=7)
+    axes.axvline(1, color="black", linewidth=0.8)
+    axes.set(xscale="log", xlabel="The peer's time over that of cvxsubgrad (log scale)")
+    axes.set(xlim=(min(ratios.min(), 1) / 1.5, 3 * max(ratios.max(), 1)), ylim=(-1, len(names)))
+    axes.tick_params(axis="y", labelsize=7, length=0)
+    axes.spines[["top", "right", "left"]].set_visible(False)
     figure.savefig(path, dpi=130)
-
-
-def _verdict(ours: float, theirs: float) -> str:
-    if ours <= theirs:
-        return number(theirs / ours, "x faster")
-    return number(ours / theirs, "x slower")

@@ -22,7 +22,7 @@ from tests.support.kkt import duals_are_optimal, violated_constraints
 from tests.support.reference import solve_with_clarabel
 
 WIDE = np.longdouble
-# For each solver. HiGHS never returns on some of these.
+# For each solver, in a long run. HiGHS never returns on some of these, so it is asked only then.
 SECONDS = 20
 # What the reference, and the folding of constants at 1e9, may be off by.
 BOUND_TOLERANCE = 2e-6
@@ -243,14 +243,14 @@ class Draw:
         )
 
 
-def outcome(seed, peer_seconds=SECONDS, loss=None):
+def outcome(seed, seconds=np.inf, loss=None):
     """Solve one draw. Return "solved", "honest", "missed", what is wrong, or what is unknown."""
     with warnings.catch_warnings(action="ignore"):
         draw = Draw(seed, loss)
         optimum, problem = draw.reference(), draw.problem
         if np.isnan(optimum):
             return "no reference"
-        problem.solve(method=METHOD, time_limit=SECONDS, **draw.options)
+        problem.solve(method=METHOD, time_limit=seconds, **draw.options)
         try:
             if fault := _fault(draw, optimum):
                 return f"wrong {fault}"
@@ -258,10 +258,8 @@ def outcome(seed, peer_seconds=SECONDS, loss=None):
             return "duals unchecked"
         if problem.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
             return "solved"
-        peers = (
-            _peer_solves(Draw(seed, loss), s, optimum, peer_seconds)
-            for s in (cp.CLARABEL, cp.HIGHS)
-        )
+        solvers = [cp.CLARABEL] + [cp.HIGHS] * (seconds < np.inf)
+        peers = (_peer_solves(Draw(seed, loss), s, optimum, seconds) for s in solvers)
         return "missed" if any(peers) else "honest"
 
 
@@ -302,7 +300,9 @@ def main():
     loss = sys.argv[3] if sys.argv[3:] else None
     seeds, tally = range(first, first + count), Counter()
     with Pool(2, threadpool_limits, (1,)) as pool:
-        for seed, result in zip(seeds, pool.imap(partial(outcome, loss=loss), seeds), strict=True):
+        for seed, result in zip(
+            seeds, pool.imap(partial(outcome, seconds=SECONDS, loss=loss), seeds), strict=True
+        ):
             tally[result] += 1
             if result != "solved":
                 print(f"{result}: {Draw(seed, loss)}", flush=True)

@@ -49,13 +49,13 @@ def test_extreme_trap_ends_honestly(build, seed):
 # overflow, and a row that is steep in a coordinate near 0.
 @pytest.mark.parametrize("seed", [*range(34, 94), 283, 448, 542, 206])
 def test_awkward_coordinates(seed):
-    assert outcome(seed, peer_seconds=1) in ("solved", "honest"), str(Draw(seed))
+    assert outcome(seed) in ("solved", "honest"), str(Draw(seed))
 
 
 @pytest.mark.parametrize("seed", [*range(80_020, 80_026), 80_107])
 @pytest.mark.parametrize("loss", LOSSES_BY_NAME)
 def test_more_losses_in_awkward_coordinates(loss, seed):
-    assert outcome(seed, 1, loss) in ("solved", "honest"), str(Draw(seed, loss))
+    assert outcome(seed, loss=loss) in ("solved", "honest"), str(Draw(seed, loss))
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from benchmarks.models.slack import SLACK
-from cvxsubgrad.engines.level import bent_cuts
+from cvxsubgrad.engines.level.bending import subproblem
 from tests.support.compare import METHOD, assert_optimal, assert_same_answer
 from tests.support.reference import solve_with_clarabel
 
@@ -129,7 +129,7 @@ def test_cvxpy_subproblems_use_no_bent_cuts():
 
 @pytest.mark.parametrize("name", MODELS)
 def test_a_wrong_subproblem_solution_costs_passes_but_not_the_truth(name, monkeypatch):
-    solve, rng = bent_cuts.solve_hinges, np.random.default_rng(1)
+    solve, rng = subproblem.solve_hinges, np.random.default_rng(1)
 
     def spoiled(*arguments):
         found = solve(*arguments)
@@ -138,7 +138,7 @@ def test_a_wrong_subproblem_solution_costs_passes_but_not_the_truth(name, monkey
                 part *= rng.uniform(0.5, 1.5, len(part))
         return found
 
-    monkeypatch.setattr(bent_cuts, "solve_hinges", spoiled)
+    monkeypatch.setattr(subproblem, "solve_hinges", spoiled)
     problem, reference = (MODELS[name](cp.Variable(SIZE)) for _ in range(2))
     problem.solve(method=METHOD)
     assert_same_answer(problem, reference)

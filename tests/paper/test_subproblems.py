@@ -3,12 +3,13 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
+from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
 
 from cvxsubgrad.backends.conic import Backend
 from cvxsubgrad.choice import choose_search
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.options import checked_options
-from cvxsubgrad.paper.subproblems.cached_problems import CachedProblems
 from cvxsubgrad.paper.subproblems.engine import EmptySet
 from tests.paper.problems import CENTER, SETTINGS, N
 
@@ -134,13 +135,16 @@ def test_diameter(name, diameter):
 
 @pytest.mark.parametrize("failures", [1, 2, 3])
 def test_failed_solve_is_retried_rescaled_and_then_on_the_other_solver(monkeypatch, failures):
-    solvers, attempt = [], CachedProblems._attempt
+    solvers = []
+    for interface in (CLARABEL, SCS):
 
-    def failing(engine, problem, solver, aim):
-        solvers.append(solver)
-        return attempt(engine, problem, solver, aim) if len(solvers) > failures else None
+        def failing(solver, *given, solve=interface.solve_via_data, **keywords):
+            solvers.append(solver.name())
+            if len(solvers) <= failures:
+                raise cp.SolverError("a fault")
+            return solve(solver, *given, **keywords)
 
-    monkeypatch.setattr(CachedProblems, "_attempt", failing)
+        monkeypatch.setattr(interface, "solve_via_data", failing)
     subproblems, (x, _, g) = subproblems_for("box", "cvxpy"), sample("box", 6)
     if failures == 3:
         with pytest.raises(SubproblemError):

@@ -34,6 +34,10 @@ class NewtonSystem(ABC):
         """Return a floor for s'z, below which the iterates would jam on a curved boundary."""
         return 0.0
 
+    def fraction_to_boundary(self, reduction: float) -> float:
+        """Return it for a step whose predictor would leave this share of s'z."""
+        return TO_BOUNDARY
+
     def line_search(self, lengths: Lengths) -> Lengths | None:
         """Return the lengths to take, given the longest that the pairs allow; None if none does."""
         return lengths
@@ -55,10 +59,10 @@ def mehrotra_step(system: NewtonSystem) -> Lengths | None:
     affine = _shortest(system, (pair.to_boundary() for pair in pairs), fraction=1.0)
 
     # Centring: sigma = (mu_affine / mu)^3.
-    target = 0.0
+    target = reduction = 0.0
     if (current := complementarity(pairs)) > 0:
-        sigma = (complementarity(pairs, affine) / current) ** 3
-        total = min(max(sigma * current, system.least_complementarity()), current)
+        reduction = complementarity(pairs, affine) / current
+        total = min(max(reduction**3 * current, system.least_complementarity()), current)
         target = total / sum(len(pair.slack) for pair in pairs)
 
     # Corrector. A predictor that is soon blocked says little about the terms of second order.
@@ -67,7 +71,7 @@ def mehrotra_step(system: NewtonSystem) -> Lengths | None:
         pair.correction = -trust * pair.slack_step * pair.dual_step
     system.solve(target)
 
-    return _take_step(system)
+    return _take_step(system, system.fraction_to_boundary(reduction))
 
 
 def residual_step(system: NewtonSystem) -> Lengths | None:
@@ -79,14 +83,14 @@ def residual_step(system: NewtonSystem) -> Lengths | None:
     for pair in system.pairs:
         pair.correction = pair.slack * pair.dual
     system.solve(0.0)
-    return _take_step(system)
+    return _take_step(system, TO_BOUNDARY)
 
 
-def _take_step(system: NewtonSystem) -> Lengths | None:
+def _take_step(system: NewtonSystem, fraction: float) -> Lengths | None:
     """Step lengths by the fraction to the boundary, the line search, and the update."""
     boundaries = [(pair, pair.to_boundary()) for pair in system.pairs]
     allowed = (pair.overrunning(boundary) for pair, boundary in boundaries)
-    longest = _shortest(system, allowed, TO_BOUNDARY)
+    longest = _shortest(system, allowed, fraction)
     for pair, boundary in boundaries:
         pair.truncate(boundary, longest)
     lengths = system.line_search(longest)

@@ -23,8 +23,12 @@ from cvxsubgrad.linear.gram import gram_by_blas
 
 #: It takes 10 to 25 where there is a solution.
 MOST_ITERATIONS = 40
+#: A step goes between these shares of the way to the boundary: the more, the better it predicts.
+TO_BOUNDARY = (0.99, 0.9999)
 #: Keeps the Newton matrix definite along directions that nothing depends on.
 REGULARISATION = 1e-10
+#: Its diagonal grows by the least of these shares that rounding allows; more would stall the steps.
+SHIFTS = (0.0, 1e-15, 1e-13, 1e-11)
 #: Residuals this share of their first sizes are small enough for the last correction.
 RESIDUAL = 1e-8
 #: A gap this share of the first one is rounding, whatever was asked for.
@@ -147,7 +151,7 @@ class _HingeSystem(NewtonSystem):
         matrix += gram_by_blas(self._rows, 1 / self._row_compliance)
         matrix[:curved, :curved] += program.hessian
         matrix.flat[:: len(matrix) + 1] += self._regularisation
-        self._cholesky = Cholesky(matrix)
+        self._cholesky = Cholesky(matrix, SHIFTS)
         self._measure_residuals()
 
     def _measure_residuals(self) -> None:
@@ -182,6 +186,9 @@ class _HingeSystem(NewtonSystem):
         room_step = (wanted[row] - weight_step) / self._barrier_weights[row]
         pair.slack_step = np.concatenate([t_step, t_step - moves, room_step])
         pair.dual_step = np.concatenate([owner_step - above_step, above_step, weight_step])
+
+    def fraction_to_boundary(self, reduction: float) -> float:
+        return float(np.clip(1 - reduction, *TO_BOUNDARY))
 
     def advance(self, lengths: Lengths) -> None:
         self._y = self._y + lengths.primal * self._dy

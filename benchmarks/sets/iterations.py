@@ -4,11 +4,8 @@ The problem is an l1 regression on 5000 x 50 data, over a box or a simplex, with
 constraints for the switching methods and one for the double-step method. The loops solve the same
 equations to the same accuracy, and their iterates are checked against the package's. The package's
 time is that of the whole solve, with compilation, certificates and duals.
-
-    python -m benchmarks.iteration_cost
 """
 
-import argparse
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -19,12 +16,15 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import cvxsubgrad
-from benchmarks import cli
+from benchmarks.measure import Case
+from benchmarks.tables import Row, number
 from cvxsubgrad.options import PAPER_METHODS
 
 ROWS, COLUMNS, CONSTRAINTS = 5000, 50, 20
+STEPS = 1500
 #: Both sides solve their scalar equations to this relative error.
 ACCURACY = 1e-12
 #: The iterates are compared over this many steps. Later, a kink may send them different ways.
@@ -195,35 +195,17 @@ def by_hand(loops: Loops, method: str, steps: int) -> float:
     return time.process_time() - began
 
 
-def measure(loops: Loops, method: str, steps: int, repeats: int) -> list[str]:
-    states: list[cvxsubgrad.State] = []
-    by_package(loops, method, COMPARED, callback=states.append)
-    expected = list(islice(getattr(loops, method)(), COMPARED))
-    np.testing.assert_allclose([state.x for state in states], expected, atol=AGREEMENT)
-    pairs = [
-        (by_package(loops, method, steps), by_hand(loops, method, steps)) for _ in range(repeats)
-    ]
-    package, hand = np.min(pairs, axis=0) / steps * 1e6
-    return [cli.number(package), cli.number(hand), f"{package / hand:.2f}"]
+def iteration_cost(case: Case) -> Row:
+    method, geometry = case.family.split("/")
+    loops, states = Loops(case.seed, GEOMETRIES[geometry]), []
+    with warnings.catch_warnings(action="ignore", category=cvxsubgrad.ConvergenceWarning):
+        by_package(loops, method, COMPARED, callback=states.append)
+        expected = list(islice(getattr(loops, method)(), COMPARED))
+        np.testing.assert_allclose([state.x for state in states], expected, atol=AGREEMENT)
+        with threadpool_limits(1):
+            seconds = by_package(loops, method, STEPS), by_hand(loops, method, STEPS)
+    ours, theirs = np.array(seconds) / STEPS * 1e6
+    return Row({"Package": number(ours, " us"), "NumPy loop": number(theirs, " us")}, theirs / ours)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("--steps", type=int, default=2000, help="iterations (default 2000)")
-    parser.add_argument("--repeats", type=int, default=3, help="the best counts (default 3)")
-    parser.add_argument("--seed", type=int, default=0, help="seed of the data (default 0)")
-    given = parser.parse_args()
-    warnings.simplefilter("ignore", cvxsubgrad.ConvergenceWarning)
-    rows = [
-        [method, name, *measure(Loops(given.seed, geometry), method, given.steps, given.repeats)]
-        for method in PAPER_METHODS
-        for name, geometry in GEOMETRIES.items()
-    ]
-    print(cli.machine(), end="\n\n")
-    print(cli.markdown_table(["Method", "Q", "Package (us)", "NumPy loop (us)", "Ratio"], rows))
-
-
-if __name__ == "__main__":
-    main()
+MODELS = {iteration_cost: [f"{method}/{name}" for method in PAPER_METHODS for name in GEOMETRIES]}

@@ -6,22 +6,20 @@ Both sides work on the same arrays, must agree, and are timed in turn on the pro
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
 from scipy import linalg, special
 from threadpoolctl import threadpool_limits
 
-from benchmarks import cli
-from benchmarks.models.direct import HEADLINE
+from benchmarks.measure import Case
+from benchmarks.tables import Row, number
 from cvxsubgrad.graph.affine import stack
 from cvxsubgrad.graph.compiler import Compiler
 from cvxsubgrad.graph.forms import Forms
 from cvxsubgrad.graph.tape import Oracle
 from cvxsubgrad.model.layout import Layout
 
-TARGET = 1.5
 ROUNDS, SECONDS_PER_ROUND = 15, 0.02
 
 Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -168,13 +166,6 @@ def from_the_tape(expressions: list[cp.Expression]) -> tuple[Function, int]:
     return function, layout.size
 
 
-@dataclass(frozen=True)
-class Cost:
-    family: str
-    tape: float
-    by_hand: float
-
-
 def seconds_per_call(function: Function, x: np.ndarray) -> float:
     # Two points in turn, so that nothing remembered from the last call can be reused.
     points, began, calls = (x, x * 1.01), time.process_time(), 0
@@ -184,36 +175,17 @@ def seconds_per_call(function: Function, x: np.ndarray) -> float:
     return spent / calls
 
 
-def measure(family: str, seed: int, scale: float) -> Cost:
-    problem, (write, rows) = HEADLINE[family](seed, scale), BY_HAND[family]
+def oracle_cost(case: Case) -> Row:
+    problem, (write, rows) = case.build(), BY_HAND[case.family]
     parts = [problem.objective] if rows is None else problem.constraints[rows]
     tape, size = from_the_tape([part.expr for part in parts])
-    by_hand, x = write(problem), np.random.default_rng(seed).random(size) / size
+    by_hand, x = write(problem), np.random.default_rng(case.seed).random(size) / size
     for ours, theirs in zip(tape(x), by_hand(x), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-12)
-    times = [[seconds_per_call(f, x) for f in (tape, by_hand)] for _ in range(ROUNDS)]
-    return Cost(family, *np.median(times, axis=0).tolist())
-
-
-def main() -> None:
-    arguments = cli.parser(__doc__, BY_HAND).parse_args()
     with threadpool_limits(1):
-        costs = [measure(family, arguments.seed, arguments.scale) for family in arguments.families]
-    rows = [
-        [
-            c.family,
-            f"{1e3 * c.tape:.2f} ms",
-            f"{1e3 * c.by_hand:.2f} ms",
-            f"{c.tape / c.by_hand:.2f}",
-        ]
-        for c in costs
-    ]
-    print(cli.markdown_table(["Family", "Tape", "NumPy", "Ratio"], rows), cli.machine(), sep="\n\n")
-    if arguments.json:
-        cli.save_json(arguments.json, costs)
-    if missed := [cost.family for cost in costs if cost.tape > TARGET * cost.by_hand]:
-        raise SystemExit(f"Missed: over {TARGET} times NumPy on {', '.join(missed)}.")
+        times = [[seconds_per_call(f, x) for f in (tape, by_hand)] for _ in range(ROUNDS)]
+    ours, theirs = 1e3 * np.median(times, axis=0)
+    return Row({"Tape": number(ours, " ms"), "NumPy": number(theirs, " ms")}, theirs / ours)
 
 
-if __name__ == "__main__":
-    main()
+MODELS = {oracle_cost: BY_HAND}

@@ -1,26 +1,21 @@
-"""Measure what more accuracy, more data and re-solving cost cvxsubgrad.
-
-Every solve must end as `optimal`, or its cell is a dash.
-"""
+"""Measure what more accuracy, more data and re-solving cost cvxsubgrad."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
-from tqdm import tqdm
 
-from benchmarks import cli
 from benchmarks.measure import (
     TIME_CAP,
     Case,
-    Run,
     in_own_process,
     measure,
     register_method,
     timed_solve,
 )
 from benchmarks.models.direct import HEADLINE
+from benchmarks.tables import Row, number
 
 TIGHT_TOLERANCE = 1e-6
 GROWTH = 10
@@ -42,23 +37,33 @@ class Sweep:
     disagreement: float
 
 
-@dataclass(frozen=True)
-class Scaling:
-    case: Case
-    base: Run
-    tight: Run
-    large: Run
-    sweep: Sweep | Run
-
-
-def measure_scaling(case: Case) -> Scaling:
-    return Scaling(
-        case,
-        base=measure(case, case.our_options()),
-        tight=measure(case, case.our_options(TIGHT_TOLERANCE), LONG_CAP),
-        large=measure(replace(case, scale=GROWTH * case.scale), case.our_options(), LONG_CAP),
-        sweep=in_own_process(sweep, case, cap=LONG_CAP),
+def scaling(case: Case) -> Row:
+    runs = {
+        "at 1e-4": measure(case, case.our_options()),
+        "at 1e-6": measure(case, case.our_options(TIGHT_TOLERANCE), LONG_CAP),
+        "larger": measure(replace(case, scale=GROWTH * case.scale), case.our_options(), LONG_CAP),
+        "sweep": in_own_process(sweep, case, cap=LONG_CAP),
+    }
+    failures = [f"{name}: {run.status}" for name, run in runs.items() if run.status != cp.OPTIMAL]
+    if failures:
+        return Row({}, marks=["unsolved"], notes=failures)
+    base, tight, large, path = runs.values()
+    memory = large.added_mb / max(base.added_mb, MEMORY_RESOLUTION_MB)
+    return Row(
+        {
+            "Time at 1e-4": number(base.seconds, " s"),
+            "1e-6 / 1e-4": number(tight.seconds / base.seconds),
+            "Added MB": number(base.added_mb),
+            f"Time at {GROWTH}x": number(large.seconds / base.seconds),
+            f"Data at {GROWTH}x": number(large.data_mb / base.data_mb),
+            f"Added memory at {GROWTH}x": number(memory),
+            "Sweep / cold": number(path.warm_seconds / path.cold_seconds),
+            "Sweep differs by": f"{path.disagreement:.0e}",
+        }
     )
+
+
+MODELS = {scaling: HEADLINE}
 
 
 def regularised(case: Case) -> tuple[cp.Problem, cp.Parameter]:
@@ -103,62 +108,5 @@ def sweep(clock: Callable[[], None], case: Case) -> Sweep:
     return Sweep(status, warm_seconds, cold_seconds, disagreement)
 
 
-def table(results: list[Scaling]) -> str:
-    header = [
-        "Family",
-        "Time at 1e-4",
-        "1e-6 / 1e-4",
-        "Added MB",
-        f"Time at {GROWTH}x",
-        f"Data at {GROWTH}x",
-        f"Added memory at {GROWTH}x",
-        "Sweep / cold",
-    ]
-    return cli.markdown_table(header, map(_row, results))
-
-
-def failures(results: list[Scaling]) -> list[str]:
-    return [
-        f"- `{result.case.family}`, {name}: {getattr(run, 'error', None) or run.status}"
-        for result in results
-        for name in ("base", "tight", "large", "sweep")
-        if (run := getattr(result, name)).status != cp.OPTIMAL
-    ]
-
-
-def _row(result: Scaling) -> list[str]:
-    base, tight, large, path = result.base, result.tight, result.large, result.sweep
-    cells = ["-"] * 7
-    if base.status == cp.OPTIMAL:
-        cells[0] = cli.number(base.seconds, " s")
-        cells[2] = cli.number(base.added_mb)
-    if base.status == tight.status == cp.OPTIMAL:
-        cells[1] = cli.number(tight.seconds / base.seconds)
-    if base.status == large.status == cp.OPTIMAL:
-        data_growth = large.data_mb / base.data_mb
-        cells[3] = cli.number(large.seconds / base.seconds)
-        cells[4] = cli.number(data_growth)
-        cells[5] = cli.number(large.added_mb / max(base.added_mb, MEMORY_RESOLUTION_MB))
-    if path.status == cp.OPTIMAL:
-        cells[6] = cli.number(path.warm_seconds / path.cold_seconds)
-    return [f"`{result.case.family}`", *cells]
-
-
 def _largest_variable(problem: cp.Problem) -> cp.Variable:
     return max(problem.variables(), key=lambda variable: variable.size)
-
-
-def main() -> None:
-    arguments = cli.parser(__doc__, HEADLINE).parse_args()
-    results = []
-    for family in (bar := tqdm(arguments.families, unit="family")):
-        bar.set_description(family)
-        results.append(measure_scaling(Case(family, arguments.seed, arguments.scale)))
-
-    cli.show(arguments, table(results), results)
-    if lines := failures(results):
-        print("\nRuns that did not end as optimal:\n", *lines, sep="\n")
-
-
-if __name__ == "__main__":
-    main()

@@ -1,0 +1,31 @@
+"""Models as they come: from textbooks, bug reports, real tables and portfolio work.
+
+The hard ones are over-represented. Names are `module/model`.
+"""
+
+import importlib
+import inspect
+
+import cvxpy as cp
+
+MODULES = ("portfolios", "reported", "structured", "tables", "textbook")
+
+
+def _builders(module: str) -> dict:
+    # Only on demand: a measured process must not carry pandas in its memory for nothing.
+    return importlib.import_module(f"{__name__}.{module}").MODELS
+
+
+def names() -> list[str]:
+    return [f"{module}/{name}" for module in MODULES for name in _builders(module)]
+
+
+def build(name: str, seed: int = 0, scale: float = 1.0) -> cp.Problem:
+    """A model on a real table, or of a fixed size, ignores the seed or the scale."""
+    module, own = name.split("/", 1)
+    builder = _builders(module)[own]
+    taken = inspect.signature(builder).parameters
+    options = {"seed": seed} if "seed" in taken else {}
+    return builder(
+        **options, **({"scale": scale * taken["scale"].default} if "scale" in taken else {})
+    )

@@ -1,0 +1,36 @@
+"""A set is some models, and a function that measures one of them as a `Row`."""
+
+import importlib
+from collections.abc import Callable
+from typing import NamedTuple
+
+from benchmarks.measure import Case
+from benchmarks.tables import Row
+
+
+class Set(NamedTuple):
+    """`module` has the function `measure`, and lists the models for it in `MODELS[measure]`."""
+
+    module: str
+    measure: str
+    purpose: str
+
+    def load(self) -> tuple[list[str], Callable[[Case], Row]]:
+        """Import it only now, since some sets need optional libraries."""
+        module = importlib.import_module(f"{__name__}.{self.module}")
+        function = getattr(module, self.measure)
+        return list(module.MODELS[function]), function
+
+
+SETS = {
+    "survey": Set("races", "at_defaults", "models as they come, against Clarabel or SCS"),
+    "speed": Set("races", "against_conic", "much data, against the fastest correct conic solver"),
+    "large": Set("races", "against_specialists", "real tables, against solvers for one problem"),
+    "defaults": Set("races", "with_growth", "helper variables and small models, against Clarabel"),
+    "restarts": Set("races", "with_restarts", "the paper's switching method with restarts"),
+    "portfolio": Set("portfolio", "inside_libraries", "the solve call inside three libraries"),
+    "scaling": Set("scaling", "scaling", "the cost of more accuracy, more data and re-solving"),
+    "oracle": Set("oracle", "oracle_cost", "one value and subgradient, against NumPy"),
+    "iterations": Set("iterations", "iteration_cost", "one step of the paper, against NumPy"),
+    "blocks": Set("blocks", "fit_in_blocks", "4 GB on disk, and on Dask workers"),
+}

@@ -1,0 +1,52 @@
+"""Rows of measurements, and their table."""
+
+import os
+import platform
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from importlib.metadata import version
+
+import psutil
+
+PACKAGES = ("cvxsubgrad", "cvxpy", "numpy", "scipy", "clarabel", "scs", "highspy", "daqp")
+
+
+@dataclass(frozen=True)
+class Row:
+    """What a set has measured on one model."""
+
+    #: By the title of the column.
+    cells: dict[str, str]
+    #: The peer's time over ours.
+    speedup: float | None = None
+    #: Words such as "unsolved", which the runner counts.
+    marks: list[str] = field(default_factory=list)
+    #: Lines to print under the table.
+    notes: list[str] = field(default_factory=list)
+
+
+def machine() -> str:
+    gigabytes = psutil.virtual_memory().total / 2**30
+    versions = ", ".join(f"{name} {version(name)}" for name in PACKAGES)
+    return (
+        f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, {gigabytes:.0f} GiB; "
+        f"Python {platform.python_version()}, {versions}"
+    )
+
+
+def markdown_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """A table that is also aligned as plain text."""
+    lines = [header, *rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    return "\n".join(
+        "| " + " | ".join(cell.ljust(w) for cell, w in zip(line, widths, strict=True)) + " |"
+        for line in lines
+    )
+
+
+def number(value: float | None, unit: str = "") -> str:
+    """Three significant digits without an exponent, or a dash for no measurement."""
+    if value is None:
+        return "-"
+    return f"{value:.0f}{unit}" if value >= 100 else f"{value:.3g}{unit}"
