@@ -1,24 +1,62 @@
 """Chooses the solver of a KKT system from its pattern."""
 
+import math
+
 from cvxsubgrad.kkt.dense import DenseSolver
 from cvxsubgrad.kkt.hessian import Hessian
 from cvxsubgrad.kkt.iterative import IterativeSolver
 from cvxsubgrad.kkt.low_rank import LowRankSolver
-from cvxsubgrad.kkt.solver import KKTSolver
+from cvxsubgrad.kkt.solver import Cost, KKTSolver
+from cvxsubgrad.kkt.sparse import SparseSolver
 from cvxsubgrad.linear.maps import LinearMap
 
-#: The solvers that factor.
-STRUCTURES: tuple[type[KKTSolver], ...] = (DenseSolver, LowRankSolver)
-#: A factor holds no more numbers than a dense matrix of this side: 72 MB.
+#: The solvers that factor. Those whose cost takes long to estimate come last.
+STRUCTURES: tuple[type[KKTSolver], ...] = (DenseSolver, LowRankSolver, SparseSolver)
+#: A factor holds no more numbers than a dense matrix of this side, 72 MB,
 LARGEST_FACTOR = 3_000
+#: or than this many for each number in the system itself.
+LARGEST_FILL = 10
+#: The choice is made again if the number of coefficients changes by this factor.
+REPATTERNED = 1.5
 
 
-def cheapest_solver(hessian: Hessian, equalities: LinearMap | None) -> KKTSolver:
-    """Return the one with the least work among those whose factor fits, or else an iterative one.
+class Solvers:
+    """Holds the cheapest solver for a sequence of systems."""
 
-    Conjugate gradients come last, since the weights of a barrier spread without limit.
-    """
-    solvers = [structure(equalities) for structure in STRUCTURES]
-    costs = {solver: solver.cost(hessian) for solver in solvers}
-    fitting = [solver for solver in solvers if costs[solver].entries <= LARGEST_FACTOR**2]
-    return min(fitting, key=costs.__getitem__, default=IterativeSolver(equalities))
+    def __init__(self, equalities: LinearMap | None) -> None:
+        self._equalities = equalities
+        self._coefficients = math.nan
+        #: None before the first system.
+        self.current: KKTSolver | None = None
+        self.cost = Cost(math.inf, math.inf)
+
+    def choose(self, hessian: Hessian) -> KKTSolver:
+        """Return the one with the least work among those that fit, or else an iterative one.
+
+        Conjugate gradients come last, since the weights of a barrier spread without limit.
+        """
+        maps = [*hessian.terms, *([self._equalities] if self._equalities else [])]
+        count = hessian.size + sum(float(rows.nonzeros_by_row.sum()) for rows in maps)
+        if self.current is None or not 1 / REPATTERNED < count / self._coefficients < REPATTERNED:
+            self._coefficients, room = count, max(LARGEST_FACTOR**2, LARGEST_FILL * count)
+            self.current, self.cost = IterativeSolver(self._equalities), Cost(math.inf, math.inf)
+            for solver in (structure(self._equalities) for structure in STRUCTURES):
+                cost = solver.cost(hessian, limit=self.cost.work)
+                if cost.entries <= room and cost.work < self.cost.work:
+                    self.current, self.cost = solver, cost
+            if self.current.is_iterative:
+                self.cost = self.current.cost(hessian)
+        return self.current
+
+    def factored(self, hessian: Hessian) -> KKTSolver:
+        """Return the solver, ready for this H. Raise `SubproblemError` if that fails."""
+        solver = self.choose(hessian)
+        solver.factor(hessian)
+        return solver
+
+    def with_equalities(self, equalities: LinearMap) -> "Solvers":
+        """Keep the choice for other equalities of the same pattern."""
+        self._equalities = equalities
+        if self.current is not None:
+            self.current.equalities = equalities
+        return self

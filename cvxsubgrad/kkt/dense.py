@@ -1,5 +1,7 @@
 """The normal equations: H is formed as a dense matrix, and factored by Cholesky's method."""
 
+import math
+
 import numpy as np
 
 from cvxsubgrad.kkt.hessian import Hessian
@@ -29,7 +31,7 @@ class DenseSolver(RangeSpaceSolver):
         self._allows_single = True
         self._used_single = False
 
-    def cost(self, hessian: Hessian) -> Cost:
+    def cost(self, hessian: Hessian, limit: float = math.inf) -> Cost:
         size = hessian.size
         forming = sum(rows.gram_work + size**2 for rows in hessian.terms)
         schur = self._schur_cost(2 * size**2 / BLAS_SPEEDUP)

@@ -1,5 +1,7 @@
 """Conjugate gradients with Jacobi's preconditioner, where no factor of H fits in memory."""
 
+import math
+
 from cvxsubgrad.kkt.hessian import Hessian
 from cvxsubgrad.kkt.solver import REFINED, Cost, RangeSpaceSolver, Solution
 from cvxsubgrad.linear.arrays import Array
@@ -16,7 +18,7 @@ class IterativeSolver(RangeSpaceSolver):
 
     is_iterative = True
 
-    def cost(self, hessian: Hessian) -> Cost:
+    def cost(self, hessian: Hessian, limit: float = math.inf) -> Cost:
         nonzeros = sum(float(rows.nonzeros_by_row.sum()) for rows in hessian.terms)
         schur = self._schur_cost(0.0)
         return Cost(MOST_STEPS * (2 * nonzeros + hessian.size) + schur.work, schur.entries)

@@ -29,13 +29,13 @@ class LowRankSolver(RangeSpaceSolver):
         self._positive: LinearMap | None = None
         self._negative: Array | None = None
 
-    def cost(self, hessian: Hessian) -> Cost:
+    def cost(self, hessian: Hessian, limit: float = math.inf) -> Cost:
         count, size = hessian.row_count, hessian.size
         if WIDE * count >= size:
             return Cost(math.inf, math.inf)
-        if not count and self._equalities is not None:
-            equalities = self._equalities.shape[0]
-            work = self._equalities.transposed.gram_work + equalities**3 / 3 / BLAS_SPEEDUP
+        if not count and self.equalities is not None:
+            equalities = self.equalities.shape[0]
+            work = self.equalities.transposed.gram_work + equalities**3 / 3 / BLAS_SPEEDUP
             return Cost(work, equalities**2)
         schur = self._schur_cost(2 * count * size / BLAS_SPEEDUP + size)
         nonzeros = sum(float(rows.nonzeros_by_row.sum()) for rows in hessian.terms)

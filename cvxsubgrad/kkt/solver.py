@@ -1,5 +1,6 @@
 """What every KKT solver offers, and the refinement that they share."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
@@ -38,11 +39,11 @@ class KKTSolver(ABC):
     is_iterative = False
 
     def __init__(self, equalities: LinearMap | None) -> None:
-        self._equalities = equalities
+        self.equalities = equalities
 
     @abstractmethod
-    def cost(self, hessian: Hessian) -> Cost:
-        """Estimate the cost of `factor` from the pattern alone."""
+    def cost(self, hessian: Hessian, limit: float = math.inf) -> Cost:
+        """Estimate the cost of `factor` from the pattern. Over `limit` it may be infinite."""
 
     @abstractmethod
     def factor(self, hessian: Hessian) -> None:
@@ -57,39 +58,20 @@ class KKTSolver(ABC):
         """Solve to this relative residual or better, as far as rounding allows."""
 
 
-class RangeSpaceSolver(KKTSolver):
-    """Inverts H, and eliminates the equalities by the Schur complement A H^-1 A'.
+class PreconditionedSolver(KKTSolver):
+    """Has a factor that may be only approximate.
 
-    An inverse that is only approximate serves as the preconditioner of projected conjugate
-    gradients (Gould, Hribar and Nocedal, 2001).
+    It then serves as the preconditioner of projected conjugate gradients (Gould, Hribar and
+    Nocedal, 2001).
     """
 
     _hessian: Hessian
+    #: Whether the factor is exact but for mild rounding.
+    _is_exact: bool
 
     @abstractmethod
-    def _factor_hessian(self) -> bool:
-        """Prepare `_inverse`. Return whether it is exact but for mild rounding."""
-
-    @abstractmethod
-    def _inverse(self, rhs: Array) -> Array:
-        """Apply H^-1 to a vector, or to each row of a matrix."""
-
-    def _schur_complement(self, equalities: LinearMap) -> Array:
-        return dense(equalities.matrix @ self._inverse(dense(equalities.matrix)).T)
-
-    def _schur_cost(self, work_per_solve: float) -> Cost:
-        if self._equalities is None:
-            return Cost(0.0, 0.0)
-        count, size = self._equalities.shape
-        work = count * work_per_solve + (count**2 * size + count**3 / 3) / BLAS_SPEEDUP
-        return Cost(work, count**2)
-
-    def factor(self, hessian: Hessian) -> None:
-        self._hessian = hessian
-        self._is_exact = self._factor_hessian()
-        if self._equalities is not None:
-            self._schur = Cholesky(self._schur_complement(self._equalities))
-            self._is_exact &= self._schur.least_pivot > SMALL_PIVOT
+    def _preconditioned(self, rhs: Array, equality_rhs: Array | float) -> tuple[Solution, Array]:
+        """Solve with the factor. Also return rhs - A'dy."""
 
     def estimate(self, rhs: Array, equality_rhs: Array) -> Solution:
         return self._preconditioned(rhs, equality_rhs)[0]
@@ -99,21 +81,13 @@ class RangeSpaceSolver(KKTSolver):
             return self._onto_equalities(self.estimate(rhs, equality_rhs), equality_rhs)
         return self._conjugate_gradients(rhs, equality_rhs, REFINED, MOST_REFINEMENTS)[0]
 
-    def _preconditioned(self, rhs: Array, equality_rhs: Array | float) -> tuple[Solution, Array]:
-        """Solve with the factors. Also return rhs - A'dy."""
-        dx = self._inverse(rhs)
-        if self._equalities is None:
-            return Solution(dx, np.zeros(0)), rhs
-        dy = self._schur.solve(self._equalities.matvec(dx) - equality_rhs)
-        rhs = rhs - self._equalities.rmatvec(dy)
-        return Solution(self._inverse(rhs), dy), rhs
-
     def _onto_equalities(self, found: Solution, equality_rhs: Array) -> Solution:
-        """Remove the residual that rounding has left in the equalities."""
-        if self._equalities is None:
+        """Remove the residual that rounding, or regularisation, has left in the equalities."""
+        if self.equalities is None:
             return found
-        dy = self._schur.solve(self._equalities.matvec(found.dx) - equality_rhs)
-        return Solution(found.dx - self._inverse(self._equalities.rmatvec(dy)), found.dy + dy)
+        residual = equality_rhs - self.equalities.matvec(found.dx)
+        dx, dy = self._preconditioned(np.zeros(len(found.dx)), residual)[0]
+        return Solution(found.dx + dx, found.dy + dy)
 
     def _conjugate_gradients(
         self,
@@ -150,3 +124,40 @@ class RangeSpaceSolver(KKTSolver):
         else:
             converged = False
         return self._onto_equalities(Solution(dx, dy), equality_rhs), converged
+
+
+class RangeSpaceSolver(PreconditionedSolver):
+    """Inverts H, and eliminates the equalities by the Schur complement A H^-1 A'."""
+
+    @abstractmethod
+    def _factor_hessian(self) -> bool:
+        """Prepare `_inverse`. Return whether it is exact but for mild rounding."""
+
+    @abstractmethod
+    def _inverse(self, rhs: Array) -> Array:
+        """Apply H^-1 to a vector, or to each row of a matrix."""
+
+    def _schur_complement(self, equalities: LinearMap) -> Array:
+        return dense(equalities.matrix @ self._inverse(dense(equalities.matrix)).T)
+
+    def _schur_cost(self, work_per_solve: float) -> Cost:
+        if self.equalities is None:
+            return Cost(0.0, 0.0)
+        count, size = self.equalities.shape
+        work = count * work_per_solve + (count**2 * size + count**3 / 3) / BLAS_SPEEDUP
+        return Cost(work, count**2)
+
+    def factor(self, hessian: Hessian) -> None:
+        self._hessian = hessian
+        self._is_exact = self._factor_hessian()
+        if self.equalities is not None:
+            self._schur = Cholesky(self._schur_complement(self.equalities))
+            self._is_exact &= self._schur.least_pivot > SMALL_PIVOT
+
+    def _preconditioned(self, rhs: Array, equality_rhs: Array | float) -> tuple[Solution, Array]:
+        dx = self._inverse(rhs)
+        if self.equalities is None:
+            return Solution(dx, np.zeros(0)), rhs
+        dy = self._schur.solve(self.equalities.matvec(dx) - equality_rhs)
+        rhs = rhs - self.equalities.rmatvec(dy)
+        return Solution(self._inverse(rhs), dy), rhs

@@ -201,7 +201,7 @@ def sparse_lasso():
 
 @pytest.mark.parametrize("build", [sparse_machine, sparse_lasso])
 def test_conjugate_gradients_alone(monkeypatch, build):
-    monkeypatch.setattr(choice, "LARGEST_FACTOR", 10)
+    monkeypatch.setattr(choice, "STRUCTURES", ())
     assert_agrees_with_clarabel(build)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from cvxsubgrad.kkt.choice import STRUCTURES, cheapest_solver
+from cvxsubgrad.kkt.choice import STRUCTURES, Solvers
 from cvxsubgrad.kkt.dense import DenseSolver
 from cvxsubgrad.kkt.hessian import Hessian
 from cvxsubgrad.kkt.iterative import IterativeSolver
@@ -65,8 +65,14 @@ def test_the_hessian_of_a_norm_has_a_negative_weight(kind):
 
 @pytest.mark.parametrize(
     ("shape", "kind"),
-    [((5_000, 40), DenseSolver), ((30, 5_000), LowRankSolver), ((3_100, 3_100), IterativeSolver)],
+    [((5_000, 40), DenseSolver), ((30, 5_000), LowRankSolver), ((3_100, 3_100), DenseSolver)],
 )
 def test_the_choice_follows_the_shape_of_dense_data(shape, kind):
     hessian = hessian_of(np.ones(shape[1]), (np.broadcast_to(1.0, shape), np.ones(shape[0])))
-    assert type(cheapest_solver(hessian, None)) is kind
+    assert type(Solvers(None).choose(hessian)) is kind
+
+
+def test_a_system_whose_factor_would_dwarf_it_is_solved_by_iteration():
+    rows = sp.random_array((20_000, 10_000), density=1e-3, rng=0, format="csr")
+    hessian = hessian_of(np.ones(10_000), (rows, np.ones(20_000)))
+    assert type(Solvers(None).choose(hessian)) is IterativeSolver

@@ -5,9 +5,11 @@ The first cut is then f0 itself, so the lowest level that the model allows is th
 
 from collections.abc import Iterator
 
-from cvxsubgrad.engines.conic.program import ConicProgram
+from cvxsubgrad.certify.point import Point
+from cvxsubgrad.engines.conic.program import ConicProgram, Solution
 from cvxsubgrad.engines.engine import Direction, Engine
 from cvxsubgrad.engines.evaluator import Evaluator
+from cvxsubgrad.engines.repair import repaired_points
 from cvxsubgrad.linear.arrays import Array
 
 
@@ -23,9 +25,7 @@ class ConicEngine(Engine):
             if solution.ray is not None:
                 yield Direction(solution.ray)
             elif solution.point is not None:
-                evaluate(solution.point)
-                if solution.certificate is not None:
-                    evidence.offer_certificate(solution.certificate, model)
+                self._offer(evaluate(solution.point).point, solution)
                 found |= solution.converged
                 yield solution.point
             elif solution.certificate and evidence.proves(model, solution.certificate) > 0:
@@ -35,3 +35,16 @@ class ConicEngine(Engine):
                 break
         if contradictions and not found:
             evidence.offer_certificate(contradictions[0], model)
+
+    def _offer(self, point: Point, solution: Solution) -> None:
+        """Hand in the solver's answer, and repair as much of it as the judge refuses."""
+        evidence, model = self.task.evidence, self.task.model
+        if not evidence.tolerances.feasible(point):
+            for repaired in repaired_points(point, solution.certificate):
+                evidence.offer_point(repaired)
+                if evidence.tolerances.feasible(repaired):
+                    break
+        if solution.certificate is not None:
+            evidence.offer_certificate(solution.certificate, model)
+        if not evidence.solved and (certificate := solution.repaired()) is not None:
+            evidence.offer_certificate(certificate, model)

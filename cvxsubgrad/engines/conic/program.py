@@ -6,7 +6,7 @@ that is recomputed here from its multipliers.
 """
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -26,6 +26,7 @@ from cvxsubgrad.backends.conic import (
 )
 from cvxsubgrad.certify.certificate import Certificate
 from cvxsubgrad.engines.bundle import OBJECTIVE, Bundle
+from cvxsubgrad.engines.conic.repair import with_repaired_duals
 from cvxsubgrad.geometry.metric import Metric
 from cvxsubgrad.geometry.simple_set import SimpleSet, Statement
 from cvxsubgrad.linear.arrays import (
@@ -69,6 +70,8 @@ class Solution:
     ray: Array | None = None
     #: Whether the solver itself was content with it.
     converged: bool = False
+    #: Gives the certificate with corrected multipliers. That takes a factorisation.
+    repaired: Callable[[], Certificate | None] = lambda: None
 
 
 class Compiled:
@@ -179,25 +182,32 @@ class Assembled:
         """Check a solver's answer against the data."""
         if raw.status == cp.UNBOUNDED:
             return Solution(ray=raw.z[self.base.columns])
-        weights = np.zeros(len(bundle))
-        weights[self._listed] = np.maximum(raw.y[self._cuts], 0)
         if raw.status == cp.INFEASIBLE:
-            return Solution(certificate=self._certify(raw, weights * ~self._of_objective, False))
+            return Solution(certificate=self._certify(raw, objective=False))
         x, z = raw.z[self.base.columns], raw.z.copy()
         if self._has_t:
             z[-1] = bundle.values(x)[self._of_objective].max()
-            weights[self._of_objective] /= weights[self._of_objective].sum()
-        else:
-            weights[self._of_objective] = 1.0
-        shares = weights * largest_entries(bundle.slopes, axis=1)
+        shares = self._weights(raw, objective=True) * largest_entries(bundle.slopes, axis=1)
         bundle.use(shares > IN_USE * shares.max(initial=0))
-        value = float(z @ (self.data.P @ z / 2 + self.data.q) + self._offset)
-        certificate = self._certify(raw, weights, True)
-        return Solution(self._set.clip(x), value, certificate, None, raw.status == cp.OPTIMAL)
+        return Solution(
+            point=self._set.clip(x),
+            value=float(z @ (self.data.P @ z / 2 + self.data.q) + self._offset),
+            certificate=self._certify(raw, objective=True),
+            converged=raw.status == cp.OPTIMAL,
+            repaired=lambda: self._certify(with_repaired_duals(self.data, raw), objective=True),
+        )
 
-    def _certify(self, raw: RawSolution, weights: Array, objective: bool) -> Certificate | None:
+    def _weights(self, raw: RawSolution, objective: bool) -> Array:
+        """The multipliers of the cuts. Those of the objective's add up to 1, or to 0 without it."""
+        weights, own = np.zeros(len(self._of_objective)), self._of_objective
+        weights[self._listed] = np.maximum(raw.y[self._cuts], 0)
+        weights[own] = weights[own] / weights[own].sum() if self._has_t and objective else objective
+        return weights
+
+    def _certify(self, raw: RawSolution, objective: bool) -> Certificate | None:
         """Linearise the Lagrangian at z. Bounds on x are left to the certificate."""
         base, data, z, y = self.base, self.data, raw.z, raw.y.copy()
+        weights = self._weights(raw, objective)
         zero, linear = data.dims.zero, data.dims.zero + data.dims.nonneg
         y[zero:linear] = np.maximum(y[zero:linear], 0)
         y[self._cuts] = 0

@@ -22,9 +22,8 @@ from cvxsubgrad.graph.affine import Affine, Node
 from cvxsubgrad.graph.nodes import Nonlinear
 from cvxsubgrad.graph.sketches import quadratic_root
 from cvxsubgrad.graph.tape import Oracle
-from cvxsubgrad.kkt.choice import cheapest_solver
+from cvxsubgrad.kkt.choice import Solvers
 from cvxsubgrad.kkt.hessian import Hessian
-from cvxsubgrad.kkt.solver import KKTSolver
 from cvxsubgrad.linear.arrays import EPS, Array, median, scaled, stack_rows
 from cvxsubgrad.linear.maps import LinearMap, as_stored
 
@@ -63,7 +62,8 @@ class TapeSystem(NewtonSystem):
 
         equalities = (rows for rows in iterate.constraints if isinstance(rows, Equalities))
         self._equalities = [rows for rows in equalities if rows.maps[0].coefficients]
-        self._solver: KKTSolver | None = None
+        matrices = [rows.maps[0].matrix for rows in self._equalities]
+        self._solvers = Solvers(as_stored(stack_rows(matrices)) if matrices else None)
         # Only the Jacobians of nodes that feed something other than the objective enter H.
         inner_maps = (part for part in iterate.maps if part is not iterate.objective)
         self._inner_nodes = {node for part in inner_maps for node in part.curved.blocks}
@@ -82,12 +82,7 @@ class TapeSystem(NewtonSystem):
         return float(self.iterate.objective.value(self.outputs)[0])
 
     def factor(self) -> None:
-        hessian = self._hessian()
-        if self._solver is None:
-            matrices = [rows.maps[0].matrix for rows in self._equalities]
-            equalities = as_stored(stack_rows(matrices)) if matrices else None
-            self._solver = cheapest_solver(hessian, equalities)
-        self._solver.factor(hessian)
+        self._solvers.factored(self._hessian())
 
     def _hessian(self) -> Hessian:
         """Linearise the elements in order, and chain their Jacobians."""
@@ -122,8 +117,8 @@ class TapeSystem(NewtonSystem):
     def _dual_regularisation(self, element: Element) -> float:
         """A proximal term on the multipliers, added to s / z. It moves no solution."""
         coefficients, known = element.maps[0].coefficients, self._dual_regularisations
-        is_iterative = self._solver is not None and self._solver.is_iterative
-        if not (is_iterative and element.pairs and coefficients):
+        solver = self._solvers.current
+        if not (solver is not None and solver.is_iterative and element.pairs and coefficients):
             return 0.0
         if coefficients.rows.has_diagonal_gram:  # the preconditioner is exact for these
             return 0.0
@@ -158,7 +153,7 @@ class TapeSystem(NewtonSystem):
                 self._direction(target, accurate=True)
 
     def _direction(self, target: float, accurate: bool) -> None:
-        iterate, solver = self.iterate, self._solver
+        iterate, solver = self.iterate, self._solvers.current
         assert solver is not None
 
         # The right-hand side: minus the gradient of the Lagrangian after a step with dx = 0.

@@ -1,0 +1,169 @@
+"""A sparse LDL' factor, by QDLDL, for series, images, networks and sparse equalities.
+
+Short rows are multiplied out into a sparse matrix S. Long rows L, which would fill S, border it:
+
+    [ S   L'      A' ]
+    [ L  -W^-1    0  ]
+    [ A   0       0  ]
+
+With a little regularisation this is quasi-definite, so any ordering is stable (Vanderbei, 1995).
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+
+from cvxsubgrad.errors import SubproblemError
+from cvxsubgrad.kkt.hessian import Hessian
+from cvxsubgrad.kkt.solver import Cost, PreconditionedSolver, Solution
+from cvxsubgrad.linear.arrays import EPS, Array, scale_rows
+from cvxsubgrad.linear.fill import estimated_fill
+from cvxsubgrad.linear.gram import RowProducts, Scatter
+from cvxsubgrad.linear.maps import LinearMap
+from cvxsubgrad.linear.sparse import Sparse, csr, empty, row_lengths, stacked, triplets
+
+#: A row with up to this many coefficients is short.
+SHORT_ROW = 16
+#: Added to the diagonal where the borders meet it, after equilibration. Refinement removes it.
+REGULARISATION = 1e-10
+#: Passes of Ruiz's equilibration.
+EQUILIBRATION_PASSES = 3
+#: Assembling, scaling and solving cost about this many multiplications for each stored entry.
+WORK_PER_ENTRY = 30.0
+
+
+@dataclass(frozen=True)
+class _Term:
+    """One J of the Hessian, divided into its short and its long rows."""
+
+    rows: LinearMap
+    short: Array
+    products: RowProducts
+    long: Array
+    border: Sparse
+
+    @staticmethod
+    def of(rows: LinearMap) -> "_Term":
+        matrix = csr(rows.matrix)
+        is_short = row_lengths(matrix) <= SHORT_ROW
+        short, long = np.flatnonzero(is_short), np.flatnonzero(~is_short)
+        products = RowProducts(matrix[short] if len(long) else matrix)
+        return _Term(rows, short, products, long, matrix[long])
+
+
+class SparseSolver(PreconditionedSolver):
+    """The ordering and the symbolic factor are kept for as long as the pattern is."""
+
+    def __init__(self, equalities: LinearMap | None) -> None:
+        super().__init__(equalities)
+        self._terms: list[_Term] = []
+        self._scatters: list[Scatter] = []
+        #: Where the products of each term lie among the entries of S, and the keys of those.
+        self._places: list[Array] = []
+        self._keys = np.zeros(0, dtype=np.int64)
+        self._matrix: Sparse | None = None
+
+    def cost(self, hessian: Hessian, limit: float = math.inf) -> Cost:
+        lengths = [rows.nonzeros_by_row.astype(float) for rows in hessian.terms]
+        stored = sum(float(np.where(n <= SHORT_ROW, n * (n + 1) / 2, n).sum()) for n in lengths)
+        stored += 0 if self.equalities is None else float(self.equalities.nonzeros_by_row.sum())
+        if WORK_PER_ENTRY * (stored + hessian.size) >= limit:
+            return Cost(math.inf, math.inf)
+        matrix = self._assembled(hessian)
+        fill = estimated_fill(matrix)
+        return Cost(fill.work + WORK_PER_ENTRY * (stored + fill.entries), fill.entries)
+
+    def _assembled(self, hessian: Hessian) -> Sparse:
+        """Return the lower triangle. Each row ends with its diagonal entry, which may be 0."""
+        size, weights = hessian.size, list(hessian.terms.values())
+        self._locate(hessian)
+        entries = np.zeros(len(self._keys))
+        for term, scatter, own in zip(self._terms, self._scatters, weights, strict=True):
+            entries += scatter(own[term.short])
+        entries[self._starts[1:] - 1] += hessian.diagonal
+
+        # A long row is scaled by the root of its weight, so that its corner entry is -1 or 1.
+        long_weights = [own[term.long] for term, own in zip(self._terms, weights, strict=True)]
+        borders = [
+            scale_rows(term.border, np.sqrt(np.abs(own)))
+            for term, own in zip(self._terms, long_weights, strict=True)
+        ]
+        borders.append(empty(0, size) if self.equalities is None else csr(self.equalities.matrix))
+        corner = [np.where(own < 0, 1.0, -1.0) for own in long_weights]
+        border, diagonal = (
+            stacked(borders),
+            np.concatenate([*corner, np.zeros(borders[-1].shape[0])]),
+        )
+        ends, count = border.indptr[1:], len(diagonal)
+        data = np.append(entries, np.insert(border.data, ends, diagonal))
+        columns = np.append(self._columns, np.insert(border.indices, ends, size + np.arange(count)))
+        starts = np.append(self._starts, len(entries) + ends + np.arange(1, count + 1))
+        return csr((data, columns, starts), (size + count,) * 2)
+
+    def _locate(self, hessian: Hessian) -> None:
+        """Bring the tables of products up to date. The pattern of S only ever grows."""
+        size, old = hessian.size, self._terms
+        if len(self._keys) and [term.rows for term in old] == list(hessian.terms):
+            return
+        known = {term.rows: term for term in old}
+        self._terms = [known.get(rows) or _Term.of(rows) for rows in hessian.terms]
+        keys = [term.products.keys for term in self._terms]
+        is_same = len(old) == len(keys) and len(self._keys) > 0
+        if not (is_same and all(map(np.array_equal, keys, (t.products.keys for t in old)))):
+            every = np.concatenate([*keys, self._keys, np.arange(size) * (size + 1)])
+            self._keys, places = np.unique(every, return_inverse=True)
+            self._places = np.split(places, np.cumsum([len(own) for own in keys]))[:-1]
+            self._starts = np.searchsorted(self._keys, size * np.arange(size + 1))
+            self._columns = self._keys % size
+        pairs = zip(self._terms, self._places, strict=False)
+        self._scatters = [term.products.scattered(own, len(self._keys)) for term, own in pairs]
+
+    def factor(self, hessian: Hessian) -> None:
+        self._hessian, self._is_exact = hessian, False
+        matrix, last = self._regularised(self._assembled(hessian), hessian.size), self._matrix
+        if not np.isfinite(matrix.data).all():
+            raise SubproblemError("the Newton system could not be factored")
+        upper = sp.csc_matrix((matrix.data, matrix.indices, matrix.indptr), matrix.shape)
+        try:
+            if last is not None and np.array_equal(last.indices, matrix.indices):
+                self._ldl.update(upper, upper=True)
+            else:
+                self._ldl: qdldl.Solver = qdldl.Solver(upper, upper=True)
+        except RuntimeError as error:
+            raise SubproblemError("the Newton system could not be factored") from error
+        self._matrix = matrix
+
+    def _regularised(self, lower: Sparse, size: int) -> Sparse:
+        """Equilibrate in place, keep the scales, and move the diagonal away from 0."""
+        diagonal, first = lower.indptr[1:] - 1, lower.indptr[size]
+        rows, columns, data = triplets(lower)
+        # In a semidefinite S the diagonal stands for all entries.
+        border_rows, border_columns, border = rows[first:], columns[first:], np.abs(data[first:])
+        pivots, scales = np.abs(data[diagonal]), np.ones(len(diagonal))
+        in_borders = np.zeros(len(diagonal))
+        for _ in range(EQUILIBRATION_PASSES if len(border) else 1):
+            in_borders = np.zeros(len(diagonal))
+            scaled = border * scales[border_rows] * scales[border_columns]
+            np.maximum.at(in_borders, border_rows, scaled)
+            np.maximum.at(in_borders, border_columns, scaled)
+            largest = np.maximum(pivots * scales**2, in_borders)
+            largest[largest == 0] = 1.0
+            scales, in_borders = scales / np.sqrt(largest), in_borders / largest
+        data *= scales[rows] * scales[columns]
+        data[diagonal[:size]] += REGULARISATION * in_borders[:size] ** 2 + 4 * EPS
+        data[diagonal[size:]] -= REGULARISATION
+        self._scales = scales
+        return lower
+
+    def _preconditioned(self, rhs: Array, equality_rhs: Array | float) -> tuple[Solution, Array]:
+        whole = np.zeros(len(self._scales))
+        count = 0 if self.equalities is None else self.equalities.shape[0]
+        whole[: len(rhs)], whole[len(whole) - count :] = rhs, equality_rhs
+        solution = self._scales * self._ldl.solve(self._scales * whole)
+        dx, dy = solution[: len(rhs)], solution[len(whole) - count :]
+        if self.equalities is not None:
+            rhs = rhs - self.equalities.rmatvec(dy)
+        return Solution(dx, dy), rhs
