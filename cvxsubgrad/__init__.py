@@ -1,7 +1,5 @@
 """Primal subgradient methods for CVXPY. Importing this registers `method="primal_subgradient"`."""
 
-from importlib.metadata import version as _version
-
 import cvxpy as _cp
 
 from cvxsubgrad.comparison import Comparison, compare_duals
@@ -25,6 +23,6 @@ __all__ = [
     "sum_blocks",
 ]
 
-__version__ = _version("cvxsubgrad")
+__version__ = "0.1.0"
 
 _cp.Problem.register_solve(_METHOD, solve)

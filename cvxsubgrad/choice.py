@@ -44,7 +44,7 @@ def choose_search(problem: cp.Problem, options: Options, backend: Backend) -> Se
         translation, convex = translate_quasiconvex(problem, options.simple_set)
     else:
         translation, convex = translate(problem, options.gp, options.simple_set), True
-    tolerances = Tolerances.of(options.eps_rel, options.eps_abs)
+    tolerances = Tolerances.of(options.eps_rel, options.eps_abs, options.algorithm in _BY_NAME)
 
     def search_on(own: Translation, evidence: Evidence, start: Array) -> Search:
         if options.algorithm in _BY_NAME:

@@ -1,5 +1,6 @@
 """Every use of CVXPY's private names, and every difference between its releases."""
 
+import zlib
 from abc import ABCMeta
 from collections.abc import Callable, Mapping, Sequence
 from importlib import import_module
@@ -25,6 +26,7 @@ from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
 from cvxsubgrad.linear.arrays import Array, Matrix
+from cvxsubgrad.linear.sparse import is_sparse
 
 #: A node of an expression, or a constraint.
 Tree: TypeAlias = cp.Expression | cp.Constraint
@@ -35,6 +37,8 @@ DEFINED_BY_A_PROBLEM = (indicator, PartialProblem, SuppFuncAtom, cp.perspective)
 #: Before CVXPY 1.9 there is only the exact one.
 POWER_CONES = (cp.PowCone3D, getattr(power, "PowCone3DApprox", cp.PowCone3D))
 QUADRATURE_CONES = (RelEntrConeQuad, OpRelEntrConeQuad)
+_PROBE = np.ones(2)
+_CONSTANTS_SHARE_DATA = np.may_share_memory(cp.Constant(_PROBE).value, _PROBE)
 
 
 def quadrature_reduction() -> Reduction:
@@ -152,6 +156,20 @@ def solve_cache(problem: cp.Problem) -> dict[str, Any]:
     if not isinstance(attributes.get("_cvxsubgrad"), _SolveCache):
         attributes["_cvxsubgrad"] = _SolveCache()
     return cast(_SolveCache, attributes["_cvxsubgrad"])
+
+
+def shared_data_checksum(problem: cp.Problem) -> int:
+    """Before CVXPY 1.9 a constant is the user's own array, which may be edited between solves."""
+    checksum = 0
+    for constant in problem.constants() if _CONSTANTS_SHARE_DATA else ():
+        value = constant.value
+        entries = np.asarray(value.data if is_sparse(value) else value)
+        if entries.flags.forc:
+            checksum = zlib.crc32(entries.ravel(order="K").data, checksum)
+        else:
+            for row in entries:
+                checksum = zlib.crc32(row.tobytes(), checksum)
+    return checksum
 
 
 def first_columns(data: dict[str, Any]) -> dict[int, int]:

@@ -16,8 +16,8 @@ from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeDims
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
 
-from cvxsubgrad import memory
-from cvxsubgrad.backends.interruptible import DENSE_RATE, call_within, factoring_seconds
+from cvxsubgrad.backends.costs import fits_in_time, obstacle
+from cvxsubgrad.backends.guard import guarded, is_solver_failure
 from cvxsubgrad.backends.piqp import dense_seconds, solve_dense_qp, suits_dense_solver
 from cvxsubgrad.linear.arrays import Array, largest_entries, scale_columns, scale_rows
 from cvxsubgrad.linear.sparse import Sparse
@@ -31,8 +31,6 @@ _TIME_LIMIT = {"CLARABEL": "time_limit", "SCS": "time_limit_secs"}
 #: Passes of geometric scaling; more change little.
 SCALING_PASSES = 8
 _SCS_INTERRUPTED = -5
-#: What Clarabel takes for each entry of the square of a semidefinite cone, with its factor.
-BYTES_PER_CONE_ENTRY = 48
 
 
 @dataclass
@@ -44,6 +42,22 @@ class Backend:
     #: On the clock of `time.perf_counter`.
     deadline: float = math.inf
     solves: int = 0
+    #: Why each solver was last passed over, or that it failed.
+    failures: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def failure(self) -> str:
+        """Why a subproblem has no answer."""
+        if self.expired:
+            return "time_limit passed during a subproblem"
+        return ", and ".join(self.failures.values()) or "a subproblem's data is not finite"
+
+    def admits(self, solver: str, P: Sparse | None, A: Sparse, dims: ConeDims) -> bool:
+        """Return whether the call fits in memory and in time, and count it if so."""
+        reason = obstacle(solver, P, A, dims, self.deadline)
+        self.failures[solver] = reason or f"{solver} did not solve a subproblem"
+        self.solves += not reason
+        return not reason
 
     @property
     def other(self) -> str:
@@ -73,6 +87,8 @@ class Backend:
                 options.pop("verbose", None)
                 chain.solver.solve_via_data(data, False, False, options)
             except Exception as error:
+                if not is_solver_failure(error):
+                    raise
                 raise ValueError(f"{self.solver} refuses these solver_options: {error}") from error
 
 
@@ -170,19 +186,10 @@ def solve_if_dense(data: ConicData, scaling: Scaling, backend: Backend) -> RawSo
     if data.dims.zero + data.dims.nonneg < len(data.b) or not suits_dense_solver(data.A):
         return None
     scaled = _Scaled(data, scaling)
-    backend.solves += 1
-    if not scaled.finite:
+    if not (scaled.finite and fits_in_time(dense_seconds(data.A), backend.deadline)):
         return None
-    found = call_within(
-        backend.deadline,
-        lambda: dense_seconds(data.A),
-        solve_dense_qp,
-        scaled.P,
-        scaled.q,
-        scaled.A,
-        scaled.b,
-        data.dims.zero,
-    )
+    backend.solves += 1
+    found = solve_dense_qp(scaled.P, scaled.q, scaled.A, scaled.b, data.dims.zero)
     return scaled.restore(cp.OPTIMAL, *found) if found else None
 
 
@@ -191,48 +198,27 @@ def solve_scaled(
 ) -> RawSolution | None:
     """Run Clarabel or SCS once. Return None if it broke down."""
     scaled, solver = _Scaled(data, scaling), "SCS" if isinstance(interface, SCS) else "CLARABEL"
-    if not (scaled.finite and fits(solver, data.dims)):
+    if not (scaled.finite and backend.admits(solver, data.P, data.A, data.dims)):
         return None
     given = {settings.A: scaled.A.tocsc(), settings.B: scaled.b, settings.C: scaled.q}
     given |= {settings.P: scaled.P.tocsc()} if scaled.P.nnz else {}
     given[interface.DIMS] = copy.copy(data.dims)
-    backend.solves += 1
-    seconds = partial(uninterruptible_seconds, solver, data.P, data.A, data.dims)
-    options = backend.settings(solver)
-    found = call_within(backend.deadline, seconds, _run, interface, given, options)
-    return None if found is None else scaled.restore(*found)
-
-
-def _cone_blocks(solver: str, dims: ConeDims) -> Array:
-    """Clarabel holds the square of each semidefinite cone's size. SCS, the retry, does not."""
-    return np.array([side * (side + 1) / 2 for side in dims.psd if solver != "SCS"])
-
-
-def fits(solver: str, dims: ConeDims) -> bool:
-    """Return whether this machine has the memory that the solver takes for these cones."""
-    blocks = _cone_blocks(solver, dims)
-    return bool(BYTES_PER_CONE_ENTRY * (blocks @ blocks) <= memory.installed_bytes())
-
-
-def uninterruptible_seconds(solver: str, P: Sparse | None, A: Sparse, dims: ConeDims) -> float:
-    """Estimate, from above, the time of one of the solver's factorisations."""
-    return factoring_seconds(P, A) + float((_cone_blocks(solver, dims) ** 3).sum()) / DENSE_RATE
-
-
-def _run(
-    interface: CLARABEL | SCS, given: dict[str, Any], options: dict[str, Any]
-) -> tuple[str, Array, Array] | None:
-    try:
-        result = interface.solve_via_data(given, False, options.pop("verbose", False), options)
-        if isinstance(result, dict):
-            code, u, y = result["info"]["status_val"], result["x"], result["y"]
-        else:
-            code, u, y = str(result.status), result.x, result.z
-        if code == _SCS_INTERRUPTED:
-            raise KeyboardInterrupt
-        status = interface.STATUS_MAP.get(code, cp.SOLVER_ERROR).removesuffix("_inaccurate")
-        return status, np.asarray(u, dtype=float), np.asarray(y, dtype=float)
-    except (KeyboardInterrupt, SystemExit):
-        raise
-    except BaseException:  # a panic in Clarabel's Rust code is not an `Exception`
+    result = run_solver(interface, given, backend.settings(solver))
+    if result is None:
         return None
+    if solver == "SCS":
+        code, u, y = result["info"]["status_val"], result["x"], result["y"]
+    else:
+        code, u, y = str(result.status), result.x, result.z
+    status = interface.STATUS_MAP.get(code, cp.SOLVER_ERROR).removesuffix("_inaccurate")
+    return scaled.restore(status, u, y)
+
+
+def run_solver(interface: CLARABEL | SCS, data: dict[str, Any], options: dict[str, Any]) -> Any:
+    """Return the solver's own result, or None if it broke down."""
+    verbose, is_scs = options.pop("verbose", False), isinstance(interface, SCS)
+    call = partial(interface.solve_via_data, data, False, verbose, options)
+    result = guarded(call, quiet=is_scs and not verbose)
+    if is_scs and result is not None and result["info"]["status_val"] == _SCS_INTERRUPTED:
+        raise KeyboardInterrupt
+    return result

@@ -7,7 +7,7 @@ import daqp
 import numpy as np
 from scipy import optimize
 
-from cvxsubgrad.backends.interruptible import SPARSE_RATE, call_within
+from cvxsubgrad.backends.costs import SPARSE_RATE, fits_in_time
 from cvxsubgrad.linear.arrays import Array
 
 #: Rows have unit length and the step about unit length, so this is relative to the step.
@@ -52,7 +52,7 @@ def lowest(
 def cone_multipliers_by_least_squares(cone: Array, deadline: float) -> Array:
     """The same through the dual: slower, but it never squares the condition."""
     seconds = 10 * cone.size * min(cone.shape) / SPARSE_RATE
-    found = call_within(deadline, lambda: seconds, _least_squares, cone)
+    found = _least_squares(cone) if fits_in_time(seconds, deadline) else None
     return np.zeros(len(cone)) if found is None else found
 
 

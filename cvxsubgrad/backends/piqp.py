@@ -7,7 +7,7 @@ import numpy as np
 import piqp
 import scipy.sparse as sp
 
-from cvxsubgrad.backends.interruptible import DENSE_RATE
+from cvxsubgrad.backends.costs import DENSE_RATE
 from cvxsubgrad.linear.arrays import Array, dense
 from cvxsubgrad.linear.sparse import Sparse
 

@@ -1,4 +1,12 @@
-"""The bound that a certificate proves, after paying for rounding and for the slope that is left."""
+"""The bound that a certificate proves, after paying for rounding and for its dual residual.
+
+The certificate is an affine minorant with slope r. Entry by entry, r_j is
+
+- rounding, if it is that small beside its terms (|A|'|y|)_j: the multipliers are then exact for
+  data that differs in its last digits (Oettli and Prager, 1964);
+- the multiplier of a bound, if one ends the way downhill;
+- or else *open*. The open part is charged in the data's norm, and must cost next to nothing.
+"""
 
 import math
 from functools import cached_property
@@ -7,17 +15,20 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxsubgrad.certify.certificate import Proof
+from cvxsubgrad.certify.correction import least_correction
 from cvxsubgrad.certify.norm import DataNorm, data_norm
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.geometry.metric import Metric
 from cvxsubgrad.linear.arrays import EPS, EXTENDED_EPS, Array
 
-#: Where Q leaves the way downhill open, a bound reaches this far in the data's norm.
+#: The backward error, as a share of each entry of the data, that counts as rounding.
+ROUNDING = 8 * EPS
+#: An open residual is charged over this distance in the data's norm.
 REACH = 10.0
-#: In floating point no slope is exactly 0. One that costs at most this share of the terms over the
-#: whole reach has cancelled, and so has one within this many times its own rounding error.
-CANCELLED, WITHIN_ROUNDING = 1e-8, 100.0
-#: A charge of this share of the terms is not worth a factorisation that might lower it.
+#: It has cancelled if that costs at most this share of the objective's terms, or at most the
+#: second number times its own rounding error.
+CANCELLED, WITHIN_ROUNDING = 1e-6, 100.0
+#: A charge of this share of the terms is not worth any work that might lower it.
 TRIFLING = 1e-10
 
 
@@ -26,6 +37,13 @@ class Local(NamedTuple):
 
     bound: float
     radius: float
+
+
+class Charges(NamedTuple):
+    """What the open residual costs over the reach, and what its rounding error could."""
+
+    residual: float
+    rounding: float = 0.0
 
 
 class Bound:
@@ -38,70 +56,78 @@ class Bound:
     def __init__(
         self, point: Point, proof: Proof, least_size: float = 0.0, norm: DataNorm | None = None
     ) -> None:
-        self._point, self.proof, self._least_size, self._given = point, proof, least_size, norm
+        self._point, self.proof, self._least_size = point, proof, least_size
+        #: The norm, if one was given or has been needed.
+        self.known_norm = norm
         certificate, box, x = proof.certificate, proof.model.simple_set, point.x
-        self._slope, shift = certificate.slope, np.abs(x - certificate.center)
-        self._terms = np.maximum(np.abs(self._slope), certificate.terms)
+        slope, shift = certificate.slope, np.abs(x - certificate.center)
+        self._terms = np.maximum(np.abs(slope), certificate.terms)
+        is_rounding = np.abs(slope) <= ROUNDING * certificate.terms
+        self._slope = np.where(is_rounding, 0.0, slope)
         #: What of the slope the bounds have stopped, once a charge is drawn: their multipliers.
         self.on_bounds = self._slope
-        #: A constant has no slope to pay for.
-        self._flat = not (self._terms.any() or certificate.infeasibility)
         #: The affine function at the point, which no bound exceeds.
         self.at_point = certificate.at(x)
-        if not self._flat:
-            self.at_point -= EPS * (abs(certificate.value) + float(np.abs(self._slope) @ shift))
+        if self._terms.any() or certificate.infeasibility:
+            self.at_point -= EPS * (abs(certificate.value) + float(np.abs(slope) @ shift))
             self.at_point -= certificate.precision * float(self._terms @ shift)
+            self.at_point -= float(np.abs(slope - self._slope) @ np.abs(x))
             if len(point.residuals):
                 prices = proof.prices(point.model.rows.general.owners)
                 self.at_point -= EXTENDED_EPS * float(prices @ point.linear_terms)
         # Not the bounds that Q implies: those have no multipliers to go with this bound.
         self._room = box.room_downhill(x, self._slope)
         self._falls = np.where(self._slope != 0, np.abs(self._slope) * self._room, 0)
+        size = 0.0 if certificate.infeasibility else max(point.size, least_size)
+        #: Whether the bounds stop all of the slope so soon that no norm could gain anything.
+        self._is_closed = bool(self._falls.sum() <= CANCELLED / REACH * size)
 
     @cached_property
     def everywhere(self) -> float:
-        """The bound on all of Q; minus infinity if the slope has not cancelled where Q is open."""
-        if self._flat:
-            return self.at_point
-        within_bounds, negligible = self.at_point - self._falls.sum(), CANCELLED * self.norm.size
-        if self._by_columns > WITHIN_ROUNDING * negligible and not within_bounds > -math.inf:
-            return -math.inf
-        fall, rounding = self._charges
-        cancelled = fall <= negligible + WITHIN_ROUNDING * rounding
-        near = self._lowest(fall, rounding) if cancelled else -math.inf
-        return max(_or_lowest(within_bounds - rounding), near)
+        """The bound on all of Q; minus infinity if an open residual has not cancelled."""
+        within_bounds = _or_lowest(self.at_point - self._falls.sum())
+        if self._is_closed or self._by_columns > CANCELLED * self.norm.size:
+            return within_bounds
+        charges = self._charges
+        allowed = CANCELLED * self.norm.size + WITHIN_ROUNDING * charges.rounding
+        return max(within_bounds, self._lowest(charges) if charges.residual <= allowed else -np.inf)
 
     @property
     def is_exact(self) -> bool:
-        """Whether the slope that is left costs next to nothing."""
-        size = self.norm.size
-        return self._flat or (
-            self._by_columns <= CANCELLED * size and sum(self._charges) <= TRIFLING * size
-        )
+        """Whether the open residual costs next to nothing."""
+        if self._is_closed:
+            return True
+        trifling = TRIFLING * self.norm.size
+        return self._by_columns <= trifling and self._charges.residual <= trifling
 
     @property
     def nearby(self) -> Local:
         """The bound within `REACH` of the point, in the data's norm."""
-        return Local(self.at_point, math.inf) if self._flat else self._local(*self._charges)
+        return Local(self.everywhere, math.inf) if self._is_closed else self._local(self._charges)
 
     @property
     def roughly(self) -> Local:
         """The same along the coordinates alone. It needs no factorisation, and decides nothing."""
-        if self._flat:
+        if self._is_closed:
             return self.nearby
-        return self._local(*self._charges_in(Metric(1 / self.norm.columns)))
+        return self._local(self._charges_in(Metric(1 / self.norm.columns)))
 
-    def _lowest(self, fall: float, rounding: float) -> float:
-        return _or_lowest(self.at_point - self._falls[~self._open].sum() - fall - rounding)
+    def _lowest(self, charges: Charges) -> float:
+        # The residual's rounding error is a backward error too, so it costs only to second order.
+        rounding = charges.rounding**2 / self.norm.size
+        falls = self._falls[~self._open].sum()
+        return _or_lowest(self.at_point - falls - charges.residual - rounding)
 
-    def _local(self, fall: float, rounding: float) -> Local:
+    def _local(self, charges: Charges) -> Local:
         length = float(np.linalg.norm(self._slope[self._open]))
-        return Local(self._lowest(fall, rounding), fall / length if length else math.inf)
+        return Local(self._lowest(charges), charges.residual / length if length else math.inf)
 
-    @cached_property
+    @property
     def norm(self) -> DataNorm:
-        """The norm in which the slope is measured."""
-        return self._given or data_norm(self._point, self.proof, self._least_size)
+        """The norm in which the open residual is measured."""
+        if self.known_norm is None:
+            self.known_norm = data_norm(self._point, self.proof, self._least_size)
+        return self.known_norm
 
     @cached_property
     def _open(self) -> Array:
@@ -110,27 +136,58 @@ class Bound:
 
     @cached_property
     def _by_columns(self) -> float:
-        """What the open slope costs along a single coordinate. In the norm it costs no less."""
+        """What the open residual costs along a single coordinate. In the norm it costs no less."""
         costs = np.abs(self._slope) / self.norm.columns
         return REACH * float(costs[self._open].max(initial=0))
 
     @cached_property
-    def _charges(self) -> tuple[float, float]:
-        """What the open slope costs over the reach, and what the slope's rounding error does."""
+    def _charges(self) -> Charges:
+        if not self._open.any():
+            return Charges(0.0)
+        charges = self._charges_by_norm()
+        return charges._replace(residual=self._at_least_backward_error(charges.residual))
+
+    def _charges_by_norm(self) -> Charges:
         norm = self.norm
         if norm.wider_will_do or self._by_columns <= TRIFLING * norm.size:
             charges = self._charges_in(norm.wider)
-            if norm.wider_will_do or sum(charges) <= TRIFLING * norm.size:
+            enough = CANCELLED if norm.wider_will_do else TRIFLING
+            if sum(charges) <= enough * norm.size:
                 return charges
+        if not (norm.is_factored or self.proof.model.hides_data):
+            return self._charges_by_correction()
         try:
             return self._charges_in(norm.metric)
         except np.linalg.LinAlgError:  # the multipliers have overflowed
-            return math.inf, 0.0
+            return Charges(math.inf)
 
-    def _charges_in(self, metric: Metric) -> tuple[float, float]:
-        norm, (lower, upper) = self.norm, self.proof.model.simple_set.enclosure
+    def _at_least_backward_error(self, charge: float) -> float:
+        """Huge entries in rows without a multiplier shorten the norm, but are not in |A|'|y|.
+
+        So a residual also costs its share of those terms, unless its coordinate may grow
+        `REACH` times over for less.
+        """
+        if self.proof.model.hides_data:
+            return charge
+        residuals = np.abs(self._slope[self._open])
+        growing = REACH * residuals * np.maximum(np.abs(self._point.x[self._open]), 1.0)
+
+        def cost(terms: Array) -> float:
+            return float(np.minimum(self.norm.size * residuals / terms[self._open], growing).max())
+
+        if cost(self._terms) <= max(charge, TRIFLING * self.norm.size):
+            return charge
+        return max(charge, cost(self._terms + self.norm.smooth_terms))
+
+    def _rounding_errors(self) -> Array:
+        """Each entry of a subgradient is a sum over the data, whose terms the columns give."""
+        terms = np.maximum(self._terms, self.norm.size * self.norm.columns)
+        return np.asarray(self.proof.certificate.precision * terms + EPS * np.abs(self._slope))
+
+    def _charges_in(self, metric: Metric) -> Charges:
+        lower, upper = self.proof.model.simple_set.enclosure
         fall = REACH * metric.dual_norm(np.where(self._open, self._slope, 0))
-        if fall > CANCELLED * norm.size and not metric.is_diagonal and metric.ill_conditioned:
+        if fall > TRIFLING * self.norm.size and not metric.is_diagonal and metric.ill_conditioned:
             helped, left = self._fall_with_help(metric)
             if helped < fall:
                 fall, self.on_bounds = helped, left
@@ -138,15 +195,11 @@ class Bound:
             # With the other coordinates held, no null space of the data can cut the way short.
             held = metric.basis(np.flatnonzero(self._open))
             fall = max(fall, REACH * float(np.linalg.norm(self._slope @ held)))
-        # Each entry of a subgradient is a sum over the data, whose terms the norm's columns give.
-        errors = self.proof.certificate.precision * np.maximum(
-            self._terms, norm.size * norm.columns
-        )
-        errors += EPS * np.abs(self._slope)
+        errors = self._rounding_errors()
         # An error that cannot turn a slope round matters only as far as the bound that stops it.
         ways = np.minimum(np.where(np.abs(self._slope) > errors, self._room, np.inf), upper - lower)
         moves = np.where(errors > 0, errors * np.minimum(metric.extents, ways), 0)
-        return max(fall, self._by_columns), math.sqrt(moves.dot(moves))
+        return Charges(max(fall, self._by_columns), math.sqrt(moves.dot(moves)))
 
     def _fall_with_help(self, metric: Metric) -> tuple[float, Array]:
         """Any share of a slope that a bound stops may count as open too, if that is cheaper.
@@ -166,6 +219,26 @@ class Bound:
         stopped = np.zeros(len(x))
         stopped[closed] = rest
         return fall, stopped
+
+    def _charges_by_correction(self) -> Charges:
+        """With many variables, find the least change of the multipliers that cancels the residual.
+
+        That moves the slope on the other coordinates too. Any that it turns open joins the rest.
+        """
+        box, x, norm = self.proof.model.simple_set, self._point.x, self.norm
+        is_free = self._open | (self._slope == 0)
+        limit, floors = CANCELLED * norm.size / REACH, ROUNDING / EPS * self._rounding_errors()
+        while True:
+            length, left = least_correction(norm, self._slope, is_free, floors, limit)
+            left = np.where(is_free, 0.0, left)
+            room = np.where(left != 0, box.room_downhill(x, left), 0.0)
+            opened = ~(room * norm.columns <= REACH)
+            if length > limit or not opened.any():
+                break
+            is_free = is_free | opened
+        dearer = float(np.abs(left) @ room - self._falls[~self._open].sum())
+        self.on_bounds = left
+        return Charges(max(REACH * length + max(dearer, 0.0), self._by_columns))
 
 
 def _or_lowest(bound: float) -> float:

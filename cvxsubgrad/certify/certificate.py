@@ -25,7 +25,7 @@ class Certificate:
     value: float
     slope: Array
     multipliers: Multipliers = field(default_factory=Multipliers)
-    #: The size of the terms that were added up in each entry of the slope. It only counts against.
+    #: The size of the terms that were added up in each entry of the slope, |A|'|y|, or less.
     terms: Array | float = 0.0
     #: If set, the objective took no part, so a positive bound is a contradiction.
     infeasibility: bool = False

@@ -6,11 +6,12 @@ import numpy as np
 
 from cvxsubgrad.certify.bound import Bound
 from cvxsubgrad.certify.certificate import Proof
-from cvxsubgrad.certify.point import RESOLUTION, Point
+from cvxsubgrad.certify.lengths import units
+from cvxsubgrad.certify.point import FINEST_STEP, RESOLUTION, Point
 from cvxsubgrad.linear.arrays import EPS
 from cvxsubgrad.model.model import Model
 
-#: Limits that were computed, as 0.3 - 0.1 - 0.2 is, may be off by this share of their peers.
+#: A row without variables may fail by this much, as a computed limit like 0.3 - 0.1 - 0.2 does.
 COMPUTED = 16 * EPS
 #: Cuts must contradict each other by this share of their terms, or a subproblem's error may be why.
 LEAST_MARGIN = 1e-10
@@ -28,13 +29,19 @@ class Contradiction:
 def plain_contradiction(model: Model) -> Contradiction | None:
     """Look for a row that no x meets, and for bounds that cross by more than rounding."""
     rows, bounds = model.rows.constant, model.rows.bounds
-    excess = np.where(rows.equal, np.abs(rows.sides), -rows.sides) - COMPUTED * rows.peers
-    if (excess > 0).any():
-        at = excess.argmax()
-        weights = {int(rows.owners[at]): -float(np.sign(rows.sides[at]))}
-        return Contradiction("A constraint fails whatever the variables are.", None, weights)
+    reason = "A constraint fails whatever the variables are."
+    if (rows.excesses > COMPUTED).any():
+        at = rows.excesses.argmax()
+        return Contradiction(reason, None, {int(rows.owners[at]): -float(np.sign(rows.sides[at]))})
+    for stacked in (model.functional, model.curved):
+        endless = np.flatnonzero(stacked.oracle.affine_part().values == np.inf)
+        if len(endless):
+            owners, signs = stacked.owners(endless)
+            return Contradiction(reason, None, {int(owners[0]): float(signs[0])})
     lower, upper = bounds.lower, bounds.upper
-    crossed = lower - upper > np.maximum(RESOLUTION * np.abs(upper), COMPUTED * bounds.peers)
+    crossed = lower - upper > RESOLUTION * np.abs(upper)
+    if crossed.any():
+        crossed &= lower - upper > FINEST_STEP * units(model)
     crossed |= (lower == np.inf) | (upper == -np.inf)
     if crossed.any():
         at = crossed.argmax()

@@ -5,9 +5,9 @@ So it does not depend on the coordinates, and a direction that the data hardly s
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +17,9 @@ from cvxsubgrad.certify.lengths import least_lengths, units
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.geometry.metric import Metric
 from cvxsubgrad.graph.affine import Node, finite
+from cvxsubgrad.graph.nodes import Nonlinear
 from cvxsubgrad.graph.sketches import FEW_VARIABLES, Sketch, quadratic_root, sketch_of
-from cvxsubgrad.graph.tape import Evaluation
+from cvxsubgrad.graph.tape import Evaluation, Oracle
 from cvxsubgrad.linear.arrays import (
     Array,
     Matrix,
@@ -28,12 +29,11 @@ from cvxsubgrad.linear.arrays import (
     scale_rows,
     top,
 )
-from cvxsubgrad.linear.sparse import is_sparse
 from cvxsubgrad.model.model import Model
 
-#: Beyond this many variables the norm is diagonal: a full one would take n^2 memory.
+#: Up to this many variables the norm is factored. Beyond, it is known by its products.
 LARGEST_FULL = 1_500
-#: The dearest rows enter, up to this many coefficients. Leaving one out only widens the ball.
+#: The dearest rows enter a factor, up to this many coefficients. Leaving one out widens the ball.
 MOST_ENTRIES = LARGEST_FULL**2
 #: An atom that is flat at the point, or a row whose multiplier is noise, still counts this much.
 WEAK = 1e-3
@@ -43,6 +43,8 @@ NOISE_IN_MULTIPLIERS = 1e-8
 LITTLE_WIDER = 100.0
 #: Rows drawn from data that a node hides, for each variable, and some spare.
 HIDDEN_PER_VARIABLE, SPARE_HIDDEN = 4, 100
+#: Products with random signs that estimate |A|'|y|; a factor of 10 is close enough.
+PROBES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,16 @@ class _Block:
 
     source: Sketch | Matrix
     weight: float
+    #: Gives the products with the Gram matrix, if `source` has only the lengths of the columns.
+    gram: Callable[[Array], Array] | None = None
+
+    def gram_times(self, direction: Array) -> Array:
+        source = self.source
+        if self.gram is not None:
+            return self.weight**2 * self.gram(direction)
+        if not isinstance(source, Sketch):
+            return np.asarray(self.weight**2 * ((source @ direction) @ source))
+        return self.weight**2 / source.size * source.rmatvec(source.matvec(direction))
 
     @cached_property
     def columns(self) -> Array:
@@ -65,6 +77,8 @@ class _Block:
 
     @cached_property
     def is_diagonal(self) -> bool:
+        if self.gram is not None:
+            return False
         if isinstance(self.source, Sketch):
             return self.source.is_diagonal
         return has_lone_entries(self.source)
@@ -92,10 +106,14 @@ class DataNorm:
     """The norm for one point and the multipliers of one proof."""
 
     def __init__(self, point: Point, proof: Proof, least_size: float = 0.0) -> None:
-        self._point, self._full = point, len(point.x) <= LARGEST_FULL
+        self._point, self.is_factored = point, len(point.x) <= LARGEST_FULL
         model, (rows, prices) = point.model, proof.priced
         on_rows = _on_linear_rows(model, proof)
         used, groups, evaluated = np.flatnonzero(on_rows), [], []
+        #: Each evaluation that the Lagrangian adds up, with the weights of its rows.
+        self._weighted = [(term.at, np.ones(1)) for term in point.objective]
+        self._weighted *= not proof.certificate.infeasibility
+        omitted = []
         if len(used):
             slopes = model.rows.general.chosen(used)
             groups.append(_Priced(on_rows[used], slopes, 0.0 * used, point.residuals[used]))
@@ -107,6 +125,10 @@ class DataNorm:
             if len(used):
                 width = min(stacked.oracle.output.reach, model.size)
                 kept = np.sort(top(prices[held], int(MOST_ENTRIES / max(width, 1)) + 1))
+                weights = np.bincount(used, prices[held], rounded.at.oracle.size)
+                self._weighted.append((rounded.at, weights))
+                if len(kept) < len(used) and not self.is_factored:
+                    omitted.append((rounded.at.oracle, _without(weights, used[kept])))
                 used, held = used[kept], np.flatnonzero(held)[kept]
                 slopes, values = rounded.at.affine_rows(used), rounded.at.values[used]
                 groups.append(_Priced(prices[held], slopes, rounded.terms[used], values))
@@ -120,7 +142,8 @@ class DataNorm:
         if not proof.certificate.infeasibility:
             self._blocks += point.memo.get(DataNorm, lambda: list(self._of_objective()), self.size)
         self._raise_noise(groups)
-        self._blocks += [_Block(self._rows_of(group), 1 / self.size) for group in groups]
+        self._blocks += [_Block(scale_rows(g.slopes, g.prices), 1 / self.size) for g in groups]
+        self._blocks += [_of_rows(oracle, weights / self.size) for oracle, weights in omitted]
         for at, used, group in evaluated:
             if not at.oracle.linear:
                 self._blocks += self._of_atoms(at, np.bincount(used, group.prices, at.oracle.size))
@@ -141,19 +164,29 @@ class DataNorm:
 
     @cached_property
     def metric(self) -> Metric:
-        """The norm itself. A coordinate that nothing depends on gets the length 1."""
+        """The norm if it `is_factored`, else its diagonal. An idle coordinate has the length 1."""
         lengths, model = np.where(self.columns > 0, 1 / self.columns, 1.0), self._point.model
-        if not self._full:
+        if not self.is_factored:
             return Metric(lengths)
         rows = (block.rows for block in self._blocks)
         return model.memo.get(Metric, lambda: Metric.of_rows(list(rows), lengths), self._blocks)
 
-    def _rows_of(self, group: _Priced) -> Matrix:
-        """A diagonal norm needs only the lengths of the columns, so dense rows are not copied."""
-        rows, prices = group.slopes, group.prices
-        if self._full or is_sparse(rows):
-            return scale_rows(rows, prices)
-        return np.asarray(np.sqrt(np.einsum("ij,ij,i->j", rows, rows, prices * prices))[None])
+    def gram_times(self, direction: Array) -> Array:
+        """Return J'Jd, where the norm of d is |Jd|."""
+        return np.asarray(sum(block.gram_times(direction) for block in self._blocks), dtype=float)
+
+    @cached_property
+    def smooth_terms(self) -> Array:
+        """Estimate |A|'|y| over the smooth atoms, whose multipliers y the point itself gives."""
+        terms = np.zeros(len(self.columns))
+        for at, weights in self._weighted:
+            for node, _, seeds in at.pulls(weights):
+                if isinstance(node, Nonlinear) and node.function.hinge_form is None:
+                    for part, seed in zip(node.inputs, seeds, strict=True):
+                        if seed is not None and part.reach and (y := finite(np.abs(seed))).any():
+                            norms = _probed(partial(at.gradient_of, part), y)
+                            terms += finite(norms) * y.sum() / np.linalg.norm(y)
+        return terms
 
     def _of_objective(self) -> Iterator[_Block]:
         for term in self._point.objective:
@@ -193,7 +226,8 @@ class DataNorm:
                 yield self._of_hidden(at, node, float(adjoint[0]))
                 continue
             if (root := self._root(at, node, adjoint)) is not None:
-                yield _Block(root, _coarse(math.sqrt(adjoint.max() / self.size)))
+                gram = None if self.is_factored else _quadratic_gram(at, node, adjoint)
+                yield _Block(root, _coarse(math.sqrt(adjoint.max() / self.size)), gram)
                 continue
             to_matter = self.size / adjoint.sum()
             for part, argument, seed in zip(node.inputs, at.inputs_of(node), seeds, strict=True):
@@ -212,10 +246,10 @@ class DataNorm:
 
     def _root(self, at: Evaluation, node: Node, adjoint: Array) -> Matrix | None:
         if node.size > 1:
-            return quadratic_root(at, node, adjoint / adjoint.max(), self._full)
+            return quadratic_root(at, node, adjoint / adjoint.max(), self.is_factored)
         memo = self._point.model.memo
         return memo.get(
-            (quadratic_root, node), lambda: quadratic_root(at, node, np.ones(1), self._full)
+            (quadratic_root, node), lambda: quadratic_root(at, node, np.ones(1), self.is_factored)
         )
 
     def _of_hidden(self, at: Evaluation, node: Node, adjoint: float) -> _Block:
@@ -223,7 +257,7 @@ class DataNorm:
         size = self.size / adjoint
 
         def sampled() -> Matrix:
-            count = HIDDEN_PER_VARIABLE * len(at.x) * self._full + SPARE_HIDDEN
+            count = HIDDEN_PER_VARIABLE * len(at.x) * self.is_factored + SPARE_HIDDEN
             rows = node.samples(count, size, at.memories[node])
             assert rows is not None
             return at.pull(node.inputs[0], rows)
@@ -246,6 +280,36 @@ def _on_linear_rows(model: Model, proof: Proof) -> Array:
         for places, values in zip(model.rows.places, given, strict=True):
             prices[places[: len(values)]] = np.abs(values)
     return prices
+
+
+def _without(weights: Array, rows: Array) -> Array:
+    rest = weights.copy()
+    rest[rows] = 0
+    return rest
+
+
+def _of_rows(oracle: Oracle, weights: Array) -> _Block:
+    """The linear parts of an oracle's rows, times these weights, without a copy of them."""
+    sketch = sketch_of(oracle.output, oracle)
+    lengths = _probed(sketch.rmatvec, weights)
+    return _Block(lengths[None], 1.0, lambda d: sketch.rmatvec(weights**2 * sketch.matvec(d)))
+
+
+def _quadratic_gram(at: Evaluation, node: Node, adjoint: Array) -> Callable[[Array], Array] | None:
+    """Products with the matrix of a `quad_form`, unless that is diagonal."""
+    if all(part.reach <= 1 for part in node.inputs):
+        return None
+    vector, image = (sketch_of(part, at.oracle) for part in node.inputs)
+    weights = np.repeat(adjoint / adjoint.max(), vector.size // node.size)
+    sign = math.copysign(1.0, float(at.outputs[node].sum()))
+    return lambda d: sign * vector.rmatvec(weights * image.matvec(d))
+
+
+def _probed(rmatvec: Callable[[Array], Array], weights: Array) -> Array:
+    """Estimate the norm of each column of diag(weights) A."""
+    rng = np.random.default_rng(0)
+    squares = (rmatvec(weights * rng.uniform(-1, 1, len(weights))) ** 2 for _ in range(PROBES))
+    return np.asarray(np.sqrt(3 / PROBES * sum(squares)), dtype=float)
 
 
 def _coarse(weight: float) -> float:

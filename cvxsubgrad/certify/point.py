@@ -23,6 +23,8 @@ NEAR_ZERO = 1e-3
 UNPRICED = 1e-9
 #: Of a row with no constant to compare with, this share of its linear terms is the scale.
 LINEAR_SHARE = 1e-3
+#: An affine row's constant, such as a duration between two dates, is its scale down to this share.
+LEAST_CONSTANT = 1e-6
 #: A scale that a slope has raised this many times over the row's own size must be confirmed, by a
 #: step this many times as long as the tangent asks for. That is done for the steepest few rows.
 BY_SLOPE, PROBE, PROBED_ROWS = 1e3, 100.0, 3
@@ -76,8 +78,9 @@ class Point:
         outside = np.abs(model.simple_set.clip(x) - x)
         self.within_bounds = not outside.any()
         values = (self.functional.at.values, self.curved.at.values, self._excesses, outside)
+        largest = np.max([v.max(initial=model.rows.unavoidable) for v in values])
         #: The largest violation, in its constraint's own units.
-        self.violation = float(np.fmin(np.max([v.max(initial=0) for v in values]), np.inf))
+        self.violation = float(np.fmin(largest, np.inf))
 
     @cached_property
     def lengths(self) -> Array:
@@ -204,8 +207,9 @@ class Point:
     ) -> Array:
         """A constant can lower a row's scale but never raise it, since a shift of x changes it."""
         # Under an atom the linear terms grow with the condition, so there a constant has the say.
-        least = LINEAR_SHARE * linear * ((terms == 0) | (constants == 0))
+        is_dust = beyond <= FINEST_STEP * linear
+        affine = np.where(is_dust, LINEAR_SHARE, LEAST_CONSTANT) * (terms == 0)
+        least = linear * np.where(constants == 0, LINEAR_SHARE, affine)
         scales = finite(terms + np.minimum(linear, np.maximum(constants, least)))
-        return np.where(
-            beyond > 0, beyond / (1.0 if self.model.translation.reduced.gp else scales), 0
-        )
+        shares = beyond / (1.0 if self.model.translation.reduced.gp else scales)
+        return np.where(beyond <= 0, 0, np.fmin(shares, np.inf))

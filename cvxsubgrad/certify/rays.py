@@ -21,8 +21,9 @@ PLAINLY_FALLING = 1e10
 #: No constraint may rise at these distances. The third is beyond any limit that a model states,
 #: and the last shows the curve in a coordinate that the ray hardly moves.
 NOT_RISING_AT = (1e3, 1e12, 1e30, 1e90)
-#: A logarithm falls by equal amounts, so the comparison allows for rounding.
-STEADY = 0.99
+#: A logarithm falls by equal amounts in the end. A fall may be short of the last by the first share
+#: while the start still matters, and from the given distance on by only the second.
+SETTLING, SETTLED_FROM, STEADY = 1e-2, 1e26, 1e-9
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,8 @@ def confirmed_ray(model: Model, point: Point, direction: Array) -> Ray | None:
     """Accept a direction that stays feasible from a feasible point while the objective falls."""
     x, box = point.x, model.simple_set
     blocked = ((direction > 0) & (box.upper < np.inf)) | ((direction < 0) & (box.lower > -np.inf))
-    if blocked.any() or not point.within(UNPRICED):
+    has_floor = model.are_nonnegative(model.translation.terms)
+    if has_floor or blocked.any() or not point.within(UNPRICED):
         return None
     reach = max(1.0, float(np.abs(x).max())) * direction
     if not _stays_feasible(model, x, reach):
@@ -98,7 +100,8 @@ def _falls(terms: list[Oracle], point: Array, ray: Array) -> bool:
             return True
         slope = sum((at.row(0) for at in evaluations), np.zeros(len(ray)))
         fall, swing = previous - value, distance * (np.abs(slope) @ np.abs(ray))
-        if fall > DIRT * swing and fall >= STEADY * last_fall:
+        steady = (1 - (STEADY if distance >= SETTLED_FROM else SETTLING)) * last_fall
+        if fall > DIRT * swing and fall + FLAT * abs(value) >= steady:
             previous, last_fall = value, fall
             continue
         # Only rounding excuses a rise: ill-conditioned data turns a true one into a tiny share.

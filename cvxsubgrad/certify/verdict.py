@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from cvxsubgrad.certify.bound import Bound
+from cvxsubgrad.certify.audit import is_forged
+from cvxsubgrad.certify.bound import Bound, Local
 from cvxsubgrad.certify.certificate import Proof
 from cvxsubgrad.certify.infeasibility import Contradiction
 from cvxsubgrad.certify.point import UNPRICED, Point
@@ -20,6 +21,7 @@ from cvxsubgrad.linear.arrays import Array
 INACCURATE = 1e-3
 #: Rounding counts against every claim, so a tolerance of 0 could never be met. It stands for this.
 FINEST = 1e-12
+NO_BOUND = Local(-math.inf, math.inf)
 
 
 @dataclass(frozen=True)
@@ -31,11 +33,13 @@ class Tolerances:
     absolute: float | None = None
     #: A value within this share of the data's size counts as 0.
     zero: float = FINEST
+    #: Whether a bound that holds only near the point will do, as in section 9 of the paper.
+    local: bool = False
 
     @staticmethod
-    def of(eps_rel: float, eps_abs: float | None) -> "Tolerances":
+    def of(eps_rel: float, eps_abs: float | None, local: bool = False) -> "Tolerances":
         """An optimum of 0 has no relative gap, so it is held to twice the digits, of the data."""
-        return Tolerances(eps_rel, eps_rel, eps_abs, eps_rel**2)
+        return Tolerances(eps_rel, eps_rel, eps_abs, eps_rel**2, local)
 
     def allowed_gap(self, point: Point) -> float:
         """Return the largest gap with which this point is optimal."""
@@ -71,6 +75,7 @@ class Assessment:
 
     point: Point | None = None
     proof: Proof | None = None
+    #: It may be a local one that only steers. What the user is told is `reported`.
     bound: float = -math.inf
     #: Infinite if the bound holds on all of Q.
     radius: float = math.inf
@@ -79,6 +84,20 @@ class Assessment:
     solved: bool = False
     #: The share of the certificate's slope that the bounds on x stop, if that has been worked out.
     on_bounds: Array | None = None
+    reported: Local = NO_BOUND
+    #: Whether it has paid for a dual residual, so that further steps would improve the duals.
+    charged: bool = False
+
+    def reporting(self, everywhere: float) -> "Assessment":
+        """Fall back on this bound on all of Q, if the assessment has none to report."""
+        if self.reported.bound > -math.inf or everywhere == -math.inf:
+            return self
+        return dataclasses.replace(self, reported=Local(everywhere, math.inf))
+
+    @property
+    def everywhere(self) -> float:
+        """The reported bound if it holds on all of Q, and otherwise minus infinity."""
+        return self.reported.bound if self.reported.radius == math.inf else -math.inf
 
     @property
     def priced(self) -> Proof | None:
@@ -111,15 +130,22 @@ def assess(point: Point, proof: Proof, tolerances: Tolerances) -> Assessment:
         return gap_test(point, proof, *level_bound(proof), tolerances)
     if proof.reduced is not None:
         smaller = assess(*proof.reduced[:2], tolerances)
-        return gap_test(point, proof, smaller.bound, smaller.radius, tolerances)
+        found = gap_test(point, proof, smaller.bound, smaller.radius, tolerances)
+        return found.reporting(smaller.everywhere)
     # A gap that is allowed whatever the value needs a reach that does not vanish with the value.
     floor = tolerances.allowed_gap(point) - tolerances.gap * abs(point.value)
     bound = Bound(point, proof, floor / max(tolerances.gap, math.sqrt(FINEST)))
     found = gap_test(point, proof, bound.everywhere, math.inf, tolerances)
     if not found.solved:
-        nearby = gap_test(point, proof, *bound.nearby, tolerances)
+        local = bound.nearby if _takes_local(point, tolerances) else bound.roughly
+        nearby = gap_test(point, proof, *local, tolerances)
         found = found if found.proof and not nearby.solved else nearby
-    return dataclasses.replace(found, on_bounds=bound.on_bounds)
+    charged = found.solved and (found.radius < math.inf or not bound.is_exact)
+    return dataclasses.replace(found, on_bounds=bound.on_bounds, charged=charged)
+
+
+def _takes_local(point: Point, tolerances: Tolerances) -> bool:
+    return tolerances.local or point.model.hides_data
 
 
 def gap_test(
@@ -131,8 +157,11 @@ def gap_test(
     error, allowed = abs(point.value - bound) + point.rounding, tolerances.allowed_gap(point)
     if error <= allowed:
         error = max(error, cost(point, proof))
-    solved = error <= allowed and tolerances.feasible(point, proof)
-    return Assessment(point, proof, bound, radius, error, solved)
+    holds = radius == math.inf or _takes_local(point, tolerances)
+    solved = holds and error <= allowed and tolerances.feasible(point, proof)
+    is_reported = solved or radius == math.inf or tolerances.local
+    reported = Local(bound, radius) if is_reported else NO_BOUND
+    return Assessment(point, proof, bound, radius, error, solved, reported=reported)
 
 
 def level_bound(proof: Proof) -> tuple[float, float]:
@@ -145,7 +174,7 @@ def level_bound(proof: Proof) -> tuple[float, float]:
     assert proof.witness is not None
     point, inner = proof.witness
     found = assess(point, inner, LEVEL_TOLERANCES)
-    holds = found.bound > 0 and (found.solved or found.radius == math.inf)
+    holds = found.reported.bound > 0
     nodes = proof.model.objective.nodes
     has_steps = any(isinstance(node, Nonlinear) and node.function.is_step for node in nodes)
     if not holds and found.solved and not has_steps:
@@ -172,14 +201,19 @@ def verdict(
     """Judge every pair, the points in order of preference. `limit` names what stopped the run."""
 
     def best(allowed: Tolerances) -> Assessment:
-        first = Assessment(points[0] if points else None)
+        first, everywhere = Assessment(points[0] if points else None), -math.inf
         for point in points:
             for proof in proofs:
                 found = assess(point, proof, allowed)
+                is_used = found.solved or (point is points[0] and found.reported != NO_BOUND)
+                if is_used and is_forged(point, proof, _slack(point, tolerances)):
+                    continue
                 if found.solved:
                     return found
-                first = max(first, found, key=merit) if point is points[0] else first
-        return first
+                if point is points[0]:
+                    first = max(first, found, key=merit)
+                    everywhere = max(everywhere, found.everywhere)
+        return first.reporting(everywhere)
 
     if limit is None:
         gap, violation = np.maximum([tolerances.gap, tolerances.violation], FINEST).tolist()
@@ -201,6 +235,10 @@ def verdict(
     others = [assess(loose.point, proof, wide) for proof in proofs if proof is not loose.proof]
     loose = min([loose, *(each for each in others if each.solved)], key=lambda each: each.error)
     return Verdict(cp.OPTIMAL_INACCURATE, loose, "The run could go no further.")
+
+
+def _slack(point: Point, tolerances: Tolerances) -> float:
+    return tolerances.allowed_gap(point) + FINEST * point.size
 
 
 def merit(assessment: Assessment) -> tuple[bool, bool, float]:

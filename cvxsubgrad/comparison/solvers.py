@@ -4,6 +4,7 @@ import math
 
 import cvxpy as cp
 
+from cvxsubgrad.backends.guard import is_solver_failure
 from cvxsubgrad.report import report_of
 from cvxsubgrad.solve import solve
 
@@ -21,9 +22,9 @@ def run_clarabel(problem: cp.Problem, time_limit: float | None, **options: objec
         options["time_limit"] = float(time_limit)
     try:
         problem.solve(solver=cp.CLARABEL, **options)
-    except (KeyboardInterrupt, SystemExit):
-        raise
-    except BaseException as error:  # a panic in Clarabel's Rust is no `Exception`
+    except BaseException as error:
+        if not is_solver_failure(error):
+            raise
         return f"{type(error).__name__}: {' '.join(str(error).split())}"
     return ""
 

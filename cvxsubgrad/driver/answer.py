@@ -53,7 +53,7 @@ def write_answer(
     report = Report(
         algorithm=search.algorithm,
         status=status,
-        radius=math.inf if status in (cp.INFEASIBLE, cp.UNBOUNDED) else assessment.radius,
+        radius=math.inf if status in (cp.INFEASIBLE, cp.UNBOUNDED) else assessment.reported.radius,
         iterations=run.iterations,
         oracle_calls=search.oracle_calls,
         conic_solves=conic_solves,

@@ -128,7 +128,11 @@ class Evidence:
         if not near and _plainly_local(certificate, model):
             return -math.inf
         found = self._bound_of(certificate, model)
-        return -math.inf if found is None else found.roughly.bound if near else found.everywhere
+        if found is None:
+            return -math.inf
+        proved = found.roughly.bound if near else found.everywhere
+        self._norm = found.known_norm or self._norm
+        return proved
 
     def _bound_of(self, certificate: Certificate, model: Model) -> Bound | None:
         """The last norm serves if the slope cancels in it. Otherwise the judge draws a new one."""
@@ -139,7 +143,7 @@ class Evidence:
             bound = Bound(point, proof, norm=self._norm_for(point))
             if self._norm_for(point) is None or not bound.is_exact:
                 bound = Bound(point, proof)
-            self._last_bound, self._norm = bound, bound.norm
+            self._last_bound = bound
         return self._last_bound
 
     def _norm_for(self, point: Point) -> DataNorm | None:
@@ -162,6 +166,7 @@ class Evidence:
             self._take(Proof(certificate, model), -math.inf)
         elif bound := self._bound_of(certificate, model):
             self._take(bound.proof, bound.everywhere)
+            self._norm = bound.known_norm or self._norm
 
     def offer_proof(self, proof: Proof) -> None:
         """Consider a proof from another run, from a presolved problem, or for a level."""
@@ -231,7 +236,7 @@ class Evidence:
         found = [self._judged_locally(point, proof, not merit(best)[1]) for proof in self._local]
         local = max(found, key=merit, default=best)
         self._local = sorted(self._local, key=lambda proof: proof is not local.proof)
-        return max(best, local, key=merit)
+        return max(best, local, key=merit).reporting(best.everywhere)
 
     def _judged_locally(self, point: Point, proof: Proof, shown: bool) -> Assessment:
         """A rough bound will do, unless it says that the run is over."""
@@ -240,8 +245,9 @@ class Evidence:
             if not shown and point.value - _highest(proof, point) > tolerances.allowed_gap(point):
                 return Assessment(point)
             bound = Bound(point, proof, norm=self._norm_for(point))
-            rough, self._norm = gap_test(point, proof, *bound.roughly, tolerances), bound.norm
-            if not rough.solved:
+            rough = gap_test(point, proof, *bound.roughly, tolerances)
+            self._norm = bound.known_norm or self._norm
+            if not (rough.error <= tolerances.allowed_gap(point) and self._nearly_feasible(point)):
                 return rough
         return assess(point, proof, tolerances)
 

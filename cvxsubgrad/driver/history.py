@@ -16,10 +16,10 @@ def figures(assessment: Assessment, translation: Translation) -> dict[str, float
     """Return value, bound, gap and violation in the user's own terms."""
     point = assessment.point
     value = np.inf if point is None else point.value
-    lowest = assessment.bound
+    lowest = assessment.reported.bound
     if point is not None and lowest > value and (assessment.solved or point.within(INACCURATE)):
         # A point just outside the feasible set can beat the bound, and is that far from optimal.
-        lowest = value - assessment.error
+        lowest = value - assessment.error if assessment.solved else 2 * value - lowest
     shown, bound = translation.user_value(value), translation.user_value(lowest)
     return {
         "value": shown,

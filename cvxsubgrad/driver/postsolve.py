@@ -16,6 +16,7 @@ from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.model.model import Model, Split
 from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.model.presolve.presolved import Presolved
+from cvxsubgrad.model.splitting import is_bound
 
 
 class PresolvedSearch(Search):
@@ -120,7 +121,7 @@ class PresolvedSearch(Search):
         best = found.verdict(None).assessment
         if best.point is not None:
             x = self._presolved.postsolve(best.point.x)
-            self._evidence.offer_point(Point(self._model, self._model.simple_set.clip(x)))
+            self._evidence.offer_point(Point(self._model, self._within_bounds(x)))
             if best.proof is not None:
                 self._evidence.offer_proof(self._proof(best.point, best.proof, best.priced))
         if found.ray is not None:
@@ -129,6 +130,12 @@ class PresolvedSearch(Search):
             self._evidence.offer_impossibility(self._contradiction(found.contradiction))
         self._back = True
         self._follow()
+
+    def _within_bounds(self, x: Array) -> Array:
+        """A bound holds exactly, so what a replaced variable exceeds it by lands on other rows."""
+        original = self._presolved.original
+        bounds = [part for part in original.constraints if is_bound(part)]
+        return original.linear_rows(bounds, False).simple_set.clip(x)
 
     def _proof(self, point: Point, proof: Proof, priced: Proof | None = None) -> Proof:
         certificate, size = (priced or proof).certificate, self._model.size

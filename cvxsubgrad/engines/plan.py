@@ -7,7 +7,7 @@ whose size grows with the data faster than with the variables.
 import math
 from dataclasses import dataclass
 
-from cvxsubgrad.backends.interruptible import DENSE_RATE, GRACE, SETUP_RATE
+from cvxsubgrad.backends.costs import DENSE_RATE, GRACE, SETUP_RATE
 from cvxsubgrad.engines.interior.lowering import (
     can_lower,
     engine_rows,

@@ -81,7 +81,7 @@ class LevelTester:
         finally:
             self.oracle_calls += self.inner.oracle_calls
             for point in found.leading(1):
-                self.offer(point.x)
+                self._approach(point.x, start, level)
         if found.contradiction is not None:
             evidence.offer_impossibility(Contradiction(found.contradiction.reason))
         elif found.ray is not None:
@@ -112,15 +112,30 @@ class LevelTester:
     def _follow(self, point: Array, ray: Array, level: float) -> None:
         confirmed = cleaned_ray(self._model, Point(self._model, point), ray)
         self._evidence.offer_impossibility(confirmed)
-        last, scale = math.inf, max(1.0, float(np.abs(point).max()))
+        self._walk(point, ray, level)
+
+    def _approach(self, x: Array, start: Array, level: float) -> None:
+        """Offer x, unless it is far away and a point on the way there does as well."""
+        distance = float(np.abs(x - start).max())
+        if distance > RAY_STEPS[-1] * max(1.0, float(np.abs(start).max())):
+            reached = self._walk(start, (x - start) / distance, level)
+            gain = reached - Point(self._model, x).value
+            if gain <= self._evidence.tolerances.gap * abs(reached) / 4:
+                return
+        self.offer(x)
+
+    def _walk(self, point: Array, ray: Array, level: float) -> float:
+        """Offer points along the ray for as long as that gains. Return the last value."""
+        last, last_gain = self.offer(point), 0.0
+        scale = max(1.0, float(np.abs(point).max()))
         for distance in RAY_STEPS:
             value = self.offer(point + distance * scale * ray)
-            if (
-                value <= level
-                and not value < last - self._evidence.tolerances.gap * abs(value) / 10
-            ):
+            # Further out the constraints are only met to ever coarser rounding.
+            gain, worthwhile = last - value, self._evidence.tolerances.gap * abs(value) / 10
+            if not gain > worthwhile and (value <= level or gain < last_gain):
                 break
-            last = value
+            last, last_gain = value, gain
+        return value
 
 
 class QuasiconvexSearch(Search):

@@ -125,6 +125,7 @@ class _Called(Node):
     """Calls the function once for each new point, and checks it against the earlier ones."""
 
     linear = smooth = conic = False
+    is_external = True
 
     def __init__(self, atom: BlackBox, argument: Affine) -> None:
         super().__init__(1, [argument])

@@ -144,6 +144,7 @@ class _Passes(Node):
     """Makes one pass for each new point. Input 0 holds all variables; the rest are Parameters."""
 
     conic = False
+    is_external = True
 
     def __init__(self, atom: _OverBlocks, inputs: Sequence[Affine]) -> None:
         super().__init__(1, inputs)

@@ -115,4 +115,5 @@ def _operator_product(compiler: Compiler, batch: Batch) -> Building:
     # At least 2, so that a row is never taken for a bound on one coordinate.
     width = max(source.operator.shape[1], 2)
     node = Operator(source.apply, source.adjoint, value, atom.size, width, conic=False)
+    node.is_external = True
     return Affine.of(node)

@@ -23,7 +23,7 @@ from cvxsubgrad.linear.arrays import (
 )
 from cvxsubgrad.linear.cholesky import triangular_inverse
 from cvxsubgrad.linear.maps import as_stored
-from cvxsubgrad.linear.sparse import diagonal_matrix, is_sparse
+from cvxsubgrad.linear.sparse import canonical, diagonal_matrix, is_sparse
 
 #: The most variables for which a user's dense B is accepted: it and its factor take 1.6 GB.
 LARGEST_DENSE_B = 10_000
@@ -212,7 +212,7 @@ def checked_b(prox: Matrix, expansion: Matrix) -> Matrix:
             f"A dense prox matrix is limited to {LARGEST_DENSE_B:,} variables, and this one has "
             f"{len(prox):,}. Pass a vector (its diagonal) or a sparse matrix."
         )
-    matrix = sp.csr_array(prox, dtype=float) if is_sparse(prox) else dense(prox)
+    matrix = sp.csr_array(canonical(prox), dtype=float) if is_sparse(prox) else dense(prox)
     if matrix.shape not in ((size,), (size, size)):
         raise ValueError(
             f"prox must have shape ({size},) or ({size}, {size}), one entry for each entry of "

@@ -74,6 +74,8 @@ class Node:
     smooth = True
     #: Whether CVXPY can state the node exactly, so that a subproblem may hold it.
     conic = True
+    #: Whether it runs the user's own code, so that its data is not on the tape.
+    is_external = False
     #: Whether the node is a maximum that answers `other_pieces`.
     has_pieces = False
     #: Whether `forward` computes in extended precision when its inputs have it.

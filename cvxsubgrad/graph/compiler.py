@@ -162,7 +162,20 @@ def apply_function(function: Function, batch: Batch) -> Building:
         entries = repeated(layout, atom.args[position].size, len(batch))
         inputs.append(take((yield arguments(batch, position)), entries.ravel()))
         shapes.append(entries.shape)
-    return Affine.of(Nonlinear(function, inputs, shapes))
+    node = Nonlinear(function, inputs, shapes)
+    if not all(part.size for part in inputs):
+        _check_defined_on_nothing(node, atom)
+    return Affine.of(node)
+
+
+def _check_defined_on_nothing(node: Nonlinear, atom: Atom) -> None:
+    try:
+        node.forward(*[np.ones(part.size) for part in node.inputs])
+    except (ValueError, IndexError, ZeroDivisionError):
+        raise ValueError(
+            f"{type(atom).__name__} is taken of an expression of shape {atom.args[0].shape}, which "
+            "has no entries. Leave the term out when its data has no rows."
+        ) from None
 
 
 def _is_identity(entries: Array, size: int) -> bool:

@@ -10,7 +10,7 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from cvxsubgrad.cvxpy_internals import arguments_of, value_of
 from cvxsubgrad.linear.arrays import Array, Matrix, dense, stack_rows
-from cvxsubgrad.linear.sparse import is_sparse
+from cvxsubgrad.linear.sparse import canonical, is_sparse
 
 
 def values_of(batch: Sequence[cp.Expression], coefficients: bool = False) -> Array:
@@ -35,7 +35,7 @@ def matrix_of(batch: Sequence[cp.Expression], shape: tuple[int, int], transpose:
     """Stack coefficient matrices of this shape, or their transposes. A single one is not copied."""
     value = value_of(batch[0])
     if is_sparse(value):
-        parts = [value_of(expression).reshape(shape) for expression in batch]
+        parts = [canonical(value_of(expression)).reshape(shape) for expression in batch]
         matrix = stack_rows([part.T if transpose else part for part in parts])
         assert is_sparse(matrix)
         matrix = matrix if matrix.format in ("csr", "csc") else matrix.tocsr()

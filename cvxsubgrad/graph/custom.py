@@ -35,6 +35,7 @@ class Custom(Node):
     """One user atom. Its inputs and output are column-major, as CVXPY's Jacobians are."""
 
     conic = smooth = False
+    is_external = True
 
     def __init__(self, atom: Atom, inputs: Sequence[Affine]) -> None:
         super().__init__(atom.size, inputs)

@@ -38,6 +38,8 @@ SMALL_PASS = 250_000
 SHORT_ROW = 4
 #: Up to this many variables a whole sketch costs no more than one for the columns alone.
 FEW_VARIABLES = 200
+#: Far beyond any constant, and far from overflow.
+LONG_STEP = 1e80
 #: An atom that makes up less than this share of a function has, in effect, an argument of 0.
 IDLE_SHARE = 1e-6
 #: This share of a sample is spread evenly, and all of it if no more rows than this pull.
@@ -50,6 +52,7 @@ class Sketch:
     def __init__(self, part: Affine, variable: Node) -> None:
         # A twin of the map, so that no cycle of references delays freeing the data.
         self._at = Oracle(Affine(part.blocks, part.offset), variable).affine_part()
+        self.size = part.size
         self._count = ROWS_PER_VARIABLE * variable.size + SPARE_ROWS
         #: The typical entry of b.
         self.constant = root_mean_square(self._at.values)
@@ -90,6 +93,16 @@ class Sketch:
     def is_diagonal(self) -> bool:
         """Whether each row has a single coefficient, or none."""
         return self.short and has_lone_entries(self.rows)
+
+    def matvec(self, direction: Array) -> Array:
+        """Return A d."""
+        # So long a step leaves b no digits to take from the difference.
+        scale = LONG_STEP / (float(np.abs(direction).max()) or 1.0)
+        return (self._at.oracle.affine_part(scale * direction).values - self._at.values) / scale
+
+    def rmatvec(self, weights: Array) -> Array:
+        """Return A'y."""
+        return dense(self._pulled(weights))
 
     def _mixed(self, count: int) -> Matrix:
         """Add each row, with a random sign, to two of `count`. With one, rare rows would merge."""

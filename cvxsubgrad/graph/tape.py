@@ -82,9 +82,9 @@ class Oracle:
                 found[node] = None
         return list(found)
 
-    def __call__(self, x: Array) -> Evaluation:
+    def __call__(self, x: Array, count: bool = True) -> Evaluation:
         """Make one forward pass. Overflow and NaN are results, so call under `np.errstate`."""
-        self.calls += 1
+        self.calls += count
         values, memories = {self.variable: x}, {}
         for node in self.nodes:
             inputs = [part.evaluate(values) for part in node.inputs]
@@ -101,9 +101,9 @@ class Oracle:
             values[node], memories[node] = node.forward(*inputs)
         return Evaluation(self, x, values, memories, EXTENDED_EPS)
 
-    def affine_part(self) -> Evaluation:
-        """Evaluate at the origin, with every nonlinear node held at 0 and passing no slope on."""
-        x = np.zeros(self.variable.size)
+    def affine_part(self, x: Array | None = None) -> Evaluation:
+        """Evaluate at x or 0, with every nonlinear node held at 0 and passing no slope on."""
+        x = np.zeros(self.variable.size) if x is None else x
         values, memories = {self.variable: x}, dict[Node, Memory]()
         for node in self.nodes:
             values[node] = np.zeros(node.size)
@@ -159,7 +159,11 @@ class Evaluation:
 
     def gradient(self, weights: Array) -> Array:
         """Return a subgradient of `weights @ values`."""
-        return cast(Array, self.pull(self.oracle.output, weights))
+        return self.gradient_of(self.oracle.output, weights)
+
+    def gradient_of(self, part: Affine, weights: Array) -> Array:
+        """The same for any map on the tape."""
+        return cast(Array, self.pull(part, weights))
 
     def row(self, index: int) -> Array:
         """Return a subgradient of one entry."""

@@ -41,10 +41,6 @@ class KroneckerMap(LinearMap):
     def absolute_rmatvec(self, vector: Array) -> Array:
         return abs(self._inner).T @ self._by_column(self._data.absolute_rmatvec, vector).ravel()
 
-    def absolute_rmatvec_bound(self, vector: Array) -> Array:
-        bounds = self._by_column(self._data.absolute_rmatvec_bound, vector)
-        return abs(self._inner).T @ bounds.ravel()
-
     def left_multiplied(self, factor: Sparse) -> LinearMap:
         """A factor that combines the entries within each row of A @ V keeps the data dense."""
         count, width = self._data.shape[0], self._width

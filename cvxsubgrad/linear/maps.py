@@ -54,10 +54,6 @@ class LinearMap(ABC):
     def absolute_rmatvec(self, vector: Array) -> Array:
         """Return |J|' @ |vector|, the size of the terms that `rmatvec` adds up."""
 
-    def absolute_rmatvec_bound(self, vector: Array) -> Array:
-        """Return an upper bound on `absolute_rmatvec`, if possible without a pass over J."""
-        return self.absolute_rmatvec(vector)
-
     @abstractmethod
     def gram(self, weights: Array, precision: type = float) -> Array:
         """Return J'WJ as a dense matrix. The products may be rounded to `precision`."""
@@ -115,10 +111,6 @@ class DenseMap(LinearMap):
     def absolute_rmatvec(self, vector: Array) -> Array:
         chunks = zip(row_chunks(self._matrix), row_chunks(self._matrix, vector), strict=True)
         return np.asarray(sum(np.abs(part) @ np.abs(rows) for rows, part in chunks))
-
-    def absolute_rmatvec_bound(self, vector: Array) -> Array:
-        """By the Cauchy-Schwarz inequality."""
-        return np.asarray(self.column_norms * np.linalg.norm(vector))
 
     def gram(self, weights: Array, precision: type = float) -> Array:
         return gram_by_blas(self._matrix, weights, precision)

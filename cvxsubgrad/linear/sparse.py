@@ -127,3 +127,12 @@ def diagonal_matrix(entries: Array) -> Sparse:
 def is_sparse(value: object) -> TypeIs[Sparse]:
     """Return whether this is a SciPy sparse array or matrix."""
     return type(value) is not np.ndarray and bool(sp.issparse(value))
+
+
+def canonical(matrix: Sparse) -> Sparse:
+    """Return the user's matrix, or a copy if SciPy would sort or merge its entries in place."""
+    if getattr(matrix, "has_canonical_format", True):
+        return matrix
+    matrix = matrix.copy()
+    matrix.sum_duplicates()
+    return matrix

@@ -12,7 +12,7 @@ from scipy import linalg
 from cvxsubgrad.functions.layouts import positions
 from cvxsubgrad.geometry.simple_set import SimpleSet
 from cvxsubgrad.graph.rewiring import block_on
-from cvxsubgrad.linear.arrays import Array, Matrix, dense, largest_entries, median, scale_rows
+from cvxsubgrad.linear.arrays import Array, Matrix, dense, largest_entries
 from cvxsubgrad.linear.maps import SMALL_BLOCK
 from cvxsubgrad.linear.sparse import Sparse, csr, empty, row_lengths, stacked
 from cvxsubgrad.model.multipliers import Multipliers
@@ -40,13 +40,16 @@ class Rows:
     sides: Array
     equal: Array
     owners: Array
-    #: The typical size of the other sides of each row's constraint; 1 if they are all 0.
-    peers: Array
 
     @cached_property
     def magnitudes(self) -> Sparse:
         """The absolute values of the coefficients."""
         return abs(self.matrix)
+
+    @property
+    def excesses(self) -> Array:
+        """By how much each row fails at x = 0."""
+        return np.where(self.equal, np.abs(self.sides), -self.sides)
 
     def chosen(self, rows: Array) -> Matrix:
         """Return these rows of the matrix; dense if it is small, which spares SciPy's overhead."""
@@ -60,13 +63,7 @@ class Rows:
         if chosen.all():
             return self
         at = np.flatnonzero(chosen)
-        return Rows(
-            self.matrix[at],
-            self.sides[at],
-            self.equal[at],
-            self.owners[at],
-            self.peers[at],
-        )
+        return Rows(self.matrix[at], self.sides[at], self.equal[at], self.owners[at])
 
 
 def _always_symmetric(part: Part) -> bool:
@@ -96,15 +93,8 @@ def _rows_of(part: Part) -> Rows:
         difference.data[np.abs(difference.data) <= noise] = 0
         matrix, sides = difference[:, :-1], dense(difference[:, [-1]]).ravel()
         owners = np.full(len(sides), NO_OWNER)
-    elif part.kind == "equality":
-        sizes = np.maximum(largest_entries(matrix, axis=1), np.abs(sides))
-        void = (sizes <= CANCELLED * median(sizes)) & (row_lengths(matrix) > 1)
-        if void.any():
-            matrix, sides = scale_rows(matrix, ~void), np.where(void, 0, sides)
     matrix.eliminate_zeros()
-    sizes = np.abs(sides[np.isfinite(sides) & (sides != 0)])
-    peers = np.full(len(sides), median(sizes) if len(sizes) > 1 else 1.0)
-    return Rows(matrix, sides, np.full(len(sides), part.kind != "inequality"), owners, peers)
+    return Rows(matrix, sides, np.full(len(sides), part.kind != "inequality"), owners)
 
 
 class LinearRows:
@@ -120,7 +110,6 @@ class LinearRows:
             np.concatenate([np.zeros(0), *(r.sides for r in found)]),
             np.concatenate([np.zeros(0, bool), *(r.equal for r in found)]),
             np.concatenate([np.zeros(0, int), *(r.owners for r in found)]),
-            np.concatenate([np.zeros(0), *(r.peers for r in found)]),
         )
         lengths = row_lengths(rows.matrix)
         trivial = (lengths == 0) | np.isinf(rows.sides)
@@ -130,6 +119,9 @@ class LinearRows:
         # Whether bounds that cross do so by more than rounding is for the judge to say.
         lower = self.bounds.lower
         upper = np.maximum(self.bounds.upper, lower)
+        crossings = np.fmax(lower - self.bounds.upper, 0) * np.abs(self.bounds.coefficients[1])
+        #: The largest violation that no x can avoid, of those rows and of bounds that cross.
+        self.unavoidable = float(np.append(self.constant.excesses, crossings).max(initial=0))
         #: The rows with several coefficients; every one is checked at the answer.
         self.general = rows[(lengths > 1) & ~trivial]
         self._inequalities = self.general[~self.general.equal]
@@ -172,8 +164,6 @@ class Bounds:
             np.full((2, len(lower)), NO_OWNER),
             np.ones((2, len(lower))),
         )
-        #: For each coordinate, the largest `peers` of a row that bounds it, in its own units.
-        self.peers = np.zeros(len(lower))
         columns, coefficients = rows.matrix.indices, rows.matrix.data
         limits = rows.sides / coefficients + 0.0
         for side, (bound, tighter, sign) in enumerate(
@@ -182,8 +172,6 @@ class Bounds:
             applies = rows.equal | (sign * coefficients > 0)
             tighter.at(bound, columns[applies], limits[applies])
             tight = applies & (limits == bound[columns])
-            sized = tight & (limits != 0)
-            np.maximum.at(self.peers, columns[sized], np.abs(rows.peers / coefficients)[sized])
             self.owners[side, columns[tight]] = rows.owners[tight]
             self.coefficients[side, columns[tight]] = coefficients[tight]
 

@@ -94,6 +94,12 @@ class Model:
         """Whether presolve has changed any of its parts."""
         return any(p.presolved for p in self.translation.terms + self.translation.constraints)
 
+    @cached_property
+    def hides_data(self) -> bool:
+        """Whether it has a black box, an operator or blocks, whose rows the tape does not hold."""
+        parts = self.translation.terms + self.translation.constraints
+        return any(node.is_external for part in parts for node in part.oracle.nodes)
+
     def _sum(self, terms: list[Part]) -> Oracle:
         total = add([part.output for part in terms] or [Affine({}, np.zeros(1))])
         return Oracle(total, self.translation.compiler.variable)

@@ -30,7 +30,7 @@ class Reduced:
         self.user_constraints = problem.constraints
         self._steps: list[tuple[Reduction, InverseData]] = []
         #: Whether a re-solve may use this again: false if Parameter values were copied into it.
-        self.reusable = True
+        self.reusable = not any(map(_has_varying_exponent, problem.constraints))
         if forms.holds_problems:
             self.variables, self.parameters = problem.variables(), problem.parameters()
         check_parameters(self.parameters)
@@ -49,6 +49,7 @@ class Reduced:
         if any(isinstance(constraint, QUADRATURE_CONES) for constraint in problem.constraints):
             problem = self._apply(cvxpy_internals.quadrature_reduction(), problem)
         forms = survey(problem) if self._steps else forms
+        self._is_unfolded = forms.holds_problems
         if forms.holds_problems:
             problem, self.reusable = unfolded(problem), False
             forms = survey(problem)
@@ -59,7 +60,7 @@ class Reduced:
     @property
     def unchanged(self) -> bool:
         """Whether this is the user's own problem."""
-        return self.reusable and self.convex and not self._steps
+        return self.convex and not (self._steps or self._is_unfolded)
 
     @property
     def origins(self) -> dict[int, int]:
@@ -169,6 +170,12 @@ def _with_structure(problem: cp.Problem, split: dict[int, list[int]], forms: For
             if attributes["symmetric"]:
                 extra.append(parts[key] == parts[key].T)
     return cp.Problem(problem.objective, problem.constraints + extra) if extra else problem
+
+
+def _has_varying_exponent(constraint: cp.Constraint) -> bool:
+    """CVXPY holds the exponent of a power cone as data, and not as one of its arguments."""
+    alpha = getattr(constraint, "alpha", None)
+    return isinstance(alpha, cp.Expression) and bool(alpha.parameters())
 
 
 def _check_geometric(problem: cp.Problem) -> None:

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 
-from cvxsubgrad.cvxpy_internals import Tree, solve_cache
+from cvxsubgrad.cvxpy_internals import Tree, shared_data_checksum, solve_cache
 from cvxsubgrad.geometry.simple_set import Statement
 from cvxsubgrad.graph.affine import Affine
 from cvxsubgrad.graph.compiler import Compiler
@@ -43,13 +43,14 @@ def translate(
                 "simple_set holds something that is not a constraint of this problem. "
                 "Pass the very constraint objects that the problem was built with."
             )
+    version = (gp, chosen, convex, shared_data_checksum(problem))
     key, translation = solve_cache(problem).get("translation", (None, None))
-    if isinstance(translation, Translation) and key == (gp, chosen, convex):
+    if isinstance(translation, Translation) and key == version:
         translation.refresh()
         return translation
     translation = Translation(Reduced(problem, survey(problem), gp, convex), chosen)
     if translation.reduced.reusable:
-        solve_cache(problem)["translation"] = ((gp, chosen, convex), translation)
+        solve_cache(problem)["translation"] = (version, translation)
     return translation
 
 

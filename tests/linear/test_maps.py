@@ -47,7 +47,6 @@ def test_a_map_acts_as_if_written_out(kind, even):
         (rows.left_multiplied(any_mix).matvec(step), any_mix @ whole @ step),
     ]:
         np.testing.assert_allclose(found, expected, atol=1e-11)
-    assert (rows.absolute_rmatvec_bound(weights) >= (1 - 1e-15) * weights @ np.abs(whole)).all()
 
 
 def path_laplacian(size):

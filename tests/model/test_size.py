@@ -66,7 +66,7 @@ def test_memory_follows_the_nonzeros(build):
 
 
 def test_a_model_that_cannot_fit_is_refused_with_its_size(monkeypatch):
-    monkeypatch.setattr(memory, "installed_bytes", lambda: 8e9)
+    monkeypatch.setattr(memory, "available_bytes", lambda: 8e9)
     x = cp.Variable(100_000)
     problem = cp.Problem(cp.Minimize(cp.norm1(cp.convolve(np.ones(100_000), x) - 1)))
     with pytest.raises(cp.SolverError, match=r"would take about [\d,]+ GB.*linear_operator"):

@@ -6,10 +6,12 @@ The first cut is then f0 itself, so the lowest level that the model allows is th
 from collections.abc import Iterator
 
 from cvxsubgrad.certify.point import Point
+from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.engines.conic.program import ConicProgram, Solution
 from cvxsubgrad.engines.engine import Direction, Engine
 from cvxsubgrad.engines.evaluator import Evaluator
 from cvxsubgrad.engines.repair import repaired_points
+from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.linear.arrays import Array
 
 
@@ -18,27 +20,37 @@ class ConicEngine(Engine):
 
     def steps(self) -> Iterator[Array | Direction]:
         task, model, evidence = self.task, self.task.model, self.task.evidence
-        evaluate, contradictions, found = Evaluator(model, evidence), [], False
-        evaluate(model.simple_set.clip(task.start))
+        # The start only gives the cut that f0 is. It must not outrank the solver's own point.
+        linearised = Evaluator(model, Evidence(evidence.tolerances))
+        start = linearised(model.simple_set.clip(task.start)).point
+        contradictions, found, answered = [], False, False
         program = ConicProgram(model.simple_set, model.statement, task.backend, task.shortcuts)
-        for solution in program.attempts(evaluate.bundle):
+        for solution in program.attempts(linearised.bundle):
+            answered = True
             if solution.ray is not None:
                 yield Direction(solution.ray)
             elif solution.point is not None:
-                self._offer(evaluate(solution.point).point, solution)
+                self._offer(Point(model, solution.point), solution)
                 found |= solution.converged
                 yield solution.point
-            elif solution.certificate and evidence.proves(model, solution.certificate) > 0:
+            elif (
+                solution.certificate and linearised.evidence.proves(model, solution.certificate) > 0
+            ):
                 contradictions.append(solution.certificate)
             # A solver can mistake poor scaling for infeasibility, so two scalings must agree.
             if len(contradictions) > 1 and not found:
                 break
+        if evidence.best is None or (task.start.any() and evidence.tolerances.feasible(start)):
+            evidence.offer_point(start)
         if contradictions and not found:
             evidence.offer_certificate(contradictions[0], model)
+        elif not answered and evidence.impossible is None:
+            raise SubproblemError(task.backend.failure)
 
     def _offer(self, point: Point, solution: Solution) -> None:
         """Hand in the solver's answer, and repair as much of it as the judge refuses."""
         evidence, model = self.task.evidence, self.task.model
+        evidence.offer_point(point)
         if not evidence.tolerances.feasible(point):
             for repaired in repaired_points(point, solution.certificate):
                 evidence.offer_point(repaired)

@@ -262,7 +262,7 @@ class ConicProgram:
     def __init__(
         self, simple_set: SimpleSet, statement: Statement, backend: Backend, shortcuts: bool = False
     ) -> None:
-        self._set, self._statement, self._backend = simple_set, statement, backend
+        self._set, self._statement, self.backend = simple_set, statement, backend
         self._shortcuts = shortcuts
         self._compiled: dict[str, Compiled] = {}
 
@@ -277,24 +277,24 @@ class ConicProgram:
         `around` is a point, a length for each of its coordinates, and a size for the objective.
         The retries rescale in turn by the data and by the last solution, then change solver.
         """
-        for solver in (self._backend.solver, self._backend.other):
-            if self._backend.expired:
+        for solver in (self.backend.solver, self.backend.other):
+            if self.backend.expired:
                 return
             if solver not in self._compiled:
                 self._compiled[solver] = Compiled(self._set, self._statement, solver)
             problem = Assembled(self._compiled[solver], self._set, bundle)
             data, last = problem.with_prox(prox), []  # type: ignore[var-annotated]
             for attempt, scaling in enumerate(_scalings(problem, bundle, around, last)):
-                if self._shortcuts and not attempt and solver == self._backend.solver:
-                    raw = solve_if_dense(data, scaling, self._backend)
+                if self._shortcuts and not attempt and solver == self.backend.solver:
+                    raw = solve_if_dense(data, scaling, self.backend)
                     if raw is not None:
                         yield problem.interpret(raw, bundle)
-                raw = solve_scaled(problem.base.chain.solver, data, scaling, self._backend)
+                raw = solve_scaled(problem.base.chain.solver, data, scaling, self.backend)
                 if raw is not None:
                     if raw.status not in (cp.INFEASIBLE, cp.UNBOUNDED):
                         last[:] = [raw.z]
                     yield problem.interpret(raw, bundle)
-                if solver == "SCS" or self._backend.expired:
+                if solver == "SCS" or self.backend.expired:
                     break
 
 
@@ -312,7 +312,7 @@ def _scalings(
     yield Scaling(origin, sizes, slice(0) if around is None else problem.own_rows, False, objective)
     nowhere, expected = np.zeros(base.size), dense(problem.data.geometric_sizes())
     yield Scaling(nowhere, expected, everything, True, None)
-    for magnification in (1.0, 1.0, MAGNIFICATION, MAGNIFICATION**2):
+    for magnification in (1.0, MAGNIFICATION):
         if last:
             found = np.abs(last[0])
             sizes = np.maximum(found, SMALLEST_SIZE * expected * (np.max(found / expected) or 1.0))

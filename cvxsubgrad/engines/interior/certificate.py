@@ -14,9 +14,6 @@ from cvxsubgrad.graph.sensitivity import perturbation_slopes
 from cvxsubgrad.linear.arrays import EPS, Array
 from cvxsubgrad.model.multipliers import Multipliers
 
-#: A rounding error of this share of the terms is not worth a pass that might show it to be less.
-SPARED = 1e-11
-
 
 def lagrangian_cut(iterate: Iterate, point: Point, ridge: Array) -> Certificate | None:
     """Put a cut in place of each atom. `ridge` is the diagonal Hessian of the squares in f0."""
@@ -47,14 +44,10 @@ def lagrangian_cut(iterate: Iterate, point: Point, ridge: Array) -> Certificate 
     weights = np.maximum(signs * weights[owners], 0)
     used = np.flatnonzero(weights)
     value -= float(weights[used] @ point.functional.errors[used])
-    for tight in (False, True):  # the cheap bound is far too high for rows in unlike units
-        terms = np.zeros(iterate.size)
-        for data, own in adjoints.on_rows.items():
-            terms += data.absolute_rmatvec(own) if tight else data.absolute_rmatvec_bound(own)
-        rounding = 4 * EPS * float(terms @ np.abs(iterate.point))
-        if rounding <= SPARED * point.size:
-            break
-    value -= rounding
+    terms = np.zeros(iterate.size)
+    for data, own in adjoints.on_rows.items():
+        terms += data.absolute_rmatvec(own)
+    value -= 4 * EPS * float(terms @ np.abs(iterate.point))
     multipliers = Multipliers(
         used,
         weights[used],

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxsubgrad.certify.bound import CANCELLED, REACH
+from cvxsubgrad.certify.bound import REACH
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.engines.accuracy import is_blunt, wanted_gap
 from cvxsubgrad.engines.engine import Engine, Task
@@ -34,6 +34,8 @@ MOST_POLISHED = 100
 SETTLED, USUAL_GAP = 3.0, 1e-6
 #: Even a full Newton step on a smooth function is taken to leave this share of its decrement.
 LEFT_BY_FULL_STEP = 1e-2
+#: A dual residual that would cost more than this share of the value gets a step of its own.
+WORTH_CANCELLING = 1e-8
 
 
 class NewtonMethod(Engine):
@@ -106,11 +108,11 @@ class NewtonMethod(Engine):
 
     @property
     def polishing(self) -> bool:
-        """A step or two more give the duals more digits, and often a bound on all of Q."""
+        """A step or two more give the duals more digits."""
         evidence = self.task.evidence
         has_steps_left = self._polishes and self._solved_steps < SPARE_STEPS
-        is_local = evidence.assessment.radius < math.inf
-        return (has_steps_left and is_local) or (self.task.wants_duals and is_blunt(evidence))
+        is_charged = has_steps_left and evidence.assessment.charged
+        return is_charged or (self.task.wants_duals and is_blunt(evidence))
 
     @property
     def _x(self) -> Array:
@@ -168,4 +170,4 @@ class NewtonMethod(Engine):
         residual = (system.adjoints.gradient() - of_bounds.gradient())[: model.size]
         is_open = np.isinf(model.simple_set.room_downhill(x, residual)) & (self._ridge == 0)
         falls = residual * np.maximum(scales.lengths[: model.size], np.abs(x))
-        return bool(REACH * np.linalg.norm(falls[is_open]) > CANCELLED * abs(system.value))
+        return bool(REACH * np.linalg.norm(falls[is_open]) > WORTH_CANCELLING * abs(system.value))

@@ -80,7 +80,7 @@ class ConicProjector:
             if solution.point is not None or (contradicts and fallback is None):
                 fallback = solution
         if fallback is None:
-            raise SubproblemError("neither Clarabel nor SCS solved the subproblem")
+            raise SubproblemError(self._program.backend.failure)
         return fallback
 
     def _lowest(self, bundle: Bundle, around: tuple[Array, Array, float], depth: float) -> Solution:

@@ -9,7 +9,7 @@ from cvxsubgrad.engines.evaluator import Evaluator, Trial, cuts_per_pass, new_bu
 from cvxsubgrad.engines.level.projectors import in_whole_space
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.geometry.metric import Metric
-from cvxsubgrad.graph.affine import finite
+from cvxsubgrad.graph.affine import STEEPEST_SLOPE, finite
 from cvxsubgrad.graph.tape import Oracle
 from cvxsubgrad.linear.arrays import Array, column_norms, largest_entries, scale_columns
 
@@ -83,6 +83,9 @@ def interior_point(domain: Oracle, x: Array, lengths: Array, backend: Backend) -
         projector, bundle, point = in_whole_space(metric, backend), new_bundle(len(x)), x
         for _ in range(ROUNDS):
             rows = domain(point)
+            is_inside = (rows.values <= 0).all()
+            # A row of an outer domain has no cut until the point is within the inner one.
+            rows.values = np.where(rows.values < STEEPEST_SLOPE, rows.values, -np.inf)
             values, slopes, owners = violated_cuts(
                 rows, cuts_per_pass(len(x)), np.finfo(float).tiny
             )
@@ -90,7 +93,7 @@ def interior_point(domain: Oracle, x: Array, lengths: Array, backend: Backend) -
             # A row that does not depend on x is as far inside as it will ever be.
             moving = np.flatnonzero(steepness > 0)
             if not len(moving):
-                if (rows.values <= 0).all():
+                if is_inside:
                     return point
                 break
             shifted = values[moving] + margin * steepness[moving]

@@ -65,7 +65,7 @@ class Polish:
         # Cuts close off every direction only once they outnumber the variables.
         size = len(point.x)
         within_reach = size <= MOST_ENCLOSED and iteration < self._solved_at + size + FEWEST_STEPS
-        self._closing = assessment.radius < math.inf and within_reach
+        self._closing = assessment.charged and within_reach
         if self._closing:
             return
         unconstrained = not (proof.model.curved_parts or proof.row_duals.any())

@@ -5,16 +5,15 @@ answers only ever become iterates. Bounds come from `Region.lowest`, which check
 """
 
 from collections.abc import Callable
-from functools import cached_property, partial
-from typing import Any, cast
+from functools import cached_property
+from typing import cast
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.reductions.eval_params import EvalParams
 from cvxpy.reductions.solution import Solution
 
-from cvxsubgrad.backends.conic import fits, uninterruptible_seconds
-from cvxsubgrad.backends.interruptible import call_within
+from cvxsubgrad.backends.conic import run_solver
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.paper.subproblems.engine import EmptySet, Engine, Projected, Psi
@@ -201,7 +200,7 @@ class CachedProblems(Engine):
                 break
         if refusals:
             raise EmptySet
-        raise SubproblemError("neither Clarabel nor SCS solved the subproblem")
+        raise SubproblemError(backend.failure)
 
     def _attempt(self, problem: cp.Problem, solver: str, aim: dict[str, float]) -> Solution | None:
         """Return CVXPY's `Solution`, or None if the solver broke down."""
@@ -214,25 +213,11 @@ class CachedProblems(Engine):
             twin = cp.Problem(problem.objective, problem.constraints)
             problem = self._twins.setdefault(id(problem), twin)
         data, chain, inverse = problem.get_problem_data(solver, solver_opts={})
-        dims = data[chain.solver.DIMS]
-        if not fits(solver, dims):
+        if not backend.admits(solver, data.get("P"), data["A"], data[chain.solver.DIMS]):
             return None
-        backend.solves += 1
-        seconds = partial(uninterruptible_seconds, solver, data.get("P"), data["A"], dims)
-        return call_within(backend.deadline, seconds, _solved, chain, data, inverse, options)
-
-
-def _solved(chain: Any, data: dict[str, Any], inverse: list[Any], options: dict[str, Any]) -> Any:
-    solver = chain.solver.name()
-    try:
-        raw = chain.solver.solve_via_data(data, False, options.pop("verbose", False), options)
-    except (KeyboardInterrupt, SystemExit):
-        raise
-    except BaseException:  # a panic in Clarabel's Rust code is not an `Exception`
-        return None
-    if solver == "SCS" and "interrupted" in raw["info"]["status"]:
-        raise KeyboardInterrupt
-    solution = chain.invert(raw, inverse)
-    if solver == "CLARABEL" and solution.status == cp.OPTIMAL_INACCURATE:
-        solution.status = cp.OPTIMAL
-    return solution
+        if (raw := run_solver(chain.solver, data, options)) is None:
+            return None
+        solution: Solution = chain.invert(raw, inverse)
+        if solver == "CLARABEL" and solution.status == cp.OPTIMAL_INACCURATE:
+            solution.status = cp.OPTIMAL
+        return solution
