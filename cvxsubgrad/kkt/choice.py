@@ -8,6 +8,7 @@ from cvxsubgrad.kkt.iterative import IterativeSolver
 from cvxsubgrad.kkt.low_rank import LowRankSolver
 from cvxsubgrad.kkt.solver import Cost, KKTSolver
 from cvxsubgrad.kkt.sparse import SparseSolver
+from cvxsubgrad.linear.gram import BLAS_SPEEDUP
 from cvxsubgrad.linear.maps import LinearMap
 
 #: The solvers that factor. Those whose cost takes long to estimate come last.
@@ -16,6 +17,8 @@ STRUCTURES: tuple[type[KKTSolver], ...] = (DenseSolver, LowRankSolver, SparseSol
 LARGEST_FACTOR = 3_000
 #: or than this many for each number in the system itself.
 LARGEST_FILL = 10
+#: Nor may it take both more work than that matrix, and this many times that of conjugate gradients.
+DEAREST = 10.0
 #: The choice is made again if the number of coefficients changes by this factor.
 REPATTERNED = 1.5
 
@@ -44,8 +47,13 @@ class Solvers:
                 cost = solver.cost(hessian, limit=self.cost.work)
                 if cost.entries <= room and cost.work < self.cost.work:
                     self.current, self.cost = solver, cost
-            if self.current.is_iterative:
-                self.cost = self.current.cost(hessian)
+            iterative = IterativeSolver(self._equalities)
+            cost = iterative.cost(hessian)
+            is_dear = self.cost.work > max(
+                DEAREST * cost.work, LARGEST_FACTOR**3 / 3 / BLAS_SPEEDUP
+            )
+            if is_dear and (self.current.is_iterative or cost.entries <= room):
+                self.current, self.cost = iterative, cost
         return self.current
 
     def factored(self, hessian: Hessian) -> KKTSolver:

@@ -1,5 +1,7 @@
 """The judge is handed evidence that is true, and then the same evidence slightly spoiled."""
 
+import dataclasses
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -137,3 +139,33 @@ def test_the_slope_at_the_edge_of_a_domain_excuses_no_violation(kind, distance):
     model = model_of(cp.Problem(cp.Minimize(cp.sum(x)), [hidden_logarithm(kind, x) <= 1]))
     assert not Point(model, np.array([distance - 1, 1])).within(1e-6)
     assert Point(model, np.array([np.exp(-1 - 1e-10) - 1, 1])).within(1e-9)
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("loss", [cp.norm1, cp.sum_squares, cp.norm_inf, cp.log_sum_exp])
+def test_a_flat_cut_through_any_point_is_refused(loss, seed):
+    rng = np.random.default_rng(seed)
+    A, x = rng.normal(size=(50, 4)) * [1, 10, 1e3, 1e-2], rng.normal(size=4)
+    model = model_of(cp.Problem(cp.Minimize(loss(A @ cp.Variable(4) - rng.normal(size=50)))))
+    found = judged(model, x, Certificate(x, Point(model, x).value * (1 - 1e-9), np.zeros(4)))
+    assert (found.status, found.assessment.reported.bound) == (cp.USER_LIMIT, -np.inf)
+
+
+@pytest.mark.parametrize("shift", SHIFTS[:2])
+@pytest.mark.parametrize("weight", [0.0, 1.9, 2.1, -2.0])
+def test_a_false_multiplier_is_refused_beside_a_true_bound(shift, weight):
+    multipliers = Multipliers(np.array([0]), np.array([weight]))
+    forged = dataclasses.replace(claim(shift), multipliers=multipliers)
+    assert judged(nearest_in_half_plane(shift), np.ones(2) + shift, forged).status == cp.USER_LIMIT
+
+
+@pytest.mark.parametrize(("dual", "status"), [(-2.0, cp.OPTIMAL), (-2.1, cp.USER_LIMIT)])
+def test_a_false_multiplier_of_a_row_in_q_is_refused(dual, status):
+    x = cp.Variable(2)
+    translation = translate(cp.Problem(cp.Minimize(cp.sum_squares(x)), [cp.sum(x) == 2]))
+    model = Model(translation, Split(frozenset(), frozenset(translation.constraints)))
+    multipliers = Multipliers(equalities=np.array([dual]))
+    assert (
+        judged(model, [1, 1], Certificate(np.ones(2), 2.0, np.zeros(2), multipliers)).status
+        == status
+    )

@@ -1,5 +1,6 @@
 """Adds up the multipliers of an iterate to the one flat cut that the judge is given."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -8,6 +9,7 @@ from cvxsubgrad.certify.certificate import Certificate
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.engines.interior.adjoints import Adjoints
 from cvxsubgrad.engines.interior.elements.base import transposed
+from cvxsubgrad.engines.interior.elements.hinges import Hinges
 from cvxsubgrad.engines.interior.iterate import Iterate
 from cvxsubgrad.graph.affine import Node
 from cvxsubgrad.graph.sensitivity import perturbation_slopes
@@ -15,13 +17,38 @@ from cvxsubgrad.linear.arrays import EPS, Array
 from cvxsubgrad.model.multipliers import Multipliers
 
 
-def lagrangian_cut(iterate: Iterate, point: Point, ridge: Array) -> Certificate | None:
-    """Put a cut in place of each atom. `ridge` is the diagonal Hessian of the squares in f0."""
+def lagrangian_cuts(iterate: Iterate, point: Point, ridge: Array) -> Iterator[Certificate]:
+    """Yield the cut of the iterate's own multipliers, then one with less dual residual.
+
+    `ridge` is the diagonal Hessian of the squares in f0.
+    """
+    if (found := _lagrangian_cut(iterate, point, ridge, {})) is None:
+        return
+    certificate, adjoints = found
+    yield certificate
+    room = point.model.simple_set.room_downhill(point.x, certificate.slope)
+    residual = np.pad(certificate.slope * np.isinf(room), (0, iterate.size - len(room)))
+    changes = {}
+    for node, element in iterate.nodes.items():
+        if isinstance(element, Hinges) and element.is_separable:
+            changes[node], residual = element.absorb(residual, adjoints.on_nodes[node])
+    if changes and (found := _lagrangian_cut(iterate, point, ridge, changes)):
+        yield found[0]
+
+
+def _lagrangian_cut(
+    iterate: Iterate, point: Point, ridge: Array, changes: dict[Node, Array]
+) -> tuple[Certificate, Adjoints] | None:
+    """Put a cut in place of each atom. `changes` are added to the subgradients of hinges."""
     model = point.model
     iterate.place(np.append(point.x, iterate.point[model.size :]))
     minorants, slopes, adjoints = dict[Node, Array](), {}, Adjoints(iterate.size)
     for node, element in iterate.nodes.items():
-        minorants[node], slopes[node] = element.minorant([m.value(minorants) for m in element.maps])
+        arguments = [part.value(minorants) for part in element.maps]
+        minorants[node], slopes[node] = element.minorant(arguments)
+        if node in changes:
+            minorants[node] = minorants[node] + changes[node] * arguments[0]
+            slopes[node] = [slopes[node][0] + changes[node]]
     value = float(iterate.objective.value(minorants)[0]) - point.rounding
     adjoints.add([iterate.objective], [np.ones(1)])
     weights = np.zeros(model.translation.row_count)
@@ -61,7 +88,7 @@ def lagrangian_cut(iterate: Iterate, point: Point, ridge: Array) -> Certificate 
     move = model.simple_set.clip(point.x - np.where(ridge > 0, slope / ridge, 0)) - point.x
     value += float((slope + ridge * move / 2) @ move)
     terms = terms[: model.size] + ridge * np.abs(move)
-    return Certificate(point.x + move, value, slope + ridge * move, multipliers, terms)
+    return Certificate(point.x + move, value, slope + ridge * move, multipliers, terms), adjoints
 
 
 def _sensitivity(adjoints: Adjoints) -> Array | float:

@@ -10,7 +10,7 @@ from cvxsubgrad.certify.point import Point
 from cvxsubgrad.engines.accuracy import is_blunt, wanted_gap
 from cvxsubgrad.engines.engine import Engine, Task
 from cvxsubgrad.engines.interior.adjoints import Adjoints
-from cvxsubgrad.engines.interior.certificate import lagrangian_cut
+from cvxsubgrad.engines.interior.certificate import lagrangian_cuts
 from cvxsubgrad.engines.interior.iterate import Iterate
 from cvxsubgrad.engines.interior.mehrotra import mehrotra_step, residual_step
 from cvxsubgrad.engines.interior.newton_system import TapeSystem
@@ -102,9 +102,10 @@ class NewtonMethod(Engine):
             self._needs_certificate = False
             point = self._offer_point()
             if math.isfinite(point.value):
-                certificate = lagrangian_cut(self._iterate, point, self._ridge)
-                if certificate is not None:
+                for certificate in lagrangian_cuts(self._iterate, point, self._ridge):
                     self.task.evidence.offer_certificate(certificate, self.task.model)
+                    if self.task.evidence.solved:
+                        break
 
     @property
     def polishing(self) -> bool:

@@ -15,7 +15,7 @@ from cvxsubgrad.engines.interior.lowering import Hinge
 from cvxsubgrad.engines.interior.maps import Map
 from cvxsubgrad.engines.interior.pairs import Pair
 from cvxsubgrad.functions.base import Factor, Square
-from cvxsubgrad.linear.arrays import Array
+from cvxsubgrad.linear.arrays import Array, scale_rows
 
 
 def threshold_shifts(margins: Array, node: Hinge) -> Array:
@@ -101,3 +101,26 @@ class Hinges(NodeElement):
             raised = 1 - (1 - shares) * (width - total) / (width - sums)
             shares = np.where(sums >= total, shares * total / sums, raised).ravel()
         return shares * arguments[0], [shares]
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether each hinge is of one coordinate alone, as those of an l1 penalty are."""
+        part = self.maps[0]
+        is_plain = self._node.thresholds is None and not part.curved.blocks
+        return (
+            is_plain and part.coefficients is not None and part.coefficients.rows.has_diagonal_gram
+        )
+
+    def absorb(self, residual: Array, weights: Array) -> tuple[Array, Array]:
+        """Return the changes of the subgradients that cancel a dual residual, and what is left.
+
+        Only a hinge at its kink has room for that. Those on one coordinate share it by their room.
+        """
+        rows, (above, floor) = scale_rows(self.maps[0].matrix, weights), self.pairs
+        shares = above.dual / (above.dual + floor.dual)
+        room = np.minimum(shares, 1 - shares)
+        capacity = room @ abs(rows)
+        used = np.where(capacity > 0, np.clip(residual / capacity, -1, 1), 0)
+        sizes = abs(rows) @ np.ones(len(used))
+        changes = -room * (rows @ used) / np.where(sizes > 0, sizes, 1)
+        return changes, residual + changes @ rows

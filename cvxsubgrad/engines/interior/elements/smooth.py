@@ -106,4 +106,7 @@ class Smooth(NodeElement):
         return 0.0 if correction is None else float(correction @ np.asarray(self._steps[0]))
 
     def minorant(self, arguments: Sequence[Array]) -> tuple[Array, Sequence[Factor]]:
-        return self.output(arguments), self._jacobian()
+        """The tangent where the steps have led, which rounding in x may not be able to reach."""
+        jacobian = self._jacobian()
+        moves = (new - old for new, old in zip(arguments, self._memory.arguments, strict=True))
+        return self._value + sum(map(times, jacobian, moves)), jacobian
