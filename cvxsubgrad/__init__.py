@@ -6,21 +6,27 @@ from cvxsubgrad.comparison import Comparison, compare_duals
 from cvxsubgrad.errors import ConvergenceWarning
 from cvxsubgrad.external import black_box, linear_operator, max_blocks, sum_blocks
 from cvxsubgrad.options import State
+from cvxsubgrad.paper.formulation import Formulation
+from cvxsubgrad.paper.translate import translate
 from cvxsubgrad.report import Report
 from cvxsubgrad.solve import METHOD as _METHOD
 from cvxsubgrad.solve import solve
+from cvxsubgrad.step import Step
 
 __all__ = [
     "Comparison",
     "ConvergenceWarning",
+    "Formulation",
     "Report",
     "State",
+    "Step",
     "black_box",
     "compare_duals",
     "linear_operator",
     "max_blocks",
     "solve",
     "sum_blocks",
+    "translate",
 ]
 
 __version__ = "0.1.0"

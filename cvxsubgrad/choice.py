@@ -16,20 +16,24 @@ from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.model.presolve.reducing import presolved
 from cvxsubgrad.model.sublevel import translate_quasiconvex
 from cvxsubgrad.model.translation import Translation, translate
-from cvxsubgrad.options import Options
-from cvxsubgrad.paper.searches.base import Task
+from cvxsubgrad.options import CUSTOM, Options
 from cvxsubgrad.paper.searches.by_method import (
     BasicSearch,
     BoundedSwitchingSearch,
+    ClassicalSearch,
     DoubleStepSearch,
     UnboundedSwitchingSearch,
 )
 from cvxsubgrad.paper.searches.composite import CompositeSearch
+from cvxsubgrad.paper.searches.custom import CustomSearch
 from cvxsubgrad.paper.searches.predefined import PredefinedSearch
 from cvxsubgrad.paper.searches.restarted import RestartedSearch
+from cvxsubgrad.paper.setting import Task
 
 _BY_NAME: dict[str, Callable[[Task], Search]] = {
     "basic": BasicSearch,
+    "classical": ClassicalSearch,
+    CUSTOM: CustomSearch,
     "composite": CompositeSearch,
     "double_step": DoubleStepSearch,
     "projection_switching": BoundedSwitchingSearch,
@@ -58,7 +62,7 @@ def choose_search(problem: cp.Problem, options: Options, backend: Backend) -> Se
         return kind(own, options, backend, evidence, start)
 
     # The user's own geometry is over all of the user's variables.
-    own_geometry = options.geometry in ("matrix", "entropy")
+    own_geometry = options.geometry in ("matrix", "entropy", "expression")
     smaller = presolved(translation) if options.presolve and convex and not own_geometry else None
     own = smaller or translation
     search = search_on(own, Evidence(tolerances), own.start(options.warm_start))

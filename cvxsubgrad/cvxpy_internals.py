@@ -118,6 +118,12 @@ def stored_value(variable: cp.Variable) -> Matrix | None:
     return value
 
 
+def store_values(values: Mapping[cp.Variable, Matrix | None]) -> None:
+    """Set the variables' values as a solver does, with no check against their attributes."""
+    for variable, stored in values.items():
+        variable.save_value(stored)
+
+
 def store_answer(
     problem: Any,
     status: str,
@@ -127,8 +133,7 @@ def store_answer(
     statistics: dict[str, object],
 ) -> None:
     """Do what `Problem.unpack` does, but with no second pass over the data for the value."""
-    for variable, stored in values.items():
-        variable.save_value(stored)
+    store_values(values)
     for constraint in problem.constraints:
         if constraint.id in duals:
             constraint.save_dual_value(duals[constraint.id])

@@ -11,5 +11,5 @@ class UnsupportedSolver(SolverError, ValueError):
     """A bad option, which is also what makes CVXPY's `solver_path` go on to the next solver."""
 
 
-class SubproblemError(Exception):
+class SubproblemError(SolverError):
     """A subproblem could not be solved, even on a retry. The driver ends the run on it."""

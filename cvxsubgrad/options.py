@@ -4,7 +4,7 @@ import dataclasses
 import difflib
 import math
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias, TypedDict, get_args
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from cvxsubgrad.errors import UnsupportedSolver
 from cvxsubgrad.linear.arrays import Array, Matrix
+from cvxsubgrad.step import Step
 
 Algorithm: TypeAlias = Literal[
     "auto",
@@ -23,25 +24,32 @@ Algorithm: TypeAlias = Literal[
     "projection_switching",
     "fixed_step_switching",
     "unbounded_switching",
+    "classical",
 ]
+#: The user's own method: it is called with a `Formulation`.
+Method: TypeAlias = Callable[[Any], Iterable[Step]]
+Prox: TypeAlias = Literal["auto", "data", "euclidean", "entropy"] | Matrix | cp.Expression
+#: What `Options.algorithm` holds for it.
+CUSTOM = "a function"
 
 #: The methods whose steps are predefined. Their error falls like 1/sqrt(N).
 PREDEFINED_STEPS = (
     "basic",
+    "classical",
     "double_step",
     "projection_switching",
     "fixed_step_switching",
     "unbounded_switching",
 )
-PAPER_METHODS = (*PREDEFINED_STEPS, "composite")
+PAPER_METHODS = (*PREDEFINED_STEPS, "composite", CUSTOM)
 
 #: CVXPY's own keywords, which libraries pass on to any method. They steer what is not done here.
 _WITHOUT_EFFECT = ("ignore_dpp", "enforce_dpp", "canon_backend", "bibtex", "requires_grad", "nlp")
 #: The options that only some algorithms can honour.
 _HONOURED_BY = {
-    "distance_bound": PREDEFINED_STEPS,
+    "distance_bound": (*PREDEFINED_STEPS, CUSTOM),
     "step_rule": PREDEFINED_STEPS[:-1],
-    "optimal_value": ("composite",),
+    "optimal_value": ("composite", "classical"),
     "feasibility_tolerance": ("unbounded_switching",),
 }
 
@@ -61,12 +69,14 @@ class State:
     violation: float
     #: Seconds since the solve began.
     time: float
+    #: The iteration in the paper's terms; None for the default method.
+    step: Step | None = None
 
 
 class SolveOptions(TypedDict, total=False):
     """The keywords of `solve`, for type checkers."""
 
-    algorithm: Algorithm
+    algorithm: Algorithm | Method
     eps_rel: float | None
     eps_abs: float | None
     max_iters: int | None
@@ -79,7 +89,7 @@ class SolveOptions(TypedDict, total=False):
     solver_options: Mapping[str, Any] | None
     presolve: bool | None
     subproblems: Literal["auto", "cvxpy"]
-    prox: Literal["auto", "data", "euclidean", "entropy"] | Matrix
+    prox: Prox
     simple_set: Sequence[cp.Constraint] | None
     restarts: bool | None
     distance_bound: float | None
@@ -113,7 +123,7 @@ class Options:
     solver_options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     presolve: bool = True
     subproblems: str = "auto"
-    prox: str | Matrix = "auto"
+    prox: str | Matrix | cp.Expression = "auto"
     simple_set: Sequence[cp.Constraint] | None = None
     restarts: bool = False
     distance_bound: float | None = None
@@ -123,10 +133,14 @@ class Options:
     callback: Callable[[State], object] | None = None
     #: Not an option: whether the user gave `max_iters` or `time_limit`.
     limited: bool = False
+    #: Nor this: the function that was given as `algorithm`.
+    method: Method | None = None
 
     @property
     def geometry(self) -> str:
-        """The name given as `prox`, or "matrix": an array cannot be compared with a name."""
+        """The name given as `prox`, or its kind: an array cannot be compared with a name."""
+        if isinstance(self.prox, cp.Expression):
+            return "expression"
         return self.prox if isinstance(self.prox, str) else "matrix"
 
 
@@ -150,11 +164,13 @@ def checked_options(given: Mapping[str, Any]) -> Options:
         accepts, wanted = _VALID[name]
         if not accepts(value):
             raise ValueError(f"Option {name} must be {wanted}, not {value!r}.")
+    if callable(chosen.get("algorithm")):
+        chosen |= {"algorithm": CUSTOM, "method": chosen["algorithm"]}
     _check_together(chosen)
     if chosen.pop("solver_verbose", False):
         chosen["solver_options"] = {"verbose": True, **chosen.get("solver_options", {})}
     chosen = {name: value for name, value in chosen.items() if name not in _WITHOUT_EFFECT}
-    if chosen.get("algorithm") in PREDEFINED_STEPS:
+    if chosen.get("algorithm") in (*PREDEFINED_STEPS, CUSTOM):
         chosen.setdefault("eps_rel", 1e-3)
     chosen.setdefault("presolve", chosen.get("algorithm") not in PAPER_METHODS)
     if (
@@ -176,6 +192,22 @@ def _check_together(chosen: Mapping[str, Any]) -> None:
                 f"algorithm={algorithm!r} cannot honour {name}. Leave the option out, "
                 f"or choose an algorithm that uses it: {_listed(able)}."
             )
+    if algorithm == CUSTOM and (chosen.get("restarts") or chosen.get("presolve")):
+        raise ValueError(
+            "A function given as algorithm runs as it is written, on the problem as it is written. "
+            "Leave restarts and presolve out."
+        )
+    if isinstance(chosen.get("prox"), cp.Expression) and algorithm not in PAPER_METHODS:
+        raise ValueError(
+            "The level method projects in a Euclidean or B-norm, and cannot honour an expression "
+            "as prox. Choose one of the paper's methods, such as algorithm='projection_switching'."
+        )
+    sizes_steps = chosen.get("restarts") or chosen.keys() & {"step_rule", "distance_bound"}
+    if "optimal_value" in chosen and sizes_steps and algorithm == "classical":
+        raise ValueError(
+            "With optimal_value, algorithm='classical' takes Polyak's steps, which have no h_k. "
+            "Leave step_rule, distance_bound and restarts out."
+        )
     if chosen.get("restarts") and algorithm not in PREDEFINED_STEPS:
         raise ValueError(
             f"algorithm={algorithm!r} cannot honour restarts: a restart shrinks the D that sizes "
@@ -215,8 +247,12 @@ def _one_of(*choices: str) -> tuple[Callable[[object], bool], str]:
 
 _FLAG = (lambda v: isinstance(v, bool | np.bool_ | int) and v in (0, 1), "True or False")
 _POSITIVE = (lambda v: _is_number(v) and 0 < v < math.inf, "a positive finite number")
+_NAMED = _one_of(*get_args(Algorithm))
 _VALID: dict[str, tuple[Callable[[Any], Any], str]] = {
-    "algorithm": _one_of(*get_args(Algorithm)),
+    "algorithm": (
+        lambda v: callable(v) or _NAMED[0](v),
+        f"{_NAMED[1]}, or a function that yields Steps",
+    ),
     "eps_rel": (lambda v: _is_number(v) and 0 <= v < 1, "a number from 0 up to, but not, 1"),
     "eps_abs": (lambda v: _is_number(v) and 0 <= v < math.inf, "a finite number, at least 0"),
     "max_iters": (lambda v: _is_number(v) and v >= 1 and v % 1 == 0, "a whole number, at least 1"),
@@ -231,9 +267,12 @@ _VALID: dict[str, tuple[Callable[[Any], Any], str]] = {
     "subproblems": _one_of("auto", "cvxpy"),
     "prox": (
         lambda v: (
-            v in ("auto", "data", "euclidean", "entropy") if isinstance(v, str) else np.ndim(v) > 0
+            v in ("auto", "data", "euclidean", "entropy")
+            if isinstance(v, str)
+            else isinstance(v, cp.Expression) or np.ndim(v) > 0
         ),
-        "'auto', 'data', 'euclidean', 'entropy' or a positive definite B (a vector or a matrix)",
+        "'auto', 'data', 'euclidean', 'entropy', a positive definite B (a vector or a matrix), "
+        "or a convex CVXPY expression",
     ),
     "simple_set": (lambda v: isinstance(v, list | tuple | set), "a list of constraints"),
     "restarts": _FLAG,

@@ -49,8 +49,10 @@ class Report:
     ray: tuple[Array, Array] | None = None
     #: With restarts: the `first` iteration, the `steps` and the `distance_bound` of each stage.
     stages: list[dict[str, float]] = field(default_factory=list)
-    #: With restarts: for each constraint, the paper's own multiplier in the last stage.
+    #: With restarts: for each constraint, the paper's own multiplier in the last whole stage.
     paper_duals: list[Array | None] = field(default_factory=list)
+    #: The label, or else the position, of each constraint whose multiplier the history follows.
+    constraint_names: list[str] = field(default_factory=list)
 
     def plot(
         self,
@@ -65,7 +67,8 @@ class Report:
         legends, in place of its algorithm. Needs Matplotlib.
         """
         restarts = [stage["first"] for stage in self.stages[1:]]
-        return plots.plot_history(self.history, restarts, label or self.algorithm, x, axes)
+        run = plots.Run(label or self.algorithm, self.history, restarts, self.constraint_names)
+        return plots.plot_history(run, x, axes)
 
     def __repr__(self) -> str:
         lines = {

@@ -21,7 +21,6 @@ from threadpoolctl import threadpool_limits
 import cvxsubgrad
 from benchmarks.measure import Case
 from benchmarks.tables import Row, number
-from cvxsubgrad.options import PAPER_METHODS
 
 ROWS, COLUMNS, CONSTRAINTS = 5000, 50, 20
 STEPS = 1500
@@ -208,4 +207,12 @@ def iteration_cost(case: Case) -> Row:
     return Row({"Package": number(ours, " us"), "NumPy loop": number(theirs, " us")}, theirs / ours)
 
 
-MODELS = {iteration_cost: [f"{method}/{name}" for method in PAPER_METHODS for name in GEOMETRIES]}
+METHODS = (
+    "basic",
+    "composite",
+    "double_step",
+    "projection_switching",
+    "fixed_step_switching",
+    "unbounded_switching",
+)
+MODELS = {iteration_cost: [f"{method}/{name}" for method in METHODS for name in GEOMETRIES]}

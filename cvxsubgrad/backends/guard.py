@@ -7,6 +7,8 @@ import traceback
 from collections.abc import Callable, Iterator
 from typing import TextIO, TypeVar
 
+from cvxpy.error import SolverError
+
 Result = TypeVar("Result")
 
 #: An exception that began in one of these is the solver's. Any other came from a signal handler.
@@ -16,6 +18,8 @@ SOLVER_PACKAGES = {"clarabel", "cvxpy", "cvxsubgrad", "numpy", "scipy", "scs"}
 def is_solver_failure(error: BaseException) -> bool:
     """Return whether the solver, or the code around it, raised this."""
     if type(error).__name__ == "PanicException":  # from Clarabel's Rust, and no `Exception`
+        return True
+    if isinstance(error, SolverError):
         return True
     *_, (frame, _) = traceback.walk_tb(error.__traceback__)
     package = frame.f_globals.get("__name__", "").partition(".")[0]

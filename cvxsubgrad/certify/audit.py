@@ -11,7 +11,7 @@ from cvxsubgrad.certify.certificate import Proof
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.graph.affine import finite
 from cvxsubgrad.graph.rounding import Rounded
-from cvxsubgrad.graph.tape import Evaluation
+from cvxsubgrad.graph.tape import Evaluation, Oracle
 from cvxsubgrad.linear.arrays import EPS, Array, dense
 
 #: The step is to gain, to first order, this many times what would refute the certificate.
@@ -22,10 +22,12 @@ def is_forged(point: Point, proof: Proof, allowed: float) -> bool:
     """Return whether, near the point, the certificate is more than `allowed` above L."""
     model, certificate = proof.model, proof.certificate
     multipliers = certificate.multipliers
+    if proof.reduced is not None:  # the smaller problem's own verdict has had its audit
+        return False
     if (multipliers.weights < 0).any() or (multipliers.inequalities < 0).any():
         return True
     # Passes over hidden data are dear, and a quasi-convex objective has no Lagrangian.
-    if proof.reduced or model.hides_data or not model.translation.reduced.convex:
+    if model.hides_data or not model.translation.reduced.convex:
         return False
     lagrangian, box, x = _Lagrangian(proof), model.simple_set, point.x
     at = lagrangian.evaluations(x, point)
@@ -48,7 +50,7 @@ class _Lagrangian:
         model = self._model = proof.model
         multipliers = proof.certificate.multipliers
         weights = np.bincount(multipliers.rows, multipliers.weights, model.constraints.size)
-        self._weights = {model.objective: np.ones(1), model.psi: np.ones(1)}
+        self._weights: dict[Oracle, Array] = {model.objective: np.ones(1), model.psi: np.ones(1)}
         self._weights |= {model.constraints: weights} if weights.any() else {}
         box = model.simple_set
         self._rows = [

@@ -80,13 +80,18 @@ class Bound:
         self._falls = np.where(self._slope != 0, np.abs(self._slope) * self._room, 0)
         size = 0.0 if certificate.infeasibility else max(point.size, least_size)
         #: Whether the bounds stop all of the slope so soon that no norm could gain anything.
-        self._is_closed = bool(self._falls.sum() <= CANCELLED / REACH * size)
+        self.is_closed = bool(self._falls.sum() <= CANCELLED / REACH * size)
+
+    @property
+    def is_stopped(self) -> bool:
+        """Whether bounds stop all of the slope, at a cost no greater than the objective's terms."""
+        return bool(self._falls.sum() <= self._point.size)
 
     @cached_property
     def everywhere(self) -> float:
         """The bound on all of Q; minus infinity if an open residual has not cancelled."""
         within_bounds = _or_lowest(self.at_point - self._falls.sum())
-        if self._is_closed or self._by_columns > CANCELLED * self.norm.size:
+        if self.is_closed or self._by_columns > CANCELLED * self.norm.size:
             return within_bounds
         charges = self._charges
         allowed = CANCELLED * self.norm.size + WITHIN_ROUNDING * charges.rounding
@@ -95,7 +100,7 @@ class Bound:
     @property
     def is_exact(self) -> bool:
         """Whether the open residual costs next to nothing."""
-        if self._is_closed:
+        if self.is_closed:
             return True
         trifling = TRIFLING * self.norm.size
         return self._by_columns <= trifling and self._charges.residual <= trifling
@@ -103,12 +108,12 @@ class Bound:
     @property
     def nearby(self) -> Local:
         """The bound within `REACH` of the point, in the data's norm."""
-        return Local(self.everywhere, math.inf) if self._is_closed else self._local(self._charges)
+        return Local(self.everywhere, math.inf) if self.is_closed else self._local(self._charges)
 
     @property
     def roughly(self) -> Local:
         """The same along the coordinates alone. It needs no factorisation, and decides nothing."""
-        if self._is_closed:
+        if self.is_closed:
             return self.nearby
         return self._local(self._charges_in(Metric(1 / self.norm.columns)))
 

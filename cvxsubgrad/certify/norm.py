@@ -111,7 +111,9 @@ class DataNorm:
         on_rows = _on_linear_rows(model, proof)
         used, groups, evaluated = np.flatnonzero(on_rows), [], []
         #: Each evaluation that the Lagrangian adds up, with the weights of its rows.
-        self._weighted = [(term.at, np.ones(1)) for term in point.objective]
+        self._weighted: list[tuple[Evaluation, Array]] = [
+            (term.at, np.ones(1)) for term in point.objective
+        ]
         self._weighted *= not proof.certificate.infeasibility
         omitted = []
         if len(used):

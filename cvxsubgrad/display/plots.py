@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -24,25 +24,37 @@ MOST_SERIES = 10
 #: Duals below this share of the largest are drawn on a linear stretch around 0.
 LINEAR_BELOW = 1e-3
 TITLE_WIDTH = 60
+#: A logarithmic panel spans at most this many decades, and a tick is this share of its height.
+MOST_DECADES, TICK = 11, 0.025
 
 
-def plot_history(
-    history: list[dict[str, float]], restarts: list[float], label: str, x: str, axes: Any
-) -> Any:
-    """Add one run to four panels, new ones if `axes` is None. Ticks mark its `restarts`."""
+class Run(NamedTuple):
+    """What a report gives to its plot."""
+
+    label: str
+    history: list[dict[str, float]]
+    #: The iterations at which it restarted, and the name of each constraint that it followed.
+    restarts: list[float]
+    constraints: Sequence[str]
+
+
+def plot_history(run: Run, x: str, axes: Any) -> Any:
+    """Add one run to four panels, new ones if `axes` is None."""
     if x not in X_LABELS:
         raise ValueError(f"x must be 'iteration' or 'time', not {x!r}.")
     if axes is None:
-        axes = _pyplot().subplots(2, 2, figsize=(10, 6.5), sharex=True, layout="constrained")[1]
+        axes = _pyplot().subplots(2, 2, figsize=(11, 7.5), sharex=True, layout="constrained")[1]
     if np.size(axes) != len(PANELS):
         raise ValueError("axes must be four Matplotlib axes, such as an earlier plot() returned.")
     values, gaps, violations, multipliers = panels = np.ravel(axes)
     if gaps.lines and multipliers.get_xlabel() != X_LABELS[x]:
         raise ValueError(f"These axes show {multipliers.get_xlabel()}, so they cannot show {x}.")
-    columns = {key: np.array([row[key] for row in history], dtype=float) for key in history[0]}
+    columns = {key: np.array([row[key] for row in run.history], float) for key in run.history[0]}
     columns = {key: np.where(np.isfinite(c), c, np.nan) for key, c in columns.items()}
+    # Row k is the state after k + 1 iterations, which a logarithmic axis can show.
+    along, number = columns[x] + (x == "iteration"), len(violations.lines)
     # The last point is marked, so that a run of one step shows too.
-    colour, along = f"C{len(gaps.lines)}", columns[x]
+    colour, label = f"C{number}", _literal(run.label)
     style = {"color": colour, "marker": "o", "markersize": 4, "markevery": [-1]}
 
     values.plot(along, columns["value"], label=f"{label}: value", **style)
@@ -50,31 +62,62 @@ def plot_history(
     _fit_to_settled(values)
     for panel, key in ((gaps, "gap"), (violations, "violation")):
         panel.plot(along, np.where(columns[key] > 0, columns[key], np.nan), label=label, **style)
-        panel.set_yscale("log")
+    if np.isfinite(columns.get("a_priori_gap", np.nan)).any():
+        gaps.plot(along, columns["a_priori_gap"], ":", color=colour, label=f"{label}: a priori")
+    for panel in (gaps, violations):
+        _fit_to_decades(panel)
+    if (columns.get("i", 0 * along) > 0).any():
+        _mark_kinds(violations, along, columns["i"], number, label)
     followed = [key for key in columns if key.startswith("multiplier_")]
     first_run = not multipliers.lines
-    for key, marker in zip(followed, MARKERS, strict=False):
-        name = key.replace("multiplier_", "constraint ") if first_run else None
-        multipliers.plot(
-            along, columns[key], color=colour, marker=marker, markevery=_few(along), label=name
-        )
+    for key, marker, name in zip(followed, MARKERS, run.constraints, strict=False):
+        shown = {"marker": marker, "markevery": _few(along), "label": _literal(name) * first_run}
+        multipliers.plot(along, columns[key], color=colour, **shown)
     _fit_to_settled(multipliers)
 
+    if x == "iteration":  # a run with nothing to draw would leave the axis no positive range
+        values.update_datalim([(1, 1), (along[-1] + 1, 1)], updatey=False)
     for panel, title in zip(panels, PANELS, strict=True):
-        panel.set_ylabel(title)
+        panel.set(ylabel=title, xscale="log" if x == "iteration" else "linear")
         panel.grid(alpha=0.3)
-        if restarts:
-            places = np.interp(restarts, columns["iteration"], along)
+        if run.restarts:
+            places = np.interp(run.restarts, columns["iteration"], along)
             name = f"{label}: restarts" if panel is gaps else None
             height = {"transform": panel.get_xaxis_transform(), "label": name}
             panel.vlines(places, 0, 0.06, color=colour, linewidth=0.8, **height)
     for panel in (violations, multipliers):
         panel.set_xlabel(X_LABELS[x])
-    _legend_or_note(values, "no finite value")
-    _legend_or_note(gaps, "no gap above 0 and finite")
-    _legend_or_note(violations, "no violation at any best point")
-    _legend_or_note(multipliers, "no multipliers")
+    _legend_or_note(values, "no finite value", above=True)
+    _legend_or_note(gaps, "no gap above 0 and finite", above=True)
+    _legend_or_note(violations, "no violation at any best point", above=True)
+    _legend_or_note(multipliers, "no multipliers", above=True)
     return axes
+
+
+def _mark_kinds(panel: "Axes", along: Array, rows: Array, number: int, label: str) -> None:
+    """Draw a strip for each run: ticks up for steps on a constraint, and down for those on f0."""
+    middle, on_row = (2 * number + 1.5) * TICK, rows > 0
+    strip: dict[str, Any] = {"transform": panel.get_xaxis_transform(), "linewidth": 0.8}
+    name = f"{label}: steps on f_i (up), f0 (down)"
+    panel.vlines(along[on_row], middle, middle + TICK, color=f"C{number}", label=name, **strip)
+    panel.vlines(along[rows == 0], middle - TICK, middle, color="grey", **strip)
+
+
+def _fit_to_decades(panel: "Axes") -> None:
+    """Make the axis logarithmic, with room below for ticks. Rounding may fall off its end."""
+    panel.set_yscale("log")
+    entries = np.concatenate([np.asarray(line.get_ydata()) for line in panel.lines])
+    if len(entries := entries[entries > 0]):
+        top = entries.max()
+        bottom = entries[entries >= top * 10.0**-MOST_DECADES].min()
+        panel.set_ylim(bottom / max(top / bottom, 10.0) ** 0.25, 2 * top)
+    else:
+        panel.set_ylim(0.1, 1)
+
+
+def _literal(name: str) -> str:
+    """Matplotlib reads a dollar sign as mathematics, and hides a label that starts with "_"."""
+    return " " * name.startswith("_") + name.replace("$", r"\$")
 
 
 def plot_duals(pairs: Sequence[tuple[str, Array, Array]], title: str, axes: Any) -> Any:
@@ -88,15 +131,14 @@ def plot_duals(pairs: Sequence[tuple[str, Array, Array]], title: str, axes: Any)
     alone, start = np.isnan(theirs).all(), 0
     for (name, own, other), marker in zip(pairs, MARKERS, strict=False):
         along, start = start + np.arange(len(own)) if alone else other, start + len(own)
-        # Matplotlib reads a dollar sign as mathematics, and hides a label that starts with "_".
-        axes.plot(along, own, marker, alpha=0.8, label=" " + name.replace("$", r"\$"))
+        axes.plot(along, own, marker, alpha=0.8, label=_literal(name))
     if not alone:
         sizes = np.abs(np.concatenate([ours, theirs]))
         linear = 10.0 ** np.ceil(np.log10(LINEAR_BELOW * np.nanmax(sizes) or 1.0))
         axes.set_xscale("symlog", linthresh=linear)
         axes.set_yscale("symlog", linthresh=linear)
         ends = [min(np.nanmin([ours, theirs]), 0.0), max(np.nanmax([ours, theirs]), linear)]
-        axes.plot(ends, ends, color="grey", linewidth=1, zorder=0, label=" equal")
+        axes.plot(ends, ends, color="grey", linewidth=1, zorder=0, label="equal")
     axes.set_xlabel("entry" if alone else "Clarabel's dual")
     axes.set_ylabel("cvxsubgrad's dual")
     title = textwrap.fill(title, TITLE_WIDTH, max_lines=2).replace("$", r"\$")
@@ -124,7 +166,7 @@ def _real(entries: Array) -> Array:
 
 def _few(along: Array) -> list[int]:
     """Where to put markers on a line: at a few rows, the last among them."""
-    return list(range(len(along) - 1, -1, -max(len(along) // 6, 1)))
+    return sorted(set(np.geomspace(1, len(along), 6).round().astype(int) - 1))
 
 
 def _fit_to_settled(panel: "Axes") -> None:
@@ -136,14 +178,17 @@ def _fit_to_settled(panel: "Axes") -> None:
         panel.set_ylim(settled.min() - margin, settled.max() + margin)
 
 
-def _legend_or_note(panel: "Axes", note: str) -> None:
+def _legend_or_note(panel: "Axes", note: str, above: bool = False) -> None:
     """An empty panel says why it is empty, until a later run draws on it."""
     for text in list(panel.texts):
         if text.get_gid() == "empty":
             text.remove()
     drawn = any(np.isfinite(line.get_ydata()).any() for line in panel.lines)
     panel.tick_params(axis="y", which="both", left=drawn, labelleft=drawn)
-    if drawn:
+    if above and (drawn or panel.collections) and panel.get_legend_handles_labels()[0]:
+        place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "frameon": False}
+        panel.legend(fontsize="small", ncols=2, **place)
+    elif drawn:
         panel.legend(fontsize="small")
-    else:
+    if not drawn:
         panel.text(0.5, 0.5, note, transform=panel.transAxes, ha="center", gid="empty")

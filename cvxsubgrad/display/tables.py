@@ -41,6 +41,13 @@ def as_html(table: Table) -> str:
     return f"<table>\n<thead>{line(table[0], 'th')}</thead>\n<tbody>\n{body}\n</tbody>\n</table>"
 
 
+def as_html_list(lines: dict[str, str]) -> str:
+    """Return a `<table>` with one row for each name and its text."""
+    cell = '<{0} style="text-align: left">{1}</{0}>'.format
+    rows = (cell("th", html.escape(k)) + cell("td", html.escape(v)) for k, v in lines.items())
+    return "<table>\n" + "\n".join(f"<tr>{row}</tr>" for row in rows) + "\n</table>"
+
+
 def wrap(note: str) -> str:
     """Return the note in lines that fit a terminal."""
     return textwrap.fill(note, LINE_WIDTH)

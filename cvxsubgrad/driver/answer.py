@@ -10,7 +10,7 @@ from cvxpy import settings
 
 from cvxsubgrad import cvxpy_internals
 from cvxsubgrad.certify.certificate import Certificate, Proof
-from cvxsubgrad.driver.history import figures
+from cvxsubgrad.driver.history import MOST_MULTIPLIERS, figures
 from cvxsubgrad.driver.loop import Run
 from cvxsubgrad.driver.search import Search
 from cvxsubgrad.errors import ConvergenceWarning
@@ -68,6 +68,10 @@ def write_answer(
         ray=ray,
         stages=search.stages,
         paper_duals=[paper_duals.get(c.id) for c in problem.constraints] if paper_duals else [],
+        constraint_names=[
+            constraint.label or f"constraint {place}"
+            for place, constraint in enumerate(problem.constraints[:MOST_MULTIPLIERS])
+        ],
         **shown,
     )
     statistics = {
@@ -98,13 +102,14 @@ def warn_if_unproved(report: Report) -> None:
     """Say how far the answer may be off, and what to try."""
     if report.status not in (cp.USER_LIMIT, cp.OPTIMAL_INACCURATE):
         return
+    is_papers = "lam" in report.history[-1]
     if not math.isfinite(report.value):
         remedy = (
             "No point with a finite value was found: check the domains and the sizes of the data."
         )
     elif "could go no further" in report.message:
         remedy = "Try a larger eps_rel or eps_abs, bounds on the variables, or a conic solver."
-    elif report.algorithm not in PAPER_METHODS:
+    elif not is_papers:
         remedy = "Raise max_iters or time_limit, or loosen eps_rel; a new solve starts from here."
     else:
         remedy = "Raise max_iters or time_limit, loosen eps_rel, or use algorithm='level'."

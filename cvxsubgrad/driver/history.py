@@ -8,6 +8,8 @@ from cvxsubgrad.model.translation import Translation
 
 #: On reaching this many rows, every other one is dropped and rows come half as often.
 MOST_ROWS = 1_000
+#: Iterations with no more than this many significant binary digits keep their rows all the same.
+EARLY_BITS = 4
 #: The multipliers of this many constraints are followed.
 MOST_MULTIPLIERS = 10
 
@@ -42,9 +44,12 @@ class History:
 
     def wants(self, iteration: int) -> bool:
         """Return whether this iteration gets a row."""
-        return iteration % self._stride == 0
+        # A logarithmic axis needs the early rows too, ever further apart.
+        return iteration % min(self._stride, 1 << max(iteration.bit_length() - EARLY_BITS, 0)) == 0
 
-    def record(self, iteration: int, seconds: float, assessment: Assessment) -> None:
+    def record(
+        self, iteration: int, seconds: float, assessment: Assessment, more: dict[str, float]
+    ) -> None:
         """Add a row, in place of one for the same iteration."""
         if self._columns and assessment.proof is not None and assessment.proof is not self._proof:
             self._proof = assessment.proof
@@ -54,6 +59,7 @@ class History:
         if self.rows and self.rows[-1]["iteration"] == iteration:
             self.rows.pop()
         if len(self.rows) >= MOST_ROWS:
-            self.rows, self._stride = self.rows[::2], 2 * self._stride
+            self._stride *= 2
+            self.rows = [row for row in self.rows if self.wants(int(row["iteration"]))]
         row = {"iteration": iteration, "time": seconds} | figures(assessment, self._translation)
-        self.rows.append(row | self._multipliers)
+        self.rows.append(row | more | self._multipliers)

@@ -1,5 +1,6 @@
 """Runs a search until it is decided, reaches a limit, or can go no further."""
 
+import math
 import time
 from dataclasses import dataclass
 
@@ -31,13 +32,14 @@ def drive(search: Search, options: Options, began: float) -> Run:
             # After presolve these change as the run goes.
             evidence, translation = search.evidence, search.model.translation
             if history.wants(iteration):
-                history.record(iteration, now - began, evidence.assessment)
+                history.record(iteration, now - began, evidence.assessment, _columns(search))
             if progress is not None:
                 progress.update(iteration, now - began)
             if options.callback is not None:
                 shown = figures(evidence.assessment, translation)
                 del shown["gap"]
-                state = State(iteration, translation.user_vector(x), time=now - began, **shown)
+                flat, step = translation.user_vector(x), search.step
+                state = State(iteration, flat, time=now - began, step=step, **shown)
                 if _is_true(options.callback(state)):
                     limit = "The callback stopped the run."
             if limit or search.done:
@@ -58,10 +60,18 @@ def drive(search: Search, options: Options, began: float) -> Run:
     search.finish()
     result = search.evidence.verdict(limit)
     seconds = time.perf_counter() - began
-    history.record(max(done - 1, 0), seconds, result.assessment)
+    history.record(max(done - 1, 0), seconds, result.assessment, _columns(search))
     if progress is not None:
         progress.summarise(result, done, seconds)
     return Run(result, done, history.rows)
+
+
+def _columns(search: Search) -> dict[str, float]:
+    """What the history holds of a method in the paper's terms."""
+    if not search.step_columns:
+        return {}
+    last = {name: getattr(search.step, name, math.nan) for name in ("h", "lam", "i")}
+    return last | {"a_priori_gap": search.a_priori_gap}
 
 
 def _is_true(answer: object) -> bool:

@@ -38,11 +38,19 @@ class PresolvedSearch(Search):
         search = self._search
         self.algorithm, self.remark = search.algorithm, search.remark
         self.model, self.evidence, self.start = search.model, search.evidence, search.start
-        self.distance_bound = search.distance_bound
+        self.distance_bound, self.a_priori_gap = search.distance_bound, search.a_priori_gap
+        self.step_columns, self.step = search.step_columns, search.step
+        if (step := search.step) is not None:
+            y = None if step.y is None else self._flat_as_written(step.y)
+            self.step = step._replace(x=self._flat_as_written(step.x), y=y)
         if self._back and search is self._smaller:
             self.model, self.evidence = self._model, self._evidence
             if self._evidence.best is None:  # only then is the start of any use
                 self.start = np.nan_to_num(self._presolved.postsolve(search.start))
+
+    def _flat_as_written(self, flat: Array) -> Array:
+        x = self._presolved.postsolve(flat @ self._presolved.layout.expansion)
+        return np.asarray(self._presolved.original.layout.expansion @ x)
 
     def steps(self) -> Iterator[Array]:
         try:

@@ -1,5 +1,6 @@
 """What the driver asks of a method."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
@@ -8,6 +9,7 @@ from cvxsubgrad.guarantee import Guarantee
 from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.model.description import describe
 from cvxsubgrad.model.model import Model
+from cvxsubgrad.step import Step
 
 
 class Search(ABC):
@@ -24,6 +26,10 @@ class Search(ABC):
     remark: str = ""
     #: The paper's D, for a method that uses it.
     distance_bound: float | None = None
+    #: Whether it is a method in the paper's terms; then its last step, and its theorem's gap.
+    step_columns: bool = False
+    step: Step | None = None
+    a_priori_gap: float = math.nan
     #: With restarts: the paper's own multipliers in the last stage, by the id of their constraint.
     paper_duals: dict[int, Array] = {}  # noqa: RUF012  (it is replaced, never changed)
 

@@ -10,7 +10,7 @@ from cvxsubgrad.certify.lengths import units
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.kkt.least_change import least_change
 from cvxsubgrad.linear.arrays import Array, selection
-from cvxsubgrad.model.model import Model
+from cvxsubgrad.model.linear_rows import Rows
 
 
 def repaired_points(point: Point, certificate: Certificate | None) -> Iterator[Point]:
@@ -18,35 +18,32 @@ def repaired_points(point: Point, certificate: Certificate | None) -> Iterator[P
 
     Where rows force a variable to its bound, an interior-point solver leaves both slightly off.
     """
-    model, x = point.model, point.x
-    lengths = np.maximum(np.abs(x), units(model))
+    model, x, box = point.model, point.x, point.model.simple_set
     if certificate is not None:
-        box, reduced_costs = model.simple_set, certificate.slope
+        lengths, reduced_costs = np.maximum(np.abs(x), units(model)), certificate.slope
         room = box.room_downhill(x, reduced_costs)
         # By complementarity one of the two is small, each on its own scale.
         is_active = room / lengths < np.abs(reduced_costs) * lengths / (point.size or 1.0)
-        on_bounds = np.where(is_active, np.where(reduced_costs > 0, box.lower, box.upper), x)
-        if (on_bounds != x).any():
-            yield Point(model, onto_rows(model, on_bounds, lengths))
+        if is_active.any():
+            bounds = np.where(reduced_costs > 0, box.lower, box.upper)
+            lower, upper = (np.where(is_active, bounds, side) for side in (box.lower, box.upper))
+            yield Point(model, onto_rows(model.rows.general, x, lower, upper))
     if len(model.rows.general.sides):
-        yield Point(model, onto_rows(model, x, lengths))
+        yield Point(model, onto_rows(model.rows.general, x, box.lower, box.upper))
 
 
-def onto_rows(model: Model, x: Array, scales: Array) -> Array:
-    """Return the nearest point, in these scales, that meets the linear rows of Q to rounding."""
-    rows, box = model.rows.general, model.simple_set
+def onto_rows(rows: Rows, x: Array, lower: Array, upper: Array) -> Array:
+    """Return the nearest point within these bounds that meets the rows to rounding."""
+    x = np.clip(x, lower, upper)
     if not len(rows.sides):
         return x
     unequal = np.flatnonzero(~rows.equal)
     slacks = np.maximum(rows.sides - rows.matrix @ x, 0)[unequal]
-    matrix = sp.hstack([rows.matrix, selection(unequal, len(rows.sides)).T], format="csr")
-    no_limit = np.full(len(slacks), np.inf)
     found = least_change(
-        matrix,
+        sp.hstack([rows.matrix, selection(unequal, len(rows.sides)).T], format="csr"),
         rows.sides,
         np.append(x, slacks),
-        np.append(box.lower, np.zeros(len(slacks))),
-        np.append(box.upper, no_limit),
-        np.append(scales, no_limit),
+        np.append(lower, np.zeros(len(slacks))),
+        np.append(upper, np.full(len(slacks), np.inf)),
     )
     return found[: len(x)]

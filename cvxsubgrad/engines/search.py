@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Generator, Iterator
 from itertools import chain, cycle
 
+import cvxpy as cp
 import numpy as np
 
 from cvxsubgrad.backends.conic import Backend
@@ -220,6 +221,7 @@ class DefaultSearch(Search):
 
 def _given_metric(translation: Translation, options: Options) -> Metric | None:
     prox = options.prox
+    assert not isinstance(prox, cp.Expression)
     if not isinstance(prox, str):
         return Metric.of(checked_b(prox, translation.layout.expansion))
     if prox == "entropy":

@@ -98,7 +98,8 @@ class Sketch:
         """Return A d."""
         # So long a step leaves b no digits to take from the difference.
         scale = LONG_STEP / (float(np.abs(direction).max()) or 1.0)
-        return (self._at.oracle.affine_part(scale * direction).values - self._at.values) / scale
+        moved = self._at.oracle.affine_part(scale * direction)
+        return np.asarray((moved.values - self._at.values) / scale)
 
     def rmatvec(self, weights: Array) -> Array:
         """Return A'y."""

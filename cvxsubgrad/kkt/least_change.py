@@ -1,49 +1,112 @@
 """The least change, within a box, that makes a vector satisfy linear equations.
 
 It serves to repair a point's rows, and to repair multipliers so that their dual residual vanishes.
+The projection w = clip(M'y) on {Mw = r, lower <= w <= upper} is found by a semismooth Newton method
+in y (Hager and Zhang, 2016). That needs no interior, and puts entries on their bounds exactly.
 """
 
 import numpy as np
+from scipy import optimize
 
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.kkt.choice import Solvers
 from cvxsubgrad.kkt.hessian import Hessian
-from cvxsubgrad.linear.arrays import EPS, Array, column_norms, scale_columns, scale_rows
+from cvxsubgrad.linear.arrays import (
+    EPS,
+    Array,
+    column_norms,
+    largest_entries,
+    scale_columns,
+    scale_rows,
+)
 from cvxsubgrad.linear.maps import as_stored
-from cvxsubgrad.linear.sparse import Sparse
+from cvxsubgrad.linear.sparse import Sparse, csr
 
-#: Each round factors one matrix. Entries that leave the box are fixed for the next.
-MOST_ROUNDS = 8
-#: An entry that a round brings this near a bound, as a share of where it was, is put on it.
-ARRIVED = 1e-3
+#: A row is met when its residual is this share of its terms.
+MET = 4 * EPS
+#: Each step factors one matrix.
+MOST_STEPS = 40
+#: The steps end when this many in a row have not halved the residual.
+PATIENCE = 15
+#: Dependent rows make the Hessian singular, so this is added to its diagonal of about 1.
+REGULARISATION = 1e-12
+#: An entry of this share of its unit is on its way to 0, which the steps would never reach.
+DUST = 1e-18
+#: A row gives way by about this share of its allowance.
+YIELDING = 0.1
+EQUILIBRATION_PASSES = 4
 
 
 def least_change(
-    matrix: Sparse, sides: Array, start: Array, lower: Array, upper: Array, scales: Array
+    matrix: Sparse,
+    sides: Array,
+    start: Array,
+    lower: Array,
+    upper: Array,
+    reaches: Array | float = np.inf,
 ) -> Array:
     """Return v in the box near `start`, with `matrix @ v = sides` to rounding if it finds one.
 
-    Entry j counts in units of `scales[j]`, or of its distance from a bound if that is less, as in
-    affine scaling (Dikin, 1967). So a small correction keeps every entry inside.
+    Entries count in the units that equilibrate the matrix, or in `reaches` where that is less.
     """
-    v, magnitudes, solvers = start.copy(), abs(matrix), None
-    for _ in range(MOST_ROUNDS):
-        residual = (sides - matrix @ v.astype(np.longdouble)).astype(float)
-        if (np.abs(residual) <= 2 * EPS * (magnitudes @ np.abs(v) + np.abs(sides))).all():
+    scales = np.minimum(_equilibrating(matrix, start), reaches)
+    scaled = scale_columns(matrix, scales)
+    norms = column_norms(scaled.T)
+    weights = np.where(norms > 0, 1 / norms, 0)
+    rows, magnitudes = csr(scale_rows(scaled, weights)), abs(matrix)
+    transposed, solvers = as_stored(rows.T), Solvers(None)
+    unclipped = v = best = start
+    least, idle_steps = np.inf, 0
+    for _ in range(MOST_STEPS):
+        residual = weights * (sides - matrix @ v.astype(np.longdouble)).astype(float)
+        allowed = MET * weights * (magnitudes @ np.abs(v) + np.abs(sides))
+        worst = float(np.abs(residual).max(where=np.abs(residual) > allowed, initial=0))
+        idle_steps = 0 if worst <= least / 2 else idle_steps + 1
+        if worst < least:
+            best, least = v, worst
+        if not 0 < worst < np.inf or idle_steps >= PATIENCE:
             break
-        units = np.minimum(scales, np.minimum(v - lower, upper - v))
-        rows = scale_columns(matrix, units)
-        norms = column_norms(rows.T)
-        inverse = np.where(norms > 0, 1 / norms, 0)
-        hessian, equalities = Hessian(np.ones(len(v))), as_stored(scale_rows(rows, inverse))
-        solvers = solvers.with_equalities(equalities) if solvers else Solvers(equalities)
+        # Dependent rows disagree by rounding. That must fall on those whose terms can hide it.
+        hessian = Hessian(REGULARISATION + (YIELDING * allowed / worst) ** 2)
+        hessian.add(
+            transposed,
+            ((lower <= unclipped) & (unclipped <= upper) & (lower < upper)).astype(float),
+        )
         try:
-            solver = solvers.factored(hessian)
+            step = solvers.factored(hessian).estimate(residual, np.zeros(0)).dx
         except SubproblemError:
             break
-        moved = v + units * solver.solve(np.zeros(len(v)), inverse * residual).dx
-        if not np.isfinite(moved).all():
-            break
-        moved = np.where((moved - lower <= ARRIVED * (v - lower)) & (lower > -np.inf), lower, moved)
-        v = np.where((upper - moved <= ARRIVED * (upper - v)) & (upper < np.inf), upper, moved)
-    return v
+        rate = transposed.matvec(step)
+        low, high = ((side - unclipped) / scales for side in (lower, upper))
+        curvature = float(step @ (hessian.diagonal * step))
+        change = scales * rate * _line_search(rate, low, high, float(residual @ step), curvature)
+        unclipped = unclipped + change
+        unclipped[np.abs(unclipped) <= DUST * scales] = 0
+        v = np.clip(unclipped, lower, upper)
+    return best
+
+
+def _equilibrating(matrix: Sparse, start: Array) -> Array:
+    """Ruiz's column scales, at the level of the entries of `start`."""
+    scales, scaled = np.ones(len(start)), abs(matrix)
+    for _ in range(EQUILIBRATION_PASSES):
+        of_rows, of_columns = (largest_entries(scaled, axis=k) for k in (1, 0))
+        of_rows, of_columns = (np.where(own > 0, own, 1) ** -0.5 for own in (of_rows, of_columns))
+        scaled, scales = scale_rows(scale_columns(scaled, of_columns), of_rows), scales * of_columns
+    return scales * (float(np.abs(start / scales).mean()) or 1.0)
+
+
+def _line_search(rate: Array, low: Array, high: Array, slope: float, curvature: float) -> float:
+    """Return where the dual's slope, which is piecewise linear along the step, reaches 0."""
+    before = np.clip(0, low, high)
+
+    def slope_at(length: float) -> float:
+        moved = np.clip(length * rate, low, high) - before
+        return slope - length * curvature - float(rate @ moved)
+
+    if not slope > 0 or slope_at(1.0) >= -slope / 1000:
+        return 1.0
+    short = 1.0
+    while slope_at(short := short / 4) < 0:
+        pass
+    return float(optimize.brentq(slope_at, short, 4 * short, xtol=short / 1000))

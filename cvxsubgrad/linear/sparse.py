@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeAlias, cast, overload
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias, cast, overload
 
 import numpy as np
 import scipy.sparse as sp
@@ -129,7 +129,7 @@ def is_sparse(value: object) -> TypeIs[Sparse]:
     return type(value) is not np.ndarray and bool(sp.issparse(value))
 
 
-def canonical(matrix: Sparse) -> Sparse:
+def canonical(matrix: Any) -> Sparse:
     """Return the user's matrix, or a copy if SciPy would sort or merge its entries in place."""
     if getattr(matrix, "has_canonical_format", True):
         return matrix

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.linear.arrays import Array, dense, top
 from cvxsubgrad.model.model import Model
+from cvxsubgrad.paper.subproblems.expression_prox import ExpressionProx
 from cvxsubgrad.paper.subproblems.operations import Subproblems
-from cvxsubgrad.paper.subproblems.prox_functions import Entropy
+from cvxsubgrad.paper.subproblems.prox_functions import Entropy, Quadratic
 
 #: The solution is guessed to be this many times further than the first obstacle. Too small a D
 #: costs little, since the sum of the steps diverges; too large a one coarsens every step.
@@ -18,6 +20,9 @@ BEYOND = 2.0
 LENGTHS, MEASURED_ROWS = [2 ** (k / 2) for k in range(-60, 61)], 16
 #: A user's D that is this close to the derived one is the same number.
 SAME = 1e-9
+#: With the user's own d, up to this many steps of growing length are tried, while each lets f0 fall
+#: this many times as far as the last.
+PATH_POINTS, LEAST_GAIN = 12, 1.2
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,8 @@ def distance_for(
         totals = prox.simplices.totals
         furthest = float(totals @ np.log(totals / prox.simplices.reduce(np.minimum, x0)))
         return Distance(given or furthest, False)
+    if isinstance(prox, ExpressionProx):
+        return Distance(given or _along_prox_path(model, subproblems, x0), False)
     derived = subproblems.region.diameter(prox, solve=given is None)
     if given is not None:
         return Distance(given, given >= derived * (1 - SAME))
@@ -48,6 +55,24 @@ def distance_for(
     length = max(_to_feasibility(model, subproblems, x0), _downhill(model, subproblems, x0))
     # A start may happen to lie next to an obstacle, so its own size counts too.
     return Distance(max((BEYOND * length) ** 2 / 2, float(prox.distance(0 * x0, x0))) or 0.5, False)
+
+
+def _along_prox_path(model: Model, subproblems: Subproblems, x0: Array) -> float:
+    """Follow T(lambda) for as long as f0 falls, and each lengthening adds much to that fall."""
+    first, prox = model.objective(x0), subproblems.prox
+    g, fall, distance = first.row(0), 0.0, 0.0
+    if not 0 < (norm := float(prox.dual_norm(g))) < math.inf:
+        return 0.5
+    for length in LENGTHS[len(LENGTHS) // 2 - 16 :: 4][:PATH_POINTS]:
+        try:
+            point = subproblems.prox_step(x0, length / norm * g, length)
+        except SubproblemError:  # T(lambda) has left for infinity
+            break
+        new_fall = float(first.values[0] - model.objective(point).values[0])
+        if distance and not new_fall > LEAST_GAIN * fall:
+            break
+        fall, distance = new_fall, float(prox.distance(x0, point))
+    return BEYOND * distance if distance > 0 else 0.5
 
 
 def _to_feasibility(model: Model, subproblems: Subproblems, x0: Array) -> float:
@@ -63,7 +88,7 @@ def _to_feasibility(model: Model, subproblems: Subproblems, x0: Array) -> float:
 def _downhill(model: Model, subproblems: Subproblems, x0: Array) -> float:
     """How far steepest descent goes before f0 stops falling or a new constraint is violated."""
     prox, first = subproblems.prox, model.objective(x0)
-    assert not isinstance(prox, Entropy)
+    assert isinstance(prox, Quadratic)
     direction = -prox.solve(first.row(0)) / prox.dual_norm(first.row(0))
     holds = model.constraints(x0).values <= 0
 

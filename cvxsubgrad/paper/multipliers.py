@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cvxsubgrad.linear.arrays import Array
-from cvxsubgrad.paper.step import OBJECTIVE, Cut
+from cvxsubgrad.paper.cuts import OBJECTIVE, Cut
 
 #: A sum of cuts is lowered by this share of its terms, for the rounding of a long run.
 ROUNDING = 1e-13

@@ -9,10 +9,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from cvxsubgrad.graph.tape import Evaluation, Oracle
+from cvxsubgrad.graph.tape import Evaluation
 from cvxsubgrad.linear.arrays import Array
-from cvxsubgrad.paper.slopes import Slopes
-from cvxsubgrad.paper.step import Cut, no_subgradient
+from cvxsubgrad.paper.cuts import NoSubgradient
+from cvxsubgrad.paper.formulation import RunFormulation
 from cvxsubgrad.paper.subproblems.operations import Subproblems
 
 #: Rows are screened in batches of about this many coefficients, which stay in the cache.
@@ -51,19 +51,28 @@ class Test(Protocol):
 class Screen:
     """The functional constraints of a switching method."""
 
-    def __init__(self, constraints: Oracle, subproblems: Subproblems) -> None:
-        self.constraints, self._subproblems = constraints, subproblems
-        self._slopes = Slopes(constraints)
+    def __init__(self, problem: RunFormulation) -> None:
+        self._problem, self._subproblems = problem, problem.subproblems
+        self._slopes = problem.constraints.slopes
         #: The paper's M_i: each row's largest dual norm at the iterates that violated it.
-        self.norms = np.zeros(constraints.size)
+        self.norms = np.zeros(problem.m)
 
-    def largest(self, f: Evaluation, test: Test) -> tuple[Array, Cut] | None:
-        """Return the step of the row with the largest quantity, if that reaches the threshold."""
+    def furthest(self, x: Array, h: float) -> tuple[int, Array, float] | None:
+        """Return i, T-hat_i and its multiplier for the largest r_i, if that reaches h^2 / 2."""
+        f = self._problem.constraints(self._problem.coordinates.own(x, "x"))
+        return self._largest(f, _Distance(self._subproblems, f.x, h))
+
+    def heaviest(self, x: Array, h: float) -> tuple[int, Array, float] | None:
+        """Return i, T_i and lambda_i for the largest lambda_i f_i(x), if that reaches h^2."""
+        f = self._problem.constraints(self._problem.coordinates.own(x, "x"))
+        return self._largest(f, _WeightedViolation(self._subproblems, f.x, h))
+
+    def _largest(self, f: Evaluation, test: Test) -> tuple[int, Array, float] | None:
         worst = f.values.max(initial=-math.inf)
         if worst <= 0:
             return None
         if not worst < math.inf:
-            raise no_subgradient()
+            raise NoSubgradient
         violated, batch = (f.values > 0).nonzero()[0], max(BATCH_ENTRIES // len(f.x), 1)
         chosen, record, tested = None, test.threshold, 0
         for first in range(0, len(violated), batch):
@@ -86,8 +95,12 @@ class Screen:
                 screened &= tested % RESCREEN_EVERY > 0
                 self._subproblems.note(point)
                 if quantity > record * (1 + TIE) if chosen else quantity >= record:
-                    cut = Cut(int(rows[at]), stepsize, f.x, values[at], slopes[at], norms[at])
-                    chosen, record, screened = (point, cut), quantity, False
+                    chosen = (
+                        int(rows[at]) + 1,
+                        self._problem.coordinates.flat(point),
+                        float(stepsize),
+                    )
+                    record, screened = quantity, False
                 if record == math.inf:
                     return chosen
         return chosen
@@ -101,3 +114,44 @@ class Screen:
             if not possible.any():
                 break
         return possible
+
+
+class _Distance:
+    """The test quantity r_i."""
+
+    def __init__(self, subproblems: Subproblems, x: Array, h: float) -> None:
+        self._subproblems, self._x, self.h, self.threshold = subproblems, x, h, h * h / 2
+
+    def exact(self, value: float, g: Array) -> Outcome:
+        point, multipliers = self._subproblems.project(self._x, np.array([value]), g[None])
+        return Outcome(self._subproblems.prox.distance(self._x, point), multipliers[0], point)
+
+    def trial_stepsizes(self, values: Array, record: float) -> Array:
+        # Where phi is quadratic, a row with r_i at the record has the multiplier 2 r_i / f_i.
+        # Twice that carries a row below the record past its hyperplane even where phi flattens.
+        return 4 * record / values
+
+    def upper_bounds(self, values: Array, falls: Array, points: Array) -> Array:
+        """On the way to a point beyond the hyperplane lies one on it, no nearer than T-hat."""
+        x, reached = self._x, falls >= values
+        crossings = x + np.where(reached, values / falls, 0)[:, None] * (points - x)
+        return np.where(reached, self._subproblems.prox.distance(x, crossings), np.inf)
+
+
+class _WeightedViolation:
+    """The test quantity lambda_i f_i(x_k)."""
+
+    def __init__(self, subproblems: Subproblems, x: Array, h: float) -> None:
+        self._subproblems, self._x, self.h, self.threshold = subproblems, x, h, h * h
+
+    def exact(self, value: float, g: Array) -> Outcome:
+        stepsize, point, _ = self._subproblems.sized_step(self._x, g, self.h)
+        return Outcome(stepsize * value, stepsize, point)
+
+    def trial_stepsizes(self, values: Array, record: float) -> Array:
+        return record / values
+
+    def upper_bounds(self, values: Array, falls: Array, points: Array) -> Array:
+        """Any T in Q has phi(lambda) >= lambda <g, x - T> - beta(x, T), which limits the root."""
+        costs = self._subproblems.prox.distance(self._x, points) + self.h**2 / 2
+        return np.where(falls > 0, values * costs / falls, np.inf)

@@ -6,7 +6,7 @@ from cvxsubgrad.graph.affine import STEEPEST_SLOPE, Diagonal
 from cvxsubgrad.graph.tape import DENSE_SEED_LIMIT, Evaluation, Oracle, upstream
 from cvxsubgrad.linear.arrays import Array, Matrix, dense, magnitudes
 from cvxsubgrad.linear.sparse import row_lengths
-from cvxsubgrad.paper.step import no_subgradient
+from cvxsubgrad.paper.cuts import NoSubgradient
 
 #: Slopes are kept as a dense matrix up to this many entries (160 MB).
 LARGEST_KEPT = 20_000_000
@@ -54,7 +54,7 @@ def _computed(evaluation: Evaluation, rows: Array) -> Matrix:
     else:
         slopes = evaluation.rows(rows)
     if not magnitudes(slopes).max() < STEEPEST_SLOPE:
-        raise no_subgradient()
+        raise NoSubgradient
     return slopes
 
 

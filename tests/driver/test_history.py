@@ -37,7 +37,7 @@ def test_a_million_steps_leave_few_rows_evenly_spaced(problem):
     history = History(translate(problem), with_duals=True)
     assessment = Evidence(Tolerances(0.0, 0.0)).assessment
     for iteration in filter(history.wants, range(1_000_000)):
-        history.record(iteration, 0.0, assessment)
+        history.record(iteration, 0.0, assessment, {})
     kept = [row["iteration"] for row in history.rows]
     assert MOST_ROWS / 2 <= len(kept) <= MOST_ROWS
-    assert kept == list(range(0, 1_000_000, kept[1]))
+    assert set(kept) >= {*range(0, 1_000_000, kept[-1] - kept[-2]), *(2**k for k in range(20))}

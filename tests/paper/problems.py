@@ -147,10 +147,12 @@ def solve(problem, algorithm, **options):
     return problem.solver_stats.extra_stats
 
 
-def iterates(problem, algorithm, steps, start=None, **options):
-    """Take a fixed number of steps, and return x_1, x_2, ... as rows."""
+def iterates(problem, algorithm, steps, start=None, taken=None, **options):
+    """Take a fixed number of steps, and return x_1, x_2, ... as rows. `taken` gets each Step."""
     states = []
     problem.variables()[0].value = start
     fixed = {"eps_rel": 0, "eps_abs": 0, "max_iters": steps, "callback": states.append}
     solve(problem, algorithm, **fixed, **options)
+    if taken is not None:
+        taken += [state.step for state in states]
     return np.array([state.x for state in states])

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from cvxsubgrad import ConvergenceWarning
+from tests.paper.edge_models import EDGE_MODELS
 from tests.paper.real_tables import TABLES, diabetes, iris
 from tests.support.compare import METHOD
 from tests.support.reference import solve_with_clarabel
@@ -132,7 +133,26 @@ def test_the_report_keeps_the_papers_multipliers_and_names_the_stage():
     assert sum(stage["steps"] for stage in found.stages[:-1]) == found.stages[-1]["first"]
     assert [row["iteration"] for row in found.history] == list(range(0, found.iterations))[:1000]
     (ticks,) = found.plot()[0, 1].collections
-    assert [line[0, 0] for line in ticks.get_segments()] == [s["first"] for s in found.stages[1:]]
+    places = [line[0, 0] for line in ticks.get_segments()]
+    assert places == [stage["first"] + 1 for stage in found.stages[1:]]
+
+
+def test_the_papers_multipliers_are_not_those_of_a_stage_of_one_step():
+    whole, longer = iris(), iris()
+    options = {"algorithm": "projection_switching", "eps_rel": 1e-9, **BOTH}
+    whole.solve(method=METHOD, max_iters=300, **options)
+    longer.solve(method=METHOD, max_iters=301, **options)
+    assert report(longer).stages[-1]["first"] == 300
+    assert report(longer).paper_duals == report(whole).paper_duals != [0]
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("build", EDGE_MODELS)
+def test_edges_of_domains_and_ties(build, seed):
+    problem = build(seed)
+    problem.solve(method=METHOD, algorithm=SWITCHING[seed], eps_rel=1e-4, max_iters=3000, **BOTH)
+    assert problem.status == cp.OPTIMAL
+    assert problem.value == pytest.approx(solve_with_clarabel(build(seed)), rel=2e-4)
 
 
 @pytest.mark.parametrize(

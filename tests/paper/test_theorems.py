@@ -10,8 +10,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxsubgrad.paper.searches.predefined import PredefinedSearch
-from cvxsubgrad.paper.step import OBJECTIVE
+import cvxsubgrad
+from cvxsubgrad.paper.cuts import OBJECTIVE, Cut
 from cvxsubgrad.paper.subproblems.engine import Projected
 from cvxsubgrad.paper.subproblems.operations import SizedStep, Subproblems
 from tests.paper import reference
@@ -31,29 +31,30 @@ def beta(x, y):
     return (x - y) @ (x - y) / 2
 
 
-def traced(monkeypatch, algorithm, steps=STEPS, slater=False, **options):
+def traced(algorithm, steps=STEPS, slater=False, **options):
     """Run on the planted problem; "basic" minimises its Lagrangian, with the same solution."""
-    taken, record = [], PredefinedSearch._record
-
-    def recording(search, k, step):
-        taken.append(step)
-        record(search, k, step)
-
-    monkeypatch.setattr(PredefinedSearch, "_record", recording)
+    taken = []
     x = cp.Variable(N)
     p, box = planted(x), BOX.constraints(x)
     problem = cp.Problem(cp.Minimize(p.objective), [p.constraint, *box])
     if algorithm == "basic":
         problem = cp.Problem(cp.Minimize(p.objective + p.multipliers @ p.constraint.expr), box)
     start = p.solution - np.linalg.pinv(p.normals) @ [0.1, 0.1, 0] if slater else CENTER
-    points = [start, *iterates(problem, algorithm, steps, start, simple_set=box, **options)]
+    points = [
+        start,
+        *iterates(problem, algorithm, steps, start, simple_set=box, taken=taken, **options),
+    ]
     report, duals = problem.solver_stats.extra_stats, np.copy(problem.constraints[0].dual_value)
 
     def dual_function(multipliers):
         lagrangian = p.objective + multipliers @ p.constraint.expr
         return cp.Problem(cp.Minimize(lagrangian), box).solve(cp.CLARABEL)
 
-    cuts = [step.cuts[-1] for step in taken]
+    formulation, cuts = cvxsubgrad.translate(problem, simple_set=box), []
+    for step, before in zip(taken, points, strict=False):
+        point = before if step.y is None else step.y
+        value, slope = formulation.f(step.i, point)
+        cuts.append(Cut(step.i - 1, step.lam, point, value, slope, np.linalg.norm(slope)))
     return SimpleNamespace(
         **vars(p), points=points, cuts=cuts, report=report, duals=duals, dual_function=dual_function
     )
@@ -69,8 +70,8 @@ def objective_steps(run, first=FIRST):
     return [(k, cut) for k, cut in enumerate(run.cuts) if k >= first and cut.row == OBJECTIVE]
 
 
-def lemmas_1_and_3(monkeypatch):
-    run = traced(monkeypatch, "basic")
+def lemmas_1_and_3():
+    run = traced("basic")
     deltas = [proximity(c, x, run.solution) for c, x in zip(run.cuts, run.points[1:], strict=True)]
     bounds, distances = h(np.arange(STEPS)), np.array([beta(x, run.solution) for x in run.points])
     assert (np.diff(distances) <= bounds**2 / 2 - bounds * deltas + SLACK).all()
@@ -91,13 +92,13 @@ def composite_run(steps):
     return gaps, np.array([2 * beta(point, p.solution) for point in points])
 
 
-def theorem_1(monkeypatch):
+def theorem_1():
     gaps, squares = composite_run(12)
     # nu = 1, L = 4, and r_0 is the distance itself.
     assert (np.minimum.accumulate(gaps)[1:] <= 4 * squares[0] / 2 / np.arange(1, 13)).all()
 
 
-def theorem_2(monkeypatch):
+def theorem_2():
     gaps, squares = composite_run(12)
     steps = np.arange(1, 13)
     assert (gaps[1:].cumsum() / steps <= 4 * squares[0] / (2 * steps)).all()
@@ -105,8 +106,8 @@ def theorem_2(monkeypatch):
     assert (squares[1:] <= 0.8**steps * squares[0]).all()
 
 
-def theorem_3(monkeypatch):
-    run = traced(monkeypatch, "double_step")
+def theorem_3():
+    run = traced("double_step")
     window = objective_steps(run)
     assert min(proximity(cut, run.points[k + 1], run.solution) for k, cut in window) < h(FIRST)
     # nu = 1 and L = 2.
@@ -115,8 +116,8 @@ def theorem_3(monkeypatch):
     assert min(cut.value for _, cut in window) <= run.report.guarantees["gap"].value
 
 
-def theorems_4_to_6(monkeypatch, algorithm):
-    run = traced(monkeypatch, algorithm, slater=True)
+def theorems_4_to_6(algorithm):
+    run = traced(algorithm, slater=True)
     window, promised = [cut for _, cut in objective_steps(run)], run.report.guarantees
     assert window
     m0, *m = (max(np.linalg.norm(f(x)[1]) for x in run.points) for f in [run.f0, *run.fs])
@@ -133,21 +134,21 @@ def theorems_4_to_6(monkeypatch, algorithm):
     assert not any(guarantee.estimate for guarantee in promised.values())
 
 
-def theorems_4_and_6(monkeypatch):
-    theorems_4_to_6(monkeypatch, "projection_switching")
+def theorems_4_and_6():
+    theorems_4_to_6("projection_switching")
 
 
-def theorems_5_and_6(monkeypatch):
-    theorems_4_to_6(monkeypatch, "fixed_step_switching")
+def theorems_5_and_6():
+    theorems_4_to_6("fixed_step_switching")
 
 
-def unbounded_run(monkeypatch, steps):
+def unbounded_run(steps):
     options = {"distance_bound": 0.02, "feasibility_tolerance": 0.1}
-    return traced(monkeypatch, "unbounded_switching", steps, **options)
+    return traced("unbounded_switching", steps, **options)
 
 
-def lemma_6(monkeypatch):
-    run = unbounded_run(monkeypatch, 50)
+def lemma_6():
+    run = unbounded_run(50)
     for x in (run.solution, np.full(N, 0.4), np.full(N, -0.1)):
         changes = [k**0.5 * (beta(p, x) - beta(CENTER, x)) for k, p in enumerate(run.points)]
         for k, cut in enumerate(run.cuts):
@@ -155,8 +156,8 @@ def lemma_6(monkeypatch):
             assert changes[k + 1] - changes[k] <= allowed + SLACK
 
 
-def theorem_7(monkeypatch):
-    run = unbounded_run(monkeypatch, 1500)
+def theorem_7():
+    run = unbounded_run(1500)
     distance, m = beta(CENTER, run.solution), max(cut.norm for cut in run.cuts)
     assert np.sqrt(1500 / 2) > (distance + 0.02) / np.sqrt(2 * 0.02) * m / 0.1
     window = [cut for _, cut in objective_steps(run, 0)]
@@ -201,8 +202,8 @@ CHECKS = {
 
 
 @pytest.mark.parametrize("check", CHECKS)
-def test_holds(check, monkeypatch):
-    check(monkeypatch)
+def test_holds(check):
+    check()
 
 
 @pytest.mark.parametrize("check", CHECKS)
@@ -210,7 +211,7 @@ def test_fails_on_a_wrong_step(check, monkeypatch):
     spoil, factor = CHECKS[check]
     spoil(monkeypatch, factor)
     with pytest.raises(AssertionError):
-        check(monkeypatch)
+        check()
 
 
 @pytest.mark.parametrize(

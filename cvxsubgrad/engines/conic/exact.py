@@ -5,6 +5,8 @@ The first cut is then f0 itself, so the lowest level that the model allows is th
 
 from collections.abc import Iterator
 
+from cvxsubgrad.certify.bound import Bound
+from cvxsubgrad.certify.certificate import Certificate, Proof
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.engines.conic.program import ConicProgram, Solution
@@ -54,9 +56,28 @@ class ConicEngine(Engine):
         if not evidence.tolerances.feasible(point):
             for repaired in repaired_points(point, solution.certificate):
                 evidence.offer_point(repaired)
-                if evidence.tolerances.feasible(repaired):
+                # Wrongly chosen bounds can give a point that is feasible, but dear.
+                is_as_good = (
+                    repaired.value - point.value <= evidence.tolerances.allowed_gap(point) / 2
+                )
+                if is_as_good and evidence.tolerances.feasible(repaired):
                     break
-        if solution.certificate is not None:
-            evidence.offer_certificate(solution.certificate, model)
-        if not evidence.solved and (certificate := solution.repaired()) is not None:
+        for certificate in _certificates(solution, point):
             evidence.offer_certificate(certificate, model)
+            if evidence.solved:
+                return
+
+
+def _certificates(solution: Solution, point: Point) -> Iterator[Certificate]:
+    """Repairing an open residual costs less than the judge's weighing it, so that comes first."""
+
+    def is_closed(certificate: Certificate | None) -> bool:
+        return certificate is not None and Bound(point, Proof(certificate, point.model)).is_stopped
+
+    plain = solution.certificate
+    if plain is not None and is_closed(plain):
+        yield plain
+    elif is_closed(repaired := solution.repaired()):
+        yield from filter(None, [repaired])
+    else:
+        yield from filter(None, [plain, repaired])

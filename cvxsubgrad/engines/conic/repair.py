@@ -7,7 +7,6 @@ import scipy.sparse as sp
 
 from cvxsubgrad.backends.conic import ConicData, RawSolution
 from cvxsubgrad.kkt.least_change import least_change
-from cvxsubgrad.linear.arrays import largest_entries
 from cvxsubgrad.linear.sparse import csr, row_lengths
 
 
@@ -26,16 +25,14 @@ def with_repaired_duals(data: ConicData, raw: RawSolution) -> RawSolution:
     lower = np.full(len(start), -np.inf)
     lower[zero : len(starts)] = 0
 
-    # A free multiplier, or an entry of z, may move by its own size plus that of a typical one.
-    row_sizes = largest_entries(data.A[:zero], axis=1)
-    typical = float(np.mean(np.abs(raw.y[:zero]) * row_sizes)) if zero else 0.0
-    scales = np.abs(start)
-    scales[:zero] += np.where(row_sizes > 0, typical / row_sizes, 0)
-    scales[len(starts) :] += np.abs(raw.z[curved]).mean() if len(curved) else 0.0
+    # A multiplier may not grow until its product with its slack is the whole objective.
+    slacks = np.abs(by_cone @ (data.b - data.A @ raw.z))
+    size = float(np.abs(data.q) @ np.abs(raw.z) + abs(raw.z @ (data.P @ raw.z))) or np.inf
+    reaches = np.append(size / slacks, np.full(len(curved), np.inf))
 
     matrix = csr(sp.vstack([by_cone @ data.A, data.P[curved]]).T)
     upper = np.full(len(start), np.inf)
-    found = least_change(matrix, -data.q, np.maximum(start, lower), lower, upper, scales)
+    found = least_change(matrix, -data.q, np.maximum(start, lower), lower, upper, reaches)
     z = raw.z.copy()
     z[curved] = found[len(starts) :]
     return dataclasses.replace(raw, z=z, y=found[: len(starts)] @ by_cone)

@@ -6,16 +6,14 @@ b) Set x_{k+1} = T(lambda_k).
 
 from collections.abc import Iterable, Iterator
 
-from cvxsubgrad.graph.tape import Oracle
-from cvxsubgrad.linear.arrays import Array
-from cvxsubgrad.paper.step import OBJECTIVE, Step, sized_step
-from cvxsubgrad.paper.subproblems.operations import Subproblems
+from cvxsubgrad.paper.formulation import Formulation
+from cvxsubgrad.step import Step
 
 
-def basic(
-    f0: Oracle, subproblems: Subproblems, x: Array, bounds: Iterable[float]
-) -> Iterator[Step]:
+def basic(problem: Formulation, bounds: Iterable[float]) -> Iterator[Step]:
     """`bounds` is the sequence h_0, h_1, ..."""
+    x = problem.x0
     for h in bounds:
-        x, cut = sized_step(subproblems, f0(x), OBJECTIVE, h)
-        yield Step(x, (cut,))
+        _, g = problem.f(0, x)
+        x, lam = problem.step(x, g, h)
+        yield Step(x, 0, lam, h)

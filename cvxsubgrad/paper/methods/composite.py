@@ -5,21 +5,18 @@ By Lemma 5, its step is the projection
     x_{k+1} = argmin {beta(x_k, x): f_i(x_k) + <f_i'(x_k), x - x_k> + psi(x) <= F* for all i}.
 """
 
+import math
 from collections.abc import Iterator
 
-from cvxsubgrad.graph.tape import Oracle
-from cvxsubgrad.linear.arrays import Array
-from cvxsubgrad.paper.slopes import Slopes
-from cvxsubgrad.paper.step import Step, projection
-from cvxsubgrad.paper.subproblems.operations import Subproblems
+from cvxsubgrad.paper.formulation import RunFormulation
+from cvxsubgrad.step import Step
 
 
-def composite(
-    pieces: Oracle, subproblems: Subproblems, x: Array, optimal_value: float
-) -> Iterator[Step]:
-    """The rows of `pieces` are the f_i; `subproblems` holds psi."""
-    slopes, f = Slopes(pieces), pieces(x)
+def composite(problem: RunFormulation, optimal_value: float) -> Iterator[Step]:
+    """It has no step bounds, so h is the length of the step that it took."""
+    x = problem.x0
     while True:
-        x, cuts = projection(subproblems, x, f.values, slopes.of_all(f), optimal_value)
-        f = pieces(x)
-        yield Step(x, cuts, f)
+        following, multipliers = problem.T_hat_of_max(x, optimal_value)
+        h = math.sqrt(2 * abs(problem.beta(x, following)))
+        x = following
+        yield Step(x, 0, float(multipliers.sum()), h)

@@ -6,26 +6,19 @@
 
 from collections.abc import Iterable, Iterator
 
-from cvxsubgrad.graph.tape import Oracle
-from cvxsubgrad.linear.arrays import Array
-from cvxsubgrad.paper.slopes import Slopes
-from cvxsubgrad.paper.step import OBJECTIVE, Cut, Step, projection, sized_step
-from cvxsubgrad.paper.subproblems.operations import Subproblems
+from cvxsubgrad.paper.formulation import RunFormulation
+from cvxsubgrad.step import Step
 
 
-def double_step(
-    f0: Oracle, pieces: Oracle, subproblems: Subproblems, x: Array, bounds: Iterable[float]
-) -> Iterator[Step]:
-    """The rows of `pieces` are the f_i; `subproblems` holds psi; `bounds` is h_0, h_1, ..."""
-    slopes = Slopes(pieces)
+def double_step(problem: RunFormulation, bounds: Iterable[float]) -> Iterator[Step]:
+    """`bounds` is h_0, h_1, ... In case a), i is the piece with the largest multiplier."""
+    x = problem.x0
     for h in bounds:
-        f, y = pieces(x), x
-        cuts: tuple[Cut, ...] = ()
-        if not subproblems.meets(x, f.values):
-            y, cuts = projection(subproblems, x, f.values, slopes.of_all(f), 0.0)
-        if subproblems.prox.distance(x, y) >= h * h / 2:
+        y, multipliers = problem.T_hat_of_max(x, 0.0)
+        if problem.beta(x, y) >= h * h / 2:
             x = y
-            yield Step(x, cuts)
+            yield Step(x, int(multipliers.argmax()) + 1, float(multipliers.sum()), h)
         else:
-            x, cut = sized_step(subproblems, f0(y), OBJECTIVE, h)
-            yield Step(x, (*cuts, cut))
+            _, g = problem.f(0, y)
+            x, lam = problem.step(y, g, h)
+            yield Step(x, 0, lam, h, y)

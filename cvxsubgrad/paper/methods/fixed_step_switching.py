@@ -8,40 +8,20 @@
 
 from collections.abc import Iterable, Iterator
 
-import numpy as np
-
-from cvxsubgrad.graph.tape import Oracle
-from cvxsubgrad.linear.arrays import Array
-from cvxsubgrad.paper.screening import Outcome, Screen
-from cvxsubgrad.paper.step import OBJECTIVE, Step, sized_step
-from cvxsubgrad.paper.subproblems.operations import Subproblems
+from cvxsubgrad.paper.formulation import Formulation
+from cvxsubgrad.paper.screening import Screen
+from cvxsubgrad.step import Step
 
 
 def fixed_step_switching(
-    f0: Oracle, screen: Screen, subproblems: Subproblems, x: Array, bounds: Iterable[float]
+    problem: Formulation, screen: Screen, bounds: Iterable[float]
 ) -> Iterator[Step]:
-    """`screen` holds the f_i; `bounds` is the sequence h_0, h_1, ..."""
+    """`bounds` is h_0, h_1, ... The screen finds what a loop of `step` over all rows would."""
+    x = problem.x0
     for h in bounds:
-        f = screen.constraints(x)
-        chosen = screen.largest(f, _WeightedViolation(subproblems, x, h))
-        x, cut = chosen or sized_step(subproblems, f0(x), OBJECTIVE, h)
-        yield Step(x, (cut,), f)
-
-
-class _WeightedViolation:
-    """The test quantity lambda_i f_i(x_k)."""
-
-    def __init__(self, subproblems: Subproblems, x: Array, h: float) -> None:
-        self._subproblems, self._x, self.h, self.threshold = subproblems, x, h, h * h
-
-    def exact(self, value: float, g: Array) -> Outcome:
-        stepsize, point, _ = self._subproblems.sized_step(self._x, g, self.h)
-        return Outcome(stepsize * value, stepsize, point)
-
-    def trial_stepsizes(self, values: Array, record: float) -> Array:
-        return record / values
-
-    def upper_bounds(self, values: Array, falls: Array, points: Array) -> Array:
-        """Any T in Q has phi(lambda) >= lambda <g, x - T> - beta(x, T), which limits the root."""
-        costs = self._subproblems.prox.distance(self._x, points) + self.h**2 / 2
-        return np.where(falls > 0, values * costs / falls, np.inf)
+        if (found := screen.heaviest(x, h)) is not None:
+            i, x, lam = found
+        else:
+            i, g = 0, problem.f(0, x)[1]
+            x, lam = problem.step(x, g, h)
+        yield Step(x, i, lam, h)

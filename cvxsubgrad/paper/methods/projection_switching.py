@@ -7,43 +7,20 @@
 
 from collections.abc import Iterable, Iterator
 
-import numpy as np
-
-from cvxsubgrad.graph.tape import Oracle
-from cvxsubgrad.linear.arrays import Array
-from cvxsubgrad.paper.screening import Outcome, Screen
-from cvxsubgrad.paper.step import OBJECTIVE, Step, sized_step
-from cvxsubgrad.paper.subproblems.operations import Subproblems
+from cvxsubgrad.paper.formulation import Formulation
+from cvxsubgrad.paper.screening import Screen
+from cvxsubgrad.step import Step
 
 
 def projection_switching(
-    f0: Oracle, screen: Screen, subproblems: Subproblems, x: Array, bounds: Iterable[float]
+    problem: Formulation, screen: Screen, bounds: Iterable[float]
 ) -> Iterator[Step]:
-    """`screen` holds the f_i; `bounds` is the sequence h_0, h_1, ..."""
+    """`bounds` is h_0, h_1, ... The screen finds what a loop of `T_hat` over all rows would."""
+    x = problem.x0
     for h in bounds:
-        f = screen.constraints(x)
-        chosen = screen.largest(f, _Distance(subproblems, x, h))
-        x, cut = chosen or sized_step(subproblems, f0(x), OBJECTIVE, h)
-        yield Step(x, (cut,), f)
-
-
-class _Distance:
-    """The test quantity r_i."""
-
-    def __init__(self, subproblems: Subproblems, x: Array, h: float) -> None:
-        self._subproblems, self._x, self.h, self.threshold = subproblems, x, h, h * h / 2
-
-    def exact(self, value: float, g: Array) -> Outcome:
-        point, multipliers = self._subproblems.project(self._x, np.array([value]), g[None])
-        return Outcome(self._subproblems.prox.distance(self._x, point), multipliers[0], point)
-
-    def trial_stepsizes(self, values: Array, record: float) -> Array:
-        # Where phi is quadratic, a row with r_i at the record has the multiplier 2 r_i / f_i.
-        # Twice that carries a row below the record past its hyperplane even where phi flattens.
-        return 4 * record / values
-
-    def upper_bounds(self, values: Array, falls: Array, points: Array) -> Array:
-        """On the way to a point beyond the hyperplane lies one on it, no nearer than T-hat."""
-        x, reached = self._x, falls >= values
-        crossings = x + np.where(reached, values / falls, 0)[:, None] * (points - x)
-        return np.where(reached, self._subproblems.prox.distance(x, crossings), np.inf)
+        if (found := screen.furthest(x, h)) is not None:
+            i, x, lam = found
+        else:
+            i, g = 0, problem.f(0, x)[1]
+            x, lam = problem.step(x, g, h)
+        yield Step(x, i, lam, h)

@@ -10,24 +10,18 @@ import itertools
 import math
 from collections.abc import Iterator
 
-from cvxsubgrad.graph.tape import Oracle
-from cvxsubgrad.linear.arrays import Array
-from cvxsubgrad.paper.step import OBJECTIVE, Step, sized_step
-from cvxsubgrad.paper.subproblems.operations import Subproblems
+from cvxsubgrad.paper.formulation import Formulation
+from cvxsubgrad.step import Step
 
 
-def unbounded_switching(
-    f0: Oracle, constraints: Oracle, subproblems: Subproblems, x0: Array, d0: float, epsilon: float
-) -> Iterator[Step]:
-    """The weight of each cut is a_k."""
-    x = x0
+def unbounded_switching(problem: Formulation, d0: float, epsilon: float) -> Iterator[Step]:
+    """The weight of a subgradient in the multipliers is a_k, so that is the step's `lam`."""
+    x = x0 = problem.x0
     for k in itertools.count():
         gamma = math.sqrt(k + 1)
         tau = math.sqrt(k) / gamma
-        y = subproblems.region.simple_set.clip((1 - tau) * x0 + tau * x)
-        f, h = constraints(y), math.sqrt(2 * (1 - tau) * d0)
-        if f.values.max(initial=-math.inf) < epsilon:
-            x, cut = sized_step(subproblems, f0(y), OBJECTIVE, h)
-        else:
-            x, cut = sized_step(subproblems, f, int(f.values.argmax()), h)
-        yield Step(x, (cut._replace(weight=gamma * cut.weight),), f)
+        y = x0 + tau * (x - x0)
+        values, h = problem.values(y), math.sqrt(2 * (1 - tau) * d0)
+        i = 0 if values.max(initial=-math.inf) < epsilon else int(values.argmax()) + 1
+        x, lam = problem.step(y, problem.f(i, y)[1], h)
+        yield Step(x, i, gamma * lam, h, y)

@@ -10,7 +10,7 @@ from cvxsubgrad.certify.verdict import assess, cost
 from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.graph.tape import Evaluation
 from cvxsubgrad.model.model import Model
-from cvxsubgrad.paper.step import Cut
+from cvxsubgrad.paper.cuts import Cut
 
 #: A violation is charged at this many times its multiplier, which makes the penalty exact.
 PENALTY = 2.0
@@ -47,7 +47,8 @@ class Candidates:
     def best(self, first: int, proof: Proof | None, evidence: Evidence) -> Point | None:
         """Return the best point from step `first` on, with violations priced by this proof."""
         fresh = dict(found for found in self._fresh if found is not None)
-        self._kept += [(k, Point(self._model, cut.point)) for k, cut in fresh.items()]
+        clip = self._model.simple_set.clip
+        self._kept += [(k, Point(self._model, clip(cut.point))) for k, cut in fresh.items()]
         self._fresh = [None, None]
         if len(self._prices):
             self._merit = self._feasible_value = math.inf

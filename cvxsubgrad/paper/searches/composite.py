@@ -13,8 +13,13 @@ from cvxsubgrad.linear.arrays import EPS, Array
 from cvxsubgrad.paper import guarantees
 from cvxsubgrad.paper.forms.pieces import as_psi, pieces_of, psi_terms
 from cvxsubgrad.paper.methods.composite import composite
-from cvxsubgrad.paper.searches.base import PaperSearch, Task
-from cvxsubgrad.paper.searches.classes import model_without_constraints, require_convex
+from cvxsubgrad.paper.searches.base import PaperSearch
+from cvxsubgrad.paper.searches.classes import (
+    model_without_constraints,
+    optimal_value_of,
+    require_convex,
+)
+from cvxsubgrad.paper.setting import Task
 from cvxsubgrad.paper.subproblems.engine import EmptySet
 
 #: A run that has not reached F* by this step asks the side run whether it can. With tolerances of 0
@@ -36,14 +41,14 @@ class CompositeSearch(PaperSearch):
 
     def __init__(self, task: Task) -> None:
         require_convex(task)
-        translation, given = task.translation, task.options.optimal_value
+        translation, optimum = task.translation, optimal_value_of(task)
         psi = psi_terms(translation.terms)
         model = model_without_constraints(task, frozenset(psi))
         self._pieces = pieces_of(model.objective).oracle
         self._psi = as_psi(psi, translation.sign)
         super().__init__(task, model, self._psi, self._pieces.size)
-        assert given is not None
-        self._optimum = translation.sign * (math.log(given) if task.options.gp else given)
+        assert optimum is not None
+        self._optimum = optimum
         self._count, self._m, self._best_value = 0, 0.0, math.inf
         self._refuted = False
         self._unreported: Array | None = None
@@ -82,23 +87,23 @@ class CompositeSearch(PaperSearch):
 
     def _towards(self, level: float) -> Iterator[Array]:
         """Take steps until the level is reached, or is proved to be out of reach."""
-        options, value = self._task.options, self._value(self._pieces(self._x))
-        steps = composite(self._pieces, self._subproblems, self._x, level)
+        options, problem = self._task.options, self._formulation(self._x, self._pieces)
+        steps, value = composite(problem, level), self._value(problem.pieces(self._x))
         patience = SIDE_RUN_AFTER if options.eps_rel or options.eps_abs else EXACT_SIDE_RUN_AFTER
         allowed = options.eps_rel * (1.0 if options.gp else abs(level)) + (options.eps_abs or 0.0)
         allowed = allowed or self.evidence.tolerances.zero * self._size
         while value > level:
             step = next(steps)
-            if not step.cuts:
+            if not problem.projection:
                 return
-            assert step.f is not None
-            self._x, self._count, value = step.x, self._count + 1, self._value(step.f)
-            self._m = max(self._m, *(cut.norm for cut in step.cuts))
+            self.step, self._x = step, problem.coordinates.own(step.x, "x")
+            self._count, value = self._count + 1, self._value(problem.pieces(self._x))
+            self._m = max(self._m, *(cut.norm for cut in problem.projection))
             due = value - level <= allowed or self._count == patience
             if due or options.callback or self._count % REPORT_EVERY == 0:
                 self._report_best()
             refuted = due and self._is_refuted(self._consult(bounds=True))
-            yield step.x
+            yield self._x
             if refuted or value - level <= max(CLOSE_ENOUGH * allowed, 4 * EPS * abs(level)):
                 return
 
@@ -113,6 +118,7 @@ class CompositeSearch(PaperSearch):
         if self._unreported is not None:
             self.evidence.replace(Point(self.model, self._unreported), None)
             self._unreported = None
+            self.note_guarantee()
 
     def _is_refuted(self, found: Evidence) -> bool:
         """Return whether the side run's bound puts F* out of reach, and if so, say that."""
@@ -146,9 +152,8 @@ class CompositeSearch(PaperSearch):
             # The answer is right by luck, and its status would hide the mistake.
             warnings.warn(self.remark, stacklevel=5)
 
-    @property
-    def guarantees(self) -> dict[str, Guarantee]:
-        point = self.evidence.assessment.point
+    def _theorem(self) -> dict[str, Guarantee]:
+        point = self.evidence.best
         if not self._count or point is None:
             return {}
         travelled = float(self._subproblems.prox.distance(self._x0, point.x))

@@ -18,13 +18,16 @@ from cvxsubgrad.certify.verdict import assess
 from cvxsubgrad.graph.rounding import Rounded
 from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.model.model import Model
+from cvxsubgrad.paper.cuts import OBJECTIVE, Cut, Move, NoSubgradient
 from cvxsubgrad.paper.distance import Distance, distance_for
+from cvxsubgrad.paper.formulation import RunFormulation
 from cvxsubgrad.paper.multipliers import CutSums, Minorant
 from cvxsubgrad.paper.schedule import Schedule
-from cvxsubgrad.paper.searches.base import PaperSearch, Task
+from cvxsubgrad.paper.searches.base import PaperSearch
 from cvxsubgrad.paper.searches.candidates import Candidates
-from cvxsubgrad.paper.step import OBJECTIVE, Cut, Step
+from cvxsubgrad.paper.setting import Task
 from cvxsubgrad.paper.subproblems.engine import EmptySet, Psi
+from cvxsubgrad.step import Step
 
 #: Checkpoints are this many steps apart, or this share of the run so far if that is more.
 LEAST_INTERVAL, INTERVAL_SHARE = 10, 0.15
@@ -34,6 +37,9 @@ SIDE_RUN_AFTER = 100
 FAR = 1e3
 #: A point that minimises its linearisation may miss Q by this many times the subproblems' accuracy.
 EXACT = 100.0
+#: With restarts, a point on or beyond the edge of a domain goes back this share of the way, then
+#: twice as far, and so on, up to this many times between two steps on the objective.
+FIRST_RETREAT, MOST_RETREATS = 1e-3, 100
 
 
 class PredefinedSearch(PaperSearch):
@@ -56,8 +62,22 @@ class PredefinedSearch(PaperSearch):
         self._stationary: Cut | None = None
 
     @abstractmethod
-    def _method(self, x0: Array) -> Iterator[Step]:
+    def _method(self, problem: RunFormulation) -> Iterator[Step]:
         """Start the method."""
+
+    def _moves(self, x: Array) -> Iterator[Move]:
+        """Run it from x, and take each step's cut from the oracles, not from the method."""
+        problem, box = self._formulation(x), self.model.simple_set
+        for step in self._method(problem):
+            at = x if step.y is None else problem.coordinates.own(step.y, "y")
+            x = box.clip(problem.coordinates.own(step.x, "x"))
+            self.step, cuts = self._with_cuts(problem, step, at)
+            yield Move(x, cuts, problem.constraints.known(at))
+
+    def _with_cuts(
+        self, problem: RunFormulation, step: Step, at: Array
+    ) -> tuple[Step, tuple[Cut, ...]]:
+        return step, (problem.cut(step.i, step.lam, at),)
 
     def _iterates(self, x0: Array) -> Iterator[Array]:
         options = self._task.options
@@ -65,7 +85,7 @@ class PredefinedSearch(PaperSearch):
         checkpoints = _checkpoints(options.max_iters)
         checkpoint, blocks = next(checkpoints), self._block_starts()
         block = next(blocks, math.inf)
-        for k, step in enumerate(self._method(x0)):
+        for k, step in enumerate(self._moves(x0)):
             if self._is_last(step):
                 return
             self._record(k, step)
@@ -83,12 +103,13 @@ class PredefinedSearch(PaperSearch):
         """Measure the start, and choose D."""
         options, first = self._task.options, Point(self.model, x0)
         self.evidence.offer_point(first)
-        self._x0, self._origin, self._sums = x0, x0, CutSums(x0)
+        self._x0 = self._origin = self._inside = x0
+        self._sums = CutSums(x0)
         self._distance = distance_for(self.model, self._subproblems, x0, options.distance_bound)
         self.distance_bound = self._distance.value
         self._schedule = Schedule(options.step_rule, self._distance.value, options.max_iters)
 
-    def stage(self, x0: Array, distance: float, length: int) -> Iterator[Step]:
+    def stage(self, x0: Array, distance: float, length: int) -> Iterator[Move]:
         """Run the method afresh, for `length` constant steps with this D."""
         self._x0, self._sums, self._distance = x0, CutSums(x0), Distance(distance, False)
         self._schedule, self._before = (
@@ -96,13 +117,29 @@ class PredefinedSearch(PaperSearch):
             self._before + self._count,
         )
         self._count, self._m0, self._m, self._stationary = 0, 0.0, 0.0, None
-        for k, step in enumerate(itertools.islice(self._method(x0), length)):
+        for k, step in enumerate(itertools.islice(self._moves_within_domain(x0), length)):
             self.ended = self._is_last(step)
             if self.ended:
                 return
             self._record(self._before + k, step)
             self._count, self._x = k + 1, step.x
             yield step
+
+    def _moves_within_domain(self, x: Array) -> Iterator[Move]:
+        """From an iterate with no subgradient, go back towards the last one that had one."""
+        retreats = 0
+        while True:
+            try:
+                for move in self._moves(x):
+                    if move.cuts and move.cuts[-1].row == OBJECTIVE:
+                        self._inside, retreats = move.cuts[-1].point, 0
+                    x = move.x
+                    yield move
+                return
+            except NoSubgradient:
+                if (retreats := retreats + 1) > MOST_RETREATS:
+                    raise
+                x = x + min(FIRST_RETREAT * 2**retreats, 0.5) * (self._inside - x)
 
     def end_stage(self) -> tuple[Point, Proof | None]:
         """Return the stage's answer, and the proof with the paper's multipliers if it has one."""
@@ -120,7 +157,7 @@ class PredefinedSearch(PaperSearch):
         """M_0, as far as the run has seen."""
         return self._m0
 
-    def _record(self, k: int, step: Step) -> None:
+    def _record(self, k: int, step: Move) -> None:
         for cut in step.cuts:
             if cut.weight < math.inf:
                 self._sums.add(cut)
@@ -132,17 +169,20 @@ class PredefinedSearch(PaperSearch):
             if improved and self._task.options.callback and not self.model.constraints.size:
                 self.evidence.replace(self._candidates.best(0, None, self.evidence), None)
 
-    def _is_last(self, step: Step) -> bool:
+    def _is_last(self, step: Move) -> bool:
         """Deal with phi identically 0, where the point minimises a linearisation over Q."""
         if not step.cuts or step.cuts[-1].weight < math.inf:
             return False
         cut = step.cuts[-1]
         if cut.row != OBJECTIVE:
             raise EmptySet
-        if self._stationary is not None and self._stationary.point is cut.point:
+        if self._stationary is not None and np.array_equal(self._stationary.point, cut.point):
             return False
         self._stationary = cut
-        tolerances, point = self.evidence.tolerances, Point(self.model, cut.point)
+        tolerances, point = (
+            self.evidence.tolerances,
+            Point(self.model, self.model.simple_set.clip(cut.point)),
+        )
         exact = EXACT * self._subproblems.accuracy
         if point.excess > max(tolerances.violation, exact):
             # The point stays, until h_k is short enough for a constraint to move it.
@@ -191,6 +231,7 @@ class PredefinedSearch(PaperSearch):
             evidence.replace(point, None)
             self.try_zero(point)
         self._judged = self._count
+        self.note_guarantee()
 
     def _submit(self, minorant: Minorant, first: int) -> Proof:
         """Offer the window's certificate, and return it."""

@@ -11,11 +11,11 @@ from cvxsubgrad.driver.search import Search
 from cvxsubgrad.engines.evaluator import FEW_ROWS
 from cvxsubgrad.guarantee import Guarantee
 from cvxsubgrad.linear.arrays import EPS, Array, top
+from cvxsubgrad.paper.cuts import OBJECTIVE, Move
 from cvxsubgrad.paper.restarts import Restarts, dilated
 from cvxsubgrad.paper.searches.candidates import PENALTY
 from cvxsubgrad.paper.searches.predefined import PredefinedSearch
 from cvxsubgrad.paper.searches.weighting import CutWeighting
-from cvxsubgrad.paper.step import OBJECTIVE, Step
 from cvxsubgrad.paper.subproblems.prox_functions import Quadratic
 
 #: Duals settle more slowly than the value, so a run with any goes on until its gap is this share
@@ -31,7 +31,7 @@ class RestartedSearch(Search):
     """Within a stage, the iterates are those of the method as printed."""
 
     def __init__(self, method: PredefinedSearch, dilates: bool) -> None:
-        self._dilates = dilates
+        self._dilates, self.step_columns = dilates, True
         self._method, self.algorithm, self.start = method, method.algorithm, method.start
         self.model, self.evidence = method.model, method.evidence
         self._guarantees: dict[str, Guarantee] = {}
@@ -58,7 +58,8 @@ class RestartedSearch(Search):
                 directions += self._slopes_at(step, count) if self._dilates else []
                 self._judged = False
                 if count == stage.steps:
-                    x = self._judge()
+                    x = self._judge(is_whole=True)
+                self.step = method.step
                 yield step.x
             if method.ended:
                 self._judged = True
@@ -71,7 +72,7 @@ class RestartedSearch(Search):
             if directions and isinstance(prox := method.prox, Quadratic) and not prox.is_diagonal:
                 method.use(Quadratic(dilated(prox, np.array(directions))))
 
-    def _slopes_at(self, step: Step, count: int) -> list[Array]:
+    def _slopes_at(self, step: Move, count: int) -> list[Array]:
         """A violated row counts even if it got no step, or its direction would grow ever softer."""
         prox = self._method.prox
         assert isinstance(prox, Quadratic)
@@ -83,7 +84,7 @@ class RestartedSearch(Search):
             slopes += [step.f.row(row) for row in rows[step.f.values[rows] > 0]]
         return slopes
 
-    def _judge(self) -> Array:
+    def _judge(self, is_whole: bool = False) -> Array:
         """Hand in the stage's answer and the best bound, and return that answer."""
         assert self._restarts is not None
         method, number = self._method, len(self._restarts.stages)
@@ -94,7 +95,8 @@ class RestartedSearch(Search):
             evidence.replace(point, None)
             method.try_zero(point)
         if proof is not None and math.isfinite(point.value):
-            self.paper_duals = proof.duals()
+            if is_whole or not self.paper_duals:  # a stage that was cut short has too few steps
+                self.paper_duals = proof.duals()
             evidence.offer_certificate(proof.certificate, self.model)
             self._weighting.improve(
                 point,
@@ -112,12 +114,16 @@ class RestartedSearch(Search):
             old, new = (own.value + PENALTY * cost(own, prices) for own in (before, point))
             # Longer steps also gain value by allowing more violation, which must not lengthen them.
             self._gained &= new < old
-            evidence.replace(point if new <= old else before, None)
+            # No multiplier charges for a violation of a row that only ties.
+            is_nearer = point.excess < before.excess / 2
+            leeway = evidence.tolerances.allowed_gap(point) / 2 if is_nearer else 0.0
+            evidence.replace(point if new <= old + leeway else before, None)
         self._guarantees = {
             name: dataclasses.replace(found, statement=f"in stage {number}, {found.statement}")
             for name, found in method.guarantees.items()
         } or self._guarantees
-        self._judged = True
+        method.note_guarantee()
+        self._judged, self.a_priori_gap = True, method.a_priori_gap
         return point.x
 
     def finish(self) -> None:

@@ -21,7 +21,7 @@ from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.geometry.metric import Metric
 from cvxsubgrad.graph.rounding import Rounded
 from cvxsubgrad.model.model import Model
-from cvxsubgrad.paper.step import OBJECTIVE, Cut
+from cvxsubgrad.paper.cuts import OBJECTIVE, Cut
 
 #: The newest cuts are kept: this many for each variable, and some spare.
 CUTS_PER_VARIABLE, SPARE_CUTS = 8, 200

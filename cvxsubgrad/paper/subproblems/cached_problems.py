@@ -17,7 +17,8 @@ from cvxsubgrad.backends.conic import run_solver
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.paper.subproblems.engine import EmptySet, Engine, Projected, Psi
-from cvxsubgrad.paper.subproblems.prox_functions import Entropy, ProxFunction
+from cvxsubgrad.paper.subproblems.expression_prox import ExpressionProx
+from cvxsubgrad.paper.subproblems.prox_functions import Entropy, ProxFunction, Quadratic
 from cvxsubgrad.paper.subproblems.region import Region
 
 #: Clarabel often stalls just short of our tight tolerances. Within these it has still succeeded.
@@ -34,6 +35,8 @@ SMALLEST_SOLVED_ENTRY = 1e-14
 SHORTEST_STEP = 1e-6
 #: Nor is a projection expected to be more than this many times longer than it is without Q.
 LARGEST_STRETCH = 1e4
+#: A solver that ends further out than this has followed a barrier that falls for ever.
+FURTHEST_CENTER = 1e6
 
 
 class CachedProblems(Engine):
@@ -44,13 +47,33 @@ class CachedProblems(Engine):
     def __init__(self, region: Region, prox: ProxFunction, psi: Psi | None, pieces: int) -> None:
         self._region, self._prox, self._psi, self._pieces = region, prox, psi, pieces
         size = len(region.simple_set.lower)
-        self._center, self._length = cp.Parameter(size), cp.Parameter(nonneg=True)
-        self._costs, self._weight = cp.Parameter(size), cp.Parameter(nonneg=True)
-        self._u = cp.Variable(size)
+        self._center = cp.Parameter(size, "x")
+        self._length = cp.Parameter(name="length", nonneg=True)
+        self._costs = cp.Parameter(size, "slope")
+        self._weight = cp.Parameter(name="weight", nonneg=True)
+        self._u = cp.Variable(size, "u" if isinstance(prox, Quadratic) else "T")
         self._psi_at_x, self._psi_unit = cp.Parameter(), cp.Parameter(nonneg=True)
         #: By how much Q and psi lengthened the last projection: a guess for the next.
         self._stretch = 1.0
         self._twins: dict[int, cp.Problem] = {}
+        self.built: dict[str, cp.Problem] = {}
+
+    def prox_center(self) -> Array:
+        """Return the minimiser of d over Q, or if it has none, a point inside its domain."""
+        prox, ones = self._prox, np.ones(self._u.size)
+        assert isinstance(prox, ExpressionProx)
+        # A linear term stops a barrier, such as Burg's entropy, from falling for ever.
+        for costs in (0 * ones, ones, -ones):
+            self._costs.value, self._weight.value = costs, 1.0
+            solution = self._attempt(self._prox_problem, self._region.backend.solver, ALMOST_AIM)
+            if solution is not None and solution.status == cp.OPTIMAL:
+                point = self._region.simple_set.clip(solution.primal_vars[self._u.id])
+                if prox.has_gradient(point) and np.abs(point).max() < FURTHEST_CENTER:
+                    return point
+        raise ValueError(
+            "No point of Q was found at which the prox expression has a gradient. Give the "
+            "variables values inside its domain, as a start."
+        )
 
     def prox_step(self, x: Array, shift: Array, length: float) -> Array:
         norm = float(self._prox.dual_norm(shift))
@@ -59,9 +82,11 @@ class CachedProblems(Engine):
             if isinstance(self._prox, Entropy):
                 costs = shift - np.log(x)
                 costs, weight = costs - self._prox.simplices.least(costs), 1.0
+            elif isinstance(self._prox, ExpressionProx):
+                costs, weight = shift - self._prox.linearised(x)[1], 1.0
             else:
                 costs, weight = shift, self._place(x, stretch * length)
-            unit = stretch if isinstance(self._prox, Entropy) else max(norm, weight)
+            unit = max(norm, weight) if isinstance(self._prox, Quadratic) else stretch
             self._costs.value, self._weight.value = costs / unit, weight / unit
 
         solution = self._solve(self._prox_problem, assign)
@@ -73,7 +98,7 @@ class CachedProblems(Engine):
 
     def stepsize(self, x: Array, g: Array, h: float) -> float | None:
         """lambda is the least (beta(x, T) + h^2 / 2) / <g, x - T> over Q."""
-        if isinstance(self._prox, Entropy):
+        if not isinstance(self._prox, Quadratic):
             return None
         norm = float(self._prox.dual_norm(g))
         self._center.value, self._length.value, self._costs.value = x, h, g / norm
@@ -93,8 +118,9 @@ class CachedProblems(Engine):
         padding, factors = (0, self._pieces - len(values)), np.ones(len(values))
 
         def assign(stretch: float) -> None:
-            if isinstance(self._prox, Entropy):
-                self._costs.value, length, offsets = -np.log(x), 1.0, excess - slopes @ x
+            if not isinstance(prox := self._prox, Quadratic):
+                gradient = np.log(x) if isinstance(prox, Entropy) else prox.linearised(x)[1]
+                self._costs.value, length, offsets = -gradient, 1.0, excess - slopes @ x
                 sizes = norms * stretch
             else:
                 expected = max(self._stretch * nearest, SHORTEST_STEP * self._extent(x))
@@ -115,37 +141,47 @@ class CachedProblems(Engine):
     @cached_property
     def _prox_problem(self) -> cp.Problem:
         objective = self._weight * self._distance + self._costs @ self._u
-        return cp.Problem(cp.Minimize(objective), self._stated[0])
+        return self._named("T", objective, self._stated[0])
 
     @cached_property
     def _equation_problem(self) -> cp.Problem:
-        assert not isinstance(self._prox, Entropy)
+        assert isinstance(self._prox, Quadratic)
         # A Parameter in the denominator itself would not be DPP.
         fall = cp.Variable()
         objective = cp.quad_over_lin(cp.hstack([self._prox.root @ self._u, np.ones(1)]), 2 * fall)
-        return cp.Problem(
-            cp.Minimize(objective), [*self._stated[0], fall == -self._costs @ self._u]
-        )
+        return self._named("step", objective, [*self._stated[0], fall == -self._costs @ self._u])
 
     @cached_property
     def _projection_problem(self) -> tuple[cp.Problem, cp.Constraint, tuple[cp.Parameter, ...]]:
-        sides, shares = cp.Parameter(self._pieces), cp.Parameter(self._pieces, nonneg=True)
-        rows = cp.Parameter((self._pieces, self._u.size))
+        sides, shares = (
+            cp.Parameter(self._pieces, "values"),
+            cp.Parameter(self._pieces, nonneg=True),
+        )
+        rows = cp.Parameter((self._pieces, self._u.size), "g")
         (constraints, psi), model = self._stated, sides + rows @ self._u
         if psi is not None:
             rise = cp.Variable()
             constraints = [*constraints, psi <= self._psi_at_x + self._psi_unit * rise]
             model = model + shares * rise
         objective, cut = self._distance, model <= 0
-        if isinstance(self._prox, Entropy):
+        if not isinstance(self._prox, Quadratic):
             objective = objective + self._costs @ self._u
-        return cp.Problem(cp.Minimize(objective), [*constraints, cut]), cut, (sides, rows, shares)
+        return self._named("T_hat", objective, [*constraints, cut]), cut, (sides, rows, shares)
+
+    def _named(
+        self, name: str, objective: cp.Expression, constraints: list[cp.Constraint]
+    ) -> cp.Problem:
+        self.built[name] = cp.Problem(cp.Minimize(objective), constraints)
+        return self.built[name]
 
     @property
     def _distance(self) -> cp.Expression:
         """The part of beta that is not linear."""
         if isinstance(self._prox, Entropy):
             return cast(cp.Expression, -cp.sum(cp.entr(self._u)))
+        if isinstance(self._prox, ExpressionProx):
+            d = cp.Minimize(self._region.statement().copies(self._prox.expression))
+            return cast(cp.Expression, EvalParams().apply(cp.Problem(d))[0].objective.expr)
         return cast(cp.Expression, cp.sum_squares(self._prox.root @ self._u) / 2)
 
     @cached_property
@@ -157,7 +193,8 @@ class CachedProblems(Engine):
         # With the user's Parameters as constants the subproblem is DPP, whatever the model is.
         stated = EvalParams().apply(cp.Problem(cp.Minimize(psi), statement.constraints))[0]
         entropy = isinstance(self._prox, Entropy)
-        constraints = [point == (self._u if entropy else self._center + self._length * self._u)]
+        is_scaled = isinstance(self._prox, Quadratic)
+        constraints = [point == (self._center + self._length * self._u if is_scaled else self._u)]
         above = np.flatnonzero(np.isfinite(q.upper))
         # The entropy's own domain keeps T nonnegative.
         below = np.flatnonzero(q.lower > 0 if entropy else np.isfinite(q.lower))
@@ -178,6 +215,8 @@ class CachedProblems(Engine):
         u = solution.primal_vars[self._u.id]
         if isinstance(self._prox, Entropy):
             point = self._prox.normalised(np.maximum(u, SMALLEST_SOLVED_ENTRY))
+        elif isinstance(self._prox, ExpressionProx):
+            point = self._prox.inside(self._region.simple_set.clip(u), x)
         else:
             point = x + self._length.value * u
         return self._region.simple_set.clip(point)

@@ -10,7 +10,8 @@ from cvxsubgrad.geometry.separable import WeightedL1
 from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.paper.subproblems.dual_newton import project_by_newton
 from cvxsubgrad.paper.subproblems.engine import EmptySet, Engine, Projected
-from cvxsubgrad.paper.subproblems.prox_functions import Entropy, ProxFunction
+from cvxsubgrad.paper.subproblems.expression_prox import ExpressionProx
+from cvxsubgrad.paper.subproblems.prox_functions import Entropy, ProxFunction, Quadratic
 from cvxsubgrad.paper.subproblems.region import Region
 
 #: Maps x and a shift, or a matrix with a shift in each row, to the prox step.
@@ -29,6 +30,8 @@ def formula_for(region: Region, prox: ProxFunction) -> Formula | None:
     """Return the formula for this Q and prox-function, if there is one."""
     q, simplices, ball = region.simple_set, region.simplices, region.ball
 
+    if isinstance(prox, ExpressionProx):
+        return None
     if isinstance(prox, Entropy):
         if simplices.are_all_of_q:
             return lambda x, shift: prox.normalised(x * np.exp(simplices.least(shift) - shift))
@@ -94,7 +97,7 @@ class ClosedFormsWithL1(ClosedForms):
         self, formula: Formula, prox: ProxFunction, general: Engine, psi: WeightedL1
     ) -> None:
         super().__init__(formula, prox, general)
-        assert not isinstance(prox, Entropy)
+        assert isinstance(prox, Quadratic)
         self._l1, self._diagonal = psi, prox.diagonal
 
     def _along(self, x: Array, shift: Array, weight: Array | float) -> Array:

@@ -12,8 +12,11 @@ from cvxsubgrad.geometry.simple_set import Copies
 from cvxsubgrad.linear.arrays import Array
 
 
-class EmptySet(Exception):
+class EmptySet(cp.SolverError):
     """A subproblem seems to have no feasible point. This is a claim, and not yet a proof."""
+
+    def __init__(self) -> None:
+        super().__init__("A subproblem has no feasible point: Q is empty, or lies beyond the cut.")
 
 
 class Projected(NamedTuple):

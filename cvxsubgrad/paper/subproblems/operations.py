@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import cvxpy as cp
 import numpy as np
 
 from cvxsubgrad import memory
@@ -13,7 +14,8 @@ from cvxsubgrad.paper.subproblems.cached_problems import CachedProblems
 from cvxsubgrad.paper.subproblems.closed_forms import ClosedForms, ClosedFormsWithL1, formula_for
 from cvxsubgrad.paper.subproblems.direct_qp import DirectQP
 from cvxsubgrad.paper.subproblems.engine import Engine, Projected, Psi
-from cvxsubgrad.paper.subproblems.prox_functions import Entropy, ProxFunction
+from cvxsubgrad.paper.subproblems.expression_prox import ExpressionProx
+from cvxsubgrad.paper.subproblems.prox_functions import Entropy, ProxFunction, Quadratic
 from cvxsubgrad.paper.subproblems.region import Region
 from cvxsubgrad.paper.subproblems.trial_points import TrialPoints
 
@@ -57,7 +59,7 @@ class Subproblems:
         what = f"A projection on {self._capacity:,} pieces in {size:,} variables"
         memory.require(BYTES_PER_PIECE_ENTRY * self._capacity * size, what, "Use algorithm='auto'.")
         self._formula, self._trials = formula_for(region, prox), TrialPoints(region, prox)
-        general = CachedProblems(region, prox, psi, self._capacity)
+        general = self._general = CachedProblems(region, prox, psi, self._capacity)
         self._stepper = self._fastest(general, None)
         self._projector = self._fastest(general, psi) if psi else self._stepper
         #: The relative error of a prox step.
@@ -75,13 +77,29 @@ class Subproblems:
             if psi.separable and formula and q.is_box and getattr(prox, "is_diagonal", False):
                 return ClosedFormsWithL1(formula, prox, general, psi.separable)
             return general
-        if q.suits_dense_qp and not isinstance(prox, Entropy):
+        if q.suits_dense_qp and isinstance(prox, Quadratic):
             direct = DirectQP(q, prox, general)
             return ClosedForms(formula, prox, direct, newton=False) if formula else direct
         return ClosedForms(formula, prox, general) if formula else general
 
+    @property
+    def cached(self) -> dict[str, cp.Problem]:
+        """The CVXPY problems built so far, by name."""
+        return dict(self._general.built)
+
+    @property
+    def description(self) -> dict[str, str]:
+        """The prox-function and the engine, in words."""
+        engines = {CachedProblems: "cached CVXPY problems", DirectQP: "a dense QP, by DAQP"}
+        by = engines.get(type(self._stepper), "formula")
+        return {"prox-function": self.prox.name, "subproblems": by}
+
     def nearest(self, x: Array) -> Array:
         """Return the projection of any x on Q."""
+        if isinstance(self.prox, ExpressionProx):
+            if not self.prox.has_gradient(x):
+                x = self._general.prox_center()
+            return x if self.region.contains(x) else self.prox_step(x, np.zeros(len(x)), 1.0)
         if isinstance(self.prox, Entropy):
             inside = self.prox.normalised(np.ones(len(x)))
             if not (x > 0).all():

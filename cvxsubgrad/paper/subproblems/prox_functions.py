@@ -12,6 +12,7 @@ from scipy import linalg
 
 from cvxsubgrad.linear.arrays import Array, Matrix, dense, scale_rows
 from cvxsubgrad.linear.sparse import Sparse, diagonal_matrix, is_sparse
+from cvxsubgrad.paper.subproblems.expression_prox import ExpressionProx
 from cvxsubgrad.paper.subproblems.shapes import Simplices
 
 #: No entry of an entropy iterate falls below this. One that underflowed could never grow again.
@@ -31,6 +32,7 @@ class Quadratic:
         #: Whether B is a multiple of the identity.
         self.is_round = self.is_diagonal and bool((self.diagonal == self.diagonal[0]).all())
         self._plain = self.is_round and self.diagonal[0] == 1
+        self.name = "|x|^2 / 2" if self._plain else "x'Bx / 2"
 
     def times(self, x: Array) -> Array:
         """Return B x."""
@@ -85,6 +87,8 @@ class Entropy:
     the simplices.
     """
 
+    name = "the entropy, sum of x ln x"
+
     def __init__(self, simplices: Simplices) -> None:
         self.simplices = simplices
         self.noise = 4 * np.finfo(float).eps * float(simplices.totals.sum())
@@ -106,4 +110,4 @@ class Entropy:
         return np.asarray(np.maximum(self.simplices.rescaled(weights), SMALLEST_ENTRY))
 
 
-ProxFunction: TypeAlias = Quadratic | Entropy
+ProxFunction: TypeAlias = Quadratic | Entropy | ExpressionProx

@@ -59,6 +59,18 @@ class Region:
             and (not q.curved or (self.curved(x).values <= 0).all())
         )
 
+    def excess(self, x: Array) -> float:
+        """Return about how far x is outside Q, in the units of x."""
+        q, found = self.simple_set, [np.abs(self.simple_set.clip(x) - x)]
+        if not q.is_box:
+            ones = np.ones(len(x))
+            found.append(q.excesses(x) / (abs(q.inequalities) @ ones))
+            found.append(np.abs(q.residuals(x)) / (abs(q.equalities) @ ones))
+        if q.curved and (at := self.curved(x)).values.max() > 0:
+            worst = int(at.values.argmax())
+            found.append(at.values[[worst]] / (np.abs(at.row(worst)).sum() or 1.0))
+        return float(np.concatenate(found).max())
+
     def lowest(self, center: Array, value: float, slope: Array) -> Certificate:
         """Minimise `value + slope @ (x - center)` over Q. The result holds Q's multipliers."""
         plain = Certificate(center, value, slope)

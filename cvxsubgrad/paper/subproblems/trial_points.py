@@ -7,6 +7,7 @@ from scipy import linalg
 
 from cvxsubgrad.geometry.simple_set import LARGEST_DIRECT
 from cvxsubgrad.linear.arrays import Array, dense
+from cvxsubgrad.paper.subproblems.expression_prox import ExpressionProx
 from cvxsubgrad.paper.subproblems.prox_functions import ProxFunction, Quadratic
 from cvxsubgrad.paper.subproblems.region import Region
 
@@ -30,6 +31,8 @@ class TrialPoints:
 
     def __call__(self, x: Array, shifts: Array) -> Iterator[Array]:
         """Yield matrices that have a point of Q for each row of `shifts`."""
+        if isinstance(self._prox, ExpressionProx):
+            return
         equalities = self._region.simple_set.equalities
         anchors = [x, self._mean] if self._count else [x]
         if self._count:
@@ -44,6 +47,7 @@ class TrialPoints:
     def _rough_steps(self, x: Array, shifts: Array) -> Iterator[Array]:
         """Keep to the bounds and simplices; and to the walls; slide on near ones; or on none."""
         prox, q, simplices = self._prox, self._region.simple_set, self._region.simplices
+        assert not isinstance(prox, ExpressionProx)
         if not isinstance(prox, Quadratic):
             yield prox.normalised(x * np.exp(simplices.least(shifts) - shifts))
             return

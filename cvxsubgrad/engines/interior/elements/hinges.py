@@ -16,6 +16,7 @@ from cvxsubgrad.engines.interior.maps import Map
 from cvxsubgrad.engines.interior.pairs import Pair
 from cvxsubgrad.functions.base import Factor, Square
 from cvxsubgrad.linear.arrays import Array, scale_rows
+from cvxsubgrad.linear.sparse import csr
 
 
 def threshold_shifts(margins: Array, node: Hinge) -> Array:
@@ -116,7 +117,7 @@ class Hinges(NodeElement):
 
         Only a hinge at its kink has room for that. Those on one coordinate share it by their room.
         """
-        rows, (above, floor) = scale_rows(self.maps[0].matrix, weights), self.pairs
+        rows, (above, floor) = csr(scale_rows(self.maps[0].matrix, weights)), self.pairs
         shares = above.dual / (above.dual + floor.dual)
         room = np.minimum(shares, 1 - shares)
         capacity = room @ abs(rows)
