@@ -57,17 +57,17 @@ def plot_history(run: Run, x: str, axes: Any) -> Any:
     colour, label = f"C{number}", _literal(run.label)
     style = {"color": colour, "marker": "o", "markersize": 4, "markevery": [-1]}
 
-    values.plot(along, columns["value"], label=f"{label}: value", **style)
-    values.plot(along, columns["bound"], "--", label=f"{label}: bound", **style)
+    values.plot(along, columns["value"], label=label, **style)
+    values.plot(along, columns["bound"], "--", label=_once(values, "bound"), **style)
     _fit_to_settled(values)
     for panel, key in ((gaps, "gap"), (violations, "violation")):
         panel.plot(along, np.where(columns[key] > 0, columns[key], np.nan), label=label, **style)
     if np.isfinite(columns.get("a_priori_gap", np.nan)).any():
-        gaps.plot(along, columns["a_priori_gap"], ":", color=colour, label=f"{label}: a priori")
+        gaps.plot(along, columns["a_priori_gap"], ":", color=colour, label=_once(gaps, "a priori"))
     for panel in (gaps, violations):
         _fit_to_decades(panel)
     if (columns.get("i", 0 * along) > 0).any():
-        _mark_kinds(violations, along, columns["i"], number, label)
+        _mark_kinds(violations, along, columns["i"], number)
     followed = [key for key in columns if key.startswith("multiplier_")]
     first_run = not multipliers.lines
     for key, marker, name in zip(followed, MARKERS, run.constraints, strict=False):
@@ -82,7 +82,7 @@ def plot_history(run: Run, x: str, axes: Any) -> Any:
         panel.grid(alpha=0.3)
         if run.restarts:
             places = np.interp(run.restarts, columns["iteration"], along)
-            name = f"{label}: restarts" if panel is gaps else None
+            name = _once(gaps, "restarts") if panel is gaps else None
             height = {"transform": panel.get_xaxis_transform(), "label": name}
             panel.vlines(places, 0, 0.06, color=colour, linewidth=0.8, **height)
     for panel in (violations, multipliers):
@@ -94,13 +94,20 @@ def plot_history(run: Run, x: str, axes: Any) -> Any:
     return axes
 
 
-def _mark_kinds(panel: "Axes", along: Array, rows: Array, number: int, label: str) -> None:
+def _mark_kinds(panel: "Axes", along: Array, rows: Array, number: int) -> None:
     """Draw a strip for each run: ticks up for steps on a constraint, and down for those on f0."""
     middle, on_row = (2 * number + 1.5) * TICK, rows > 0
     strip: dict[str, Any] = {"transform": panel.get_xaxis_transform(), "linewidth": 0.8}
-    name = f"{label}: steps on f_i (up), f0 (down)"
+    name = _once(panel, "step on a constraint")
     panel.vlines(along[on_row], middle, middle + TICK, color=f"C{number}", label=name, **strip)
-    panel.vlines(along[rows == 0], middle - TICK, middle, color="grey", **strip)
+    panel.vlines(
+        along[rows == 0],
+        middle - TICK,
+        middle,
+        color="grey",
+        label=_once(panel, "step on f0"),
+        **strip,
+    )
 
 
 def _fit_to_decades(panel: "Axes") -> None:
@@ -113,6 +120,11 @@ def _fit_to_decades(panel: "Axes") -> None:
         panel.set_ylim(bottom / max(top / bottom, 10.0) ** 0.25, 2 * top)
     else:
         panel.set_ylim(0.1, 1)
+
+
+def _once(panel: "Axes", name: str) -> str | None:
+    """Colours tell runs apart, so a kind of line is named for the first run alone."""
+    return None if name in panel.get_legend_handles_labels()[1] else name
 
 
 def _literal(name: str) -> str:

@@ -15,8 +15,9 @@ import numpy as np
 from cvxsubgrad.certify.certificate import Certificate, Proof
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.certify.verdict import assess
+from cvxsubgrad.engines.evaluator import cuts_per_pass
 from cvxsubgrad.graph.rounding import Rounded
-from cvxsubgrad.linear.arrays import Array
+from cvxsubgrad.linear.arrays import Array, top
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.paper.cuts import OBJECTIVE, Cut, Move, NoSubgradient
 from cvxsubgrad.paper.distance import Distance, distance_for
@@ -27,6 +28,8 @@ from cvxsubgrad.paper.searches.base import PaperSearch
 from cvxsubgrad.paper.searches.candidates import Candidates
 from cvxsubgrad.paper.setting import Task
 from cvxsubgrad.paper.subproblems.engine import EmptySet, Psi
+from cvxsubgrad.paper.subproblems.operations import Subproblems
+from cvxsubgrad.paper.subproblems.prox_functions import Quadratic
 from cvxsubgrad.step import Step
 
 #: Checkpoints are this many steps apart, or this share of the run so far if that is more.
@@ -151,6 +154,15 @@ class PredefinedSearch(PaperSearch):
             self._before * (count > 0), proof or evidence.assessment.proof, evidence
         )
         return point or Point(self.model, self._x), proof
+
+    def onto_constraints(self, point: Point) -> Point:
+        """Return T-hat for the linearisations of all the highest rows at once."""
+        at = point.functional.at
+        rows = top(at.values, cuts_per_pass(self.model.size))
+        if not len(rows):
+            return point
+        projector = Subproblems(self._region, Quadratic(np.ones(len(point.x))), pieces=len(rows))
+        return Point(self.model, projector.project(point.x, at.values[rows], at.rows(rows)).point)
 
     @property
     def steepest(self) -> float:

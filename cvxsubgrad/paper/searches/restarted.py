@@ -1,14 +1,16 @@
 """Runs a method with predefined steps in stages, each from the last answer and with its own D."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from cvxsubgrad.certify.verdict import cost
+from cvxsubgrad.certify.verdict import assess, cost
 from cvxsubgrad.driver.search import Search
 from cvxsubgrad.engines.evaluator import FEW_ROWS
+from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.guarantee import Guarantee
 from cvxsubgrad.linear.arrays import EPS, Array, top
 from cvxsubgrad.paper.cuts import OBJECTIVE, Move
@@ -16,6 +18,7 @@ from cvxsubgrad.paper.restarts import Restarts, dilated
 from cvxsubgrad.paper.searches.candidates import PENALTY
 from cvxsubgrad.paper.searches.predefined import PredefinedSearch
 from cvxsubgrad.paper.searches.weighting import CutWeighting
+from cvxsubgrad.paper.subproblems.engine import EmptySet
 from cvxsubgrad.paper.subproblems.prox_functions import Quadratic
 
 #: Duals settle more slowly than the value, so a run with any goes on until its gap is this share
@@ -114,10 +117,8 @@ class RestartedSearch(Search):
             old, new = (own.value + PENALTY * cost(own, prices) for own in (before, point))
             # Longer steps also gain value by allowing more violation, which must not lengthen them.
             self._gained &= new < old
-            # No multiplier charges for a violation of a row that only ties.
-            is_nearer = point.excess < before.excess / 2
-            leeway = evidence.tolerances.allowed_gap(point) / 2 if is_nearer else 0.0
-            evidence.replace(point if new <= old + leeway else before, None)
+            evidence.replace(point if new <= old else before, None)
+        self._repair()
         self._guarantees = {
             name: dataclasses.replace(found, statement=f"in stage {number}, {found.statement}")
             for name, found in method.guarantees.items()
@@ -125,6 +126,17 @@ class RestartedSearch(Search):
         method.note_guarantee()
         self._judged, self.a_priori_gap = True, method.a_priori_gap
         return point.x
+
+    def _repair(self) -> None:
+        """A row that only ties has no multiplier, so nothing in the steps ends its violation."""
+        evidence, found = self.evidence, self.evidence.assessment
+        if found.solved or found.point is None or found.proof is None:
+            return
+        if found.error <= evidence.tolerances.allowed_gap(found.point):
+            with contextlib.suppress(EmptySet, SubproblemError):
+                point = self._method.onto_constraints(found.point)
+                if assess(point, found.proof, evidence.tolerances).solved:
+                    evidence.replace(point, None)
 
     def finish(self) -> None:
         if not self._judged:
