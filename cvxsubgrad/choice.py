@@ -10,6 +10,7 @@ from cvxsubgrad.certify.verdict import Tolerances
 from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.driver.postsolve import PresolvedSearch
 from cvxsubgrad.driver.search import Search
+from cvxsubgrad.engines.plan import is_worth_solving
 from cvxsubgrad.engines.quasiconvex import QuasiconvexSearch
 from cvxsubgrad.engines.search import DefaultSearch
 from cvxsubgrad.linear.arrays import Array
@@ -64,6 +65,8 @@ def choose_search(problem: cp.Problem, options: Options, backend: Backend) -> Se
     # The user's own geometry is over all of the user's variables.
     own_geometry = options.geometry in ("matrix", "entropy", "expression")
     smaller = presolved(translation) if options.presolve and convex and not own_geometry else None
+    if smaller is not None and options.algorithm == "auto" and not is_worth_solving(smaller):
+        smaller = None
     own = smaller or translation
     search = search_on(own, Evidence(tolerances), own.start(options.warm_start))
     if smaller is None:

@@ -41,6 +41,8 @@ class Backend:
     options: Mapping[str, Any] = field(default_factory=dict)
     #: On the clock of `time.perf_counter`.
     deadline: float = math.inf
+    #: Whether the user has named the solver, or given it options.
+    is_chosen: bool = False
     solves: int = 0
     #: Why each solver was last passed over, or that it failed.
     failures: dict[str, str] = field(default_factory=dict)

@@ -17,11 +17,15 @@ from cvxsubgrad.linear.sparse import Sparse
 SPARSE_RATE, DENSE_RATE = 4e9, 1e10
 #: Coefficients a second that CVXPY compiles, or that a solver takes in before its first step.
 SETUP_RATE = 1e6
+#: An interior-point solver takes about this many iterations.
+TYPICAL_ITERATIONS = 25
 #: A call may run past the deadline by this many seconds.
 GRACE = 1.0
 #: What a solver takes for each entry of its factor, and Clarabel for each entry of the square of a
 #: semidefinite cone.
 BYTES_PER_ENTRY, BYTES_PER_CONE_ENTRY = 16, 64
+#: From this side on, thousands of eigendecompositions cost less than those iterations.
+LARGE_SIDE = 40
 
 
 def fits_in_time(seconds: float, deadline: float) -> bool:
@@ -47,6 +51,11 @@ def obstacle(solver: str, P: Sparse | None, A: Sparse, dims: ConeDims, deadline:
     if not fits_in_time(seconds, deadline):
         return f"one step of {solver} would take about {seconds:,.0f} s, and outlast time_limit"
     return ""
+
+
+def suits_scs(dims: ConeDims) -> bool:
+    """Whether Clarabel's work on the semidefinite cones, side^6, is beyond SCS's whole budget."""
+    return max(dims.psd, default=0) >= LARGE_SIDE
 
 
 def kkt_fill(P: Sparse | None, A: Sparse) -> Fill:

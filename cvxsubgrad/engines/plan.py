@@ -5,9 +5,11 @@ whose size grows with the data faster than with the variables.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from cvxsubgrad import memory
 from cvxsubgrad.backends.costs import DENSE_RATE, GRACE, SETUP_RATE
+from cvxsubgrad.engines.estimates import conic_estimate, level_step_work, semidefinite_sides
 from cvxsubgrad.engines.interior.lowering import (
     can_lower,
     engine_rows,
@@ -15,13 +17,17 @@ from cvxsubgrad.engines.interior.lowering import (
     is_by_rows,
     is_smooth,
 )
+from cvxsubgrad.engines.proximal.blocks import is_splittable
 from cvxsubgrad.geometry.separable import WeightedL1
 from cvxsubgrad.geometry.simple_set import LARGEST_DIRECT, fits_dense_qp
+from cvxsubgrad.graph.affine import Node
 from cvxsubgrad.graph.nodes import Nonlinear
 from cvxsubgrad.graph.quadratics import squaring_node
+from cvxsubgrad.graph.tape import upstream
 from cvxsubgrad.kkt.choice import LARGEST_FACTOR
 from cvxsubgrad.model.model import Split
 from cvxsubgrad.model.parts import Part
+from cvxsubgrad.model.presolve.presolved import Presolved
 from cvxsubgrad.model.splitting import (
     LIGHT_ENTRIES,
     admitted,
@@ -58,6 +64,14 @@ DIRECT_STEPS, CONIC_STEPS = 300, 12
 #: A stage ends if the gap has not halved in this many steps more than twice the variables. The
 #: last stage has nothing to hand over to, and waits this many times as long.
 PATIENCE, LAST_PATIENCE = 100, 5
+#: With many variables the level method takes at least this many steps before a conic solver does.
+FEWEST_STEPS = 50
+#: With fewer slacks than this, or more equalities than this share of the variables, a sparse model
+#: gains nothing from Newton steps in Python.
+MANY_SLACKS, FEW_EQUALITIES = 2_000, 0.25
+#: The proximal engine is tried from this side of a semidefinite cone on. It is lost after this many
+#: steps, or if its residual does not halve in the third number.
+LARGE_CONE, PROXIMAL_STEPS, PROXIMAL_PATIENCE = 30, 5_000, 200
 
 
 @dataclass(frozen=True)
@@ -81,10 +95,11 @@ def plan(translation: Translation, options: Options, objective: bool = True) -> 
     size, shortcuts = translation.layout.size, options.subproblems == "auto"
     splits, tall = _splits(translation, options, objective)
     free = options.algorithm == "auto" and shortcuts and objective
-    newton = _newton(translation, options) if free else []
-    stages = []
+    newton, pays = _newton(translation, options) if free else ([], False)
+    reserve, newton = ([], newton) if pays else (newton, [])
+    stages = _proximal(translation, options) if free else []
     if free and getattr(options.prox, "ndim", 0) < 2 and (size > FACTORING_PAYS or not newton):
-        stages = _accelerated(translation, splits[0], bool(newton))
+        stages += _accelerated(translation, splits[0], bool(newton))
     stages += newton
     for split in splits:
         direct = shortcuts and _is_direct(split, size)
@@ -98,13 +113,55 @@ def plan(translation: Translation, options: Options, objective: bool = True) -> 
             steps = int(steps * min(1, FEW_VARIABLES / size) ** 4)
         stages += [Stage("level", split, steps, patience)] if steps else []
         stages += [Stage("conic", split)] if _is_exact(translation, split) else []
-    return stages
+    if free and translation.chosen is None and options.geometry == "auto":
+        stages = _with_last_resort(stages, translation, options)
+    # Newton steps need no auxiliary variables, and often mend what a conic solver cannot.
+    return stages + (reserve if stages[-1].engine == "conic" else [])
 
 
-def _newton(translation: Translation, options: Options) -> list[Stage]:
-    """Curvature pays unless a few variables meet nothing but kinks, or the model is sparse."""
-    if translation.chosen is not None or options.geometry != "auto":
+def is_worth_solving(smaller: Presolved) -> bool:
+    """Whether a presolved model may beat a conic solver on the model as written."""
+    few_steps = FEWEST_STEPS * level_step_work(smaller)
+    return smaller.layout.size <= FEW_VARIABLES or conic_estimate(smaller.original).work > few_steps
+
+
+def _with_last_resort(
+    stages: list[Stage], translation: Translation, options: Options
+) -> list[Stage]:
+    """Give a last stage of the level method the work that a conic solve would take, and no more."""
+    original, last = getattr(translation, "original", translation), stages[-1]
+    conic, parts = conic_estimate(original), original.terms + original.constraints
+    fits = conic.bytes <= memory.available_bytes() / 2 and conic.work <= options.time_limit / 2
+    if last.engine != "level" or not (fits and all(part.conic for part in parts)):
+        return stages
+    fewest = DIRECT_STEPS if translation.layout.size <= FEW_VARIABLES else FEWEST_STEPS
+    budgeted = replace(last, steps=max(int(conic.work / level_step_work(translation)), fewest))
+    if original is not translation:  # the search as written follows
+        return [*stages[:-1], budgeted]
+    whole = Split(
+        frozenset(p for p in original.terms if not p.affine), frozenset(original.constraints)
+    )
+    return [*stages[:-1], budgeted, Stage("conic", whole), last]
+
+
+def _proximal(translation: Translation, options: Options) -> list[Stage]:
+    """An eigendecomposition costs side^3, where a step of an interior-point method costs side^6."""
+    size, constraints = translation.layout.size, translation.constraints
+    if translation.chosen is not None or options.geometry != "auto" or size <= FEW_VARIABLES:
         return []
+    if max(semidefinite_sides(translation), default=0) < LARGE_CONE:
+        return []
+    held = frozenset(p for p in constraints if is_bound(p) or p.kind in ("symmetry", "equality"))
+    parts = [p for p in translation.terms + constraints if p.origin != "domain" or p in held]
+    if not all(map(is_splittable, parts)) or sum(p.extent[1] for p in parts) > MOST_ENTRIES:
+        return []
+    return [Stage("proximal", Split(frozenset(), held), PROXIMAL_STEPS, PROXIMAL_PATIENCE)]
+
+
+def _newton(translation: Translation, options: Options) -> tuple[list[Stage], bool]:
+    """Return the stage if the model allows one, and whether it should come before the others."""
+    if translation.chosen is not None or options.geometry != "auto":
+        return [], False
     size, constraints = translation.layout.size, translation.constraints
     held = frozenset(
         p
@@ -117,29 +174,42 @@ def _newton(translation: Translation, options: Options) -> list[Stage]:
     on_data = [part for part in parts + list(held) if not is_data_free(part, size)]
     rows, entries = (sum(part.extent[k] for part in on_data) for k in (0, 1))
     equalities = sum(p.output.size for p in constraints if p.kind == "equality" and not is_bound(p))
-    if (
-        max(entries, ENTRIES_PER_ROW * rows, equalities * size) > MOST_ENTRIES
-        or equalities > LARGEST_FACTOR
-    ):
-        return []
+    if max(entries, ENTRIES_PER_ROW * rows) > MOST_ENTRIES:
+        return [], False
     atoms = [node for part in parts for node in part.oracle.nodes if not node.linear]
     in_cone = any(p.kind == "cone" and p.origin != "model" for p in constraints)
     if not can_lower([part.output for part in parts]) or (in_cone and not has_barrier(atoms)):
-        return []
+        return [], False
     tall = size <= BENT_VARIABLES and rows >= TALL * size and 2 * entries >= rows * size
     if size <= FEW_VARIABLES or tall:  # bent cuts do not hold the maxima of many rows
         pays = any(_is_curved(part, size) for part in parts) or any(map(is_by_rows, atoms))
+        pays |= size > MANY_VARIABLES and _has_kinks_within_kinks(atoms)
     else:  # the conic form of `log_det` fills in, however sparse its argument
-        pays = entries >= DATA_PER_VARIABLE * size or has_barrier(atoms)
+        pays = entries >= DATA_PER_VARIABLE * size and equalities <= LARGEST_FACTOR
+        # On sparse rows it gains by the slacks that it eliminates, and a conic solver carries.
+        slacks = sum(part.extent[0] for part in parts if _has_slacks(part, size))
+        pays |= has_barrier(atoms) or (
+            slacks >= MANY_SLACKS and FEW_EQUALITIES * size >= equalities
+        )
     # A step cannot be stopped. Its main cost is a product of the data with itself.
     in_time = entries * min(size, rows, entries / max(rows, 1)) <= DENSE_RATE * 4 * (
         options.time_limit / 2 + GRACE
     )
-    return (
-        [Stage("newton", Split(frozenset(), held), NEWTON_STEPS, NEWTON_PATIENCE)]
-        if pays and in_time
-        else []
-    )
+    stage = Stage("newton", Split(frozenset(), held), NEWTON_STEPS, NEWTON_PATIENCE)
+    return [stage] * in_time, pays
+
+
+def _has_slacks(part: Part, size: int) -> bool:
+    """Whether it has atoms other than a `quad_form`, or is many inequalities in few variables."""
+    if part.affine:
+        return part.kind == "inequality" and part.output.size > ROWS_PER_VARIABLE * size
+    return (node := squaring_node(part.oracle)) is None or not node.function.partner
+
+
+def _has_kinks_within_kinks(atoms: list[Node]) -> bool:
+    """Bent cuts hold only the outer ones."""
+    inner = upstream([part for node in atoms if not node.smooth for part in node.inputs])
+    return any(not (node.linear or node.smooth) for node in inner)
 
 
 def _is_curved(part: Part, size: int) -> bool:

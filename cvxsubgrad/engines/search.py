@@ -15,10 +15,12 @@ from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.driver.search import Search
 from cvxsubgrad.engines.conic.exact import ConicEngine
 from cvxsubgrad.engines.engine import Direction, Engine, Task
+from cvxsubgrad.engines.estimates import estimates_in_words
 from cvxsubgrad.engines.interior.method import NewtonMethod
 from cvxsubgrad.engines.lbfgs.method import AcceleratedMethod
 from cvxsubgrad.engines.level.method import LevelMethod
 from cvxsubgrad.engines.plan import FEW_VARIABLES, Stage, plan
+from cvxsubgrad.engines.proximal.method import ProximalMethod
 from cvxsubgrad.engines.rays import cleaned_ray
 from cvxsubgrad.engines.softening import drowns_duals, hand_back, softened
 from cvxsubgrad.errors import SubproblemError
@@ -31,6 +33,7 @@ from cvxsubgrad.options import Options
 ENGINES: dict[str, type[Engine]] = {
     "accelerated": AcceleratedMethod,
     "newton": NewtonMethod,
+    "proximal": ProximalMethod,
     "level": LevelMethod,
     "conic": ConicEngine,
 }
@@ -99,7 +102,9 @@ class DefaultSearch(Search):
 
     @property
     def plan(self) -> str:
-        return "; then ".join(map(str, self._stages))
+        return (
+            "; then ".join(map(str, self._stages)) + f" ({estimates_in_words(self._translation)})"
+        )
 
     def steps(self) -> Iterator[Array]:
         evidence = self.evidence

@@ -111,8 +111,8 @@ class Function(ABC):
     semidefinite: tuple[int, ...] = ()
     symmetric: tuple[int, ...] = ()
 
-    #: Whether it answers `hessian`, `pieces` and `kinks`.
-    has_hessian = has_pieces = has_kinks = False
+    #: Whether it answers `hessian`, `pieces`, `kinks` and `prox`.
+    has_hessian = has_pieces = has_kinks = has_prox = False
     #: The arguments that a Newton step must keep positive, since the gradient has no limit at 0.
     positive: tuple[int, ...] = ()
     #: Whether it is a barrier that keeps its matrix argument definite.
@@ -197,6 +197,14 @@ class Function(ABC):
     def kinks(self, gradients: Sequence[Array], *arguments: Array) -> Kinks:
         """For a sum of hinges: describe them, given flat arguments and their subgradients."""
         raise NotImplementedError
+
+    def prox(self, points: Array, steps: Array) -> Array:
+        """Return, for each group v, the z that minimises `step * sign * f(z) + |z - v|^2 / 2`."""
+        raise NotImplementedError
+
+    def conic_side(self, shape: tuple[int, ...]) -> int:
+        """Return the side of the semidefinite cone in the conic form of one group, or 0."""
+        return 0
 
 
 class Separable(Function):

@@ -18,7 +18,7 @@ from cvxsubgrad.functions.exponential import RelativeEntropy
 from cvxsubgrad.functions.layouts import positions
 from cvxsubgrad.functions.norms import PNorm
 from cvxsubgrad.functions.perspectives import ExponentialPerspective, PowerPerspective, SoftMaximum
-from cvxsubgrad.functions.spectral import LambdaMax
+from cvxsubgrad.functions.spectral import LambdaMax, compose, spectrum
 from cvxsubgrad.linear.arrays import Array, dense
 
 #: Enough halvings to bring a bracket down to rounding.
@@ -69,6 +69,10 @@ class Cone(Function):
         """Turn one row for each cone into what the constraint's `save_dual_value` takes."""
         return rows.ravel()
 
+    def dual_size(self, normals: Array) -> Array:
+        """Return how many times a subgradient each outer normal is. A cone's `prox` projects."""
+        raise NotImplementedError
+
     def epigraphs(self) -> list[Epigraph]:
         """Return the ways to solve the cone for one of its entries."""
         return []
@@ -92,6 +96,17 @@ class SecondOrderCone(Cone):
 
 class SemidefiniteCone(Cone):
     constraints = (cp.PSD,)
+    has_prox = True
+
+    def conic_side(self, shape: tuple[int, ...]) -> int:
+        return shape[-1]
+
+    def prox(self, points: Array, steps: Array) -> Array:
+        values, vectors = spectrum(points)
+        return points - compose(vectors, np.minimum(values, 0))
+
+    def dual_size(self, normals: Array) -> Array:
+        return np.asarray(-np.trace(normals, axis1=1, axis2=2))
 
     def layout(self) -> list[Array]:
         shape = self.atom.args[0].shape

@@ -29,7 +29,7 @@ class PNorm(Function):
         super().__init__(atom)
         self._p = 2.0 if atom is None else float(self.atom.p)
         self.is_norm, self.is_euclidean = self._p >= 1, self._p == 2
-        self.steep = not self.is_norm
+        self.steep, self.has_prox = not self.is_norm, self.is_euclidean
         self.nonnegative = self.positive = () if self.is_norm else (0,)
 
     def layout(self) -> list[Array]:
@@ -54,6 +54,10 @@ class PNorm(Function):
             return diagonal_minus_outer(weights * inverse, np.ones(x.shape))
         diagonal = np.where(x != 0, at.gradients[0] / x, 0) * at.value[:, None]
         return diagonal_minus_outer(weights * abs(self._p - 1) * inverse, diagonal)
+
+    def prox(self, points: Array, steps: Array) -> Array:
+        norms = np.sqrt(np.einsum("ij,ij->i", points, points))
+        return np.asarray(points * np.where(norms > steps, 1 - steps / norms, 0)[:, None])
 
     def safeguard(self, varies: Sequence[bool]) -> Safeguard | None:
         return Secant() if 1 < self._p < 2 else None

@@ -16,7 +16,7 @@ from cvxsubgrad.linear.arrays import Array, Matrix, selection, top
 
 class Abs(Function):
     atoms: ClassVar[tuple[type, ...]] = (cp.abs,)
-    has_kinks = is_norm = True
+    has_kinks = has_prox = is_norm = True
     hinge_form = HingeForm(entrywise=True, absolute=True)
 
     def evaluate(self, *arguments: Array) -> Evaluated:
@@ -25,6 +25,10 @@ class Abs(Function):
     def kinks(self, gradients: Sequence[Array], *arguments: Array) -> Kinks:
         """|x| is max(0, 2x) - x."""
         return Kinks(2 * arguments[0], (gradients[0].ravel() + 1) / 2, (2.0,))
+
+    def prox(self, points: Array, steps: Array) -> Array:
+        """Soft thresholding."""
+        return np.asarray(points - np.clip(points.T, -steps, steps).T)
 
 
 class Norm1(Abs):

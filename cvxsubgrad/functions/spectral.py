@@ -57,6 +57,9 @@ class Spectral(Function):
             return self.evaluate_finite(*arguments)
         return np.full(len(arguments[0]), np.nan), *(np.full(a.shape, np.nan) for a in arguments)
 
+    def conic_side(self, shape: tuple[int, ...]) -> int:
+        return shape[-1]
+
     @abstractmethod
     def evaluate_finite(self, *arguments: Array) -> Evaluated:
         """The same, for finite arguments."""
@@ -119,6 +122,15 @@ class SigmaMax(Spectral):
 
 class NuclearNorm(Spectral):
     atoms = (cp.normNuc,)
+    has_prox = is_norm = True
+
+    def conic_side(self, shape: tuple[int, ...]) -> int:
+        return sum(shape)
+
+    def prox(self, points: Array, steps: Array) -> Array:
+        """Threshold the singular values (Cai, Candes and Shen, 2010)."""
+        left, values, right = np.linalg.svd(points, full_matrices=False)
+        return np.asarray((left * np.maximum(values - steps[:, None], 0)[:, None, :]) @ right)
 
     def evaluate_finite(self, *arguments: Array) -> Evaluated:
         left, values, right = np.linalg.svd(arguments[0], full_matrices=False)
@@ -127,7 +139,7 @@ class NuclearNorm(Spectral):
 
 class LogDet(Spectral):
     atoms = (cp.log_det,)
-    smooth = steep = keeps_definite = True
+    smooth = steep = keeps_definite = has_prox = True
     semidefinite = (0,)
 
     def __init__(self, atom: Atom) -> None:
@@ -143,6 +155,16 @@ class LogDet(Spectral):
             powers, both = 0 * powers, 0 * both
         value, gradient = _trace_of(np.ldexp(x, both), lambda values: (np.log(values), 1 / values))
         return value - np.log(4) * powers.sum(axis=1), np.ldexp(gradient, both)
+
+    def conic_side(self, shape: tuple[int, ...]) -> int:
+        return 2 * shape[-1]
+
+    def prox(self, points: Array, steps: Array) -> Array:
+        """Each eigenvalue v becomes the positive root of z - step / z = v."""
+        values, vectors = spectrum(points)
+        larger = (np.abs(values) + np.sqrt(values**2 + 4 * steps[:, None])) / 2
+        roots = np.where(values > 0, larger, steps[:, None] / larger)
+        return np.asarray((points - points.mT) / 2 + compose(vectors, roots))
 
     def hessian(self, weights: Array, at: Evaluation) -> list[Square]:
         """|R dX R'|^2, where R'R is the inverse of X."""

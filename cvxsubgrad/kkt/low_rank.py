@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxsubgrad.kkt.hessian import Hessian
 from cvxsubgrad.kkt.solver import Cost, RangeSpaceSolver
-from cvxsubgrad.linear.arrays import Array, dense, stack_rows
+from cvxsubgrad.linear.arrays import Array, dense, stack_rows, top
 from cvxsubgrad.linear.cholesky import Cholesky
 from cvxsubgrad.linear.gram import BLAS_SPEEDUP
 from cvxsubgrad.linear.maps import LinearMap, as_stored
@@ -14,6 +14,8 @@ from cvxsubgrad.linear.maps import LinearMap, as_stored
 #: Woodbury's formula is less stable than a factor of H itself, so it is offered only where the
 #: variables outnumber the rows by this factor.
 WIDE = 2
+#: A diagonal entry is weak if the terms add this many times as much to it.
+WEAK = 1e6
 
 
 class LowRankSolver(RangeSpaceSolver):
@@ -57,8 +59,19 @@ class LowRankSolver(RangeSpaceSolver):
             self._positive = as_stored(stack_rows(matrices)) if terms else None
         if self._positive is not None:
             weights = np.maximum(np.concatenate(list(terms.values())), np.finfo(float).tiny)
+            diagonal = self._hessian.diagonal
+            ratios = self._positive.gram_diagonal(weights) / diagonal
+            # A coordinate between its bounds has next to no diagonal, and its inverse would swamp
+            # the others. As for dense columns, these few get a Schur complement of their own.
+            weak = top(ratios, WIDE * len(weights))
+            self._weak = weak = weak[ratios[weak] > WEAK]
+            self._inverse_diagonal[weak] = 0
             capacitance = self._positive.transposed.gram(self._inverse_diagonal)
             self._positive_factor = Cholesky(capacitance + np.diag(1 / weights))
+            if len(weak):
+                columns = dense(self._positive.matrix[:, weak]).T
+                self._through = self._positive_factor.solve(columns)
+                self._weak_factor = Cholesky(self._through @ columns.T + np.diag(diagonal[weak]))
 
     def _factor_negative(self, terms: dict[LinearMap, Array]) -> None:
         self._negative = None
@@ -76,7 +89,13 @@ class LowRankSolver(RangeSpaceSolver):
         solution = self._inverse_diagonal * rhs
         if self._positive is not None:
             on_rows = self._positive_factor.solve(self._positive.matvec(solution.T).T)
+            of_weak = rhs[..., self._weak]
+            if len(self._weak):
+                of_weak = of_weak - self._positive.matvec(solution.T).T @ self._through.T
+                of_weak = self._weak_factor.solve(of_weak)
+                on_rows = on_rows + of_weak @ self._through
             solution = self._inverse_diagonal * (rhs - self._positive.rmatvec(on_rows.T).T)
+            solution[..., self._weak] = of_weak
         if self._negative is not None:
             solution += self._negative_factor.solve(rhs @ self._negative.T) @ self._negative
         return np.asarray(solution)

@@ -86,6 +86,11 @@ class LinearMap(ABC):
         """J'."""
         return as_stored(self.matrix.T)
 
+    @property
+    def by_length(self) -> list[tuple[Array, LinearMap]] | None:
+        """If most rows have a single coefficient: those and the others, each with their numbers."""
+        return None
+
     def left_multiplied(self, factor: Sparse) -> LinearMap:
         """Return factor @ J."""
         return linear_map(factor @ self.matrix)
@@ -170,6 +175,14 @@ class SparseMap(LinearMap):
         if 2 * RowProducts.count(self._matrix) < super().gram_work:
             return dense(self._transpose @ scale_rows(self._matrix, weights))
         return gram_by_blas(self._matrix, weights, precision)
+
+    @cached_property
+    def by_length(self) -> list[tuple[Array, LinearMap]] | None:
+        is_single = row_lengths(self._matrix) <= 1
+        if not 1 / 2 < is_single.mean() < 1:
+            return None
+        parts = np.flatnonzero(is_single), np.flatnonzero(~is_single)
+        return [(rows, linear_map(self._matrix[rows])) for rows in parts]
 
     @cached_property
     def _row_products(self) -> RowProducts | None:

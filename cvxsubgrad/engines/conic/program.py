@@ -24,6 +24,7 @@ from cvxsubgrad.backends.conic import (
     solve_if_dense,
     solve_scaled,
 )
+from cvxsubgrad.backends.costs import suits_scs
 from cvxsubgrad.certify.certificate import Certificate
 from cvxsubgrad.engines.bundle import OBJECTIVE, Bundle
 from cvxsubgrad.engines.conic.repair import with_repaired_duals
@@ -266,6 +267,16 @@ class ConicProgram:
         self._shortcuts = shortcuts
         self._compiled: dict[str, Compiled] = {}
 
+    def _solvers(self) -> Iterator[str]:
+        """The user's choice comes first, and so does SCS on large cones if there was none."""
+        first, other = self.backend.solver, self.backend.other
+        if self._shortcuts and not (self.backend.is_chosen or self.backend.expired):
+            if first not in self._compiled:
+                self._compiled[first] = Compiled(self._set, self._statement, first)
+            if suits_scs(self._compiled[first].dims):
+                first, other = other, first
+        yield from (first, other)
+
     def attempts(
         self,
         bundle: Bundle,
@@ -277,7 +288,7 @@ class ConicProgram:
         `around` is a point, a length for each of its coordinates, and a size for the objective.
         The retries rescale in turn by the data and by the last solution, then change solver.
         """
-        for solver in (self.backend.solver, self.backend.other):
+        for solver in self._solvers():
             if self.backend.expired:
                 return
             if solver not in self._compiled:

@@ -11,6 +11,7 @@ from cvxsubgrad.engines.interior.adjoints import Adjoints
 from cvxsubgrad.engines.interior.elements.base import transposed
 from cvxsubgrad.engines.interior.elements.hinges import Hinges
 from cvxsubgrad.engines.interior.iterate import Iterate
+from cvxsubgrad.engines.ridge import lifted
 from cvxsubgrad.graph.affine import Node
 from cvxsubgrad.graph.sensitivity import perturbation_slopes
 from cvxsubgrad.linear.arrays import EPS, Array
@@ -30,7 +31,7 @@ def lagrangian_cuts(iterate: Iterate, point: Point, ridge: Array) -> Iterator[Ce
     residual = np.pad(certificate.slope * np.isinf(room), (0, iterate.size - len(room)))
     changes = {}
     for node, element in iterate.nodes.items():
-        if isinstance(element, Hinges) and element.is_separable:
+        if isinstance(element, Hinges) and element.is_separable and node in adjoints.on_nodes:
             changes[node], residual = element.absorb(residual, adjoints.on_nodes[node])
     if changes and (found := _lagrangian_cut(iterate, point, ridge, changes)):
         yield found[0]
@@ -83,12 +84,10 @@ def _lagrangian_cut(
         equalities=on_equalities,
         sensitivity=partial(_sensitivity, adjoints),
     )
-    # Squares in f0 lift the cut to a parabola, whose tangent at its lowest point is flat.
-    slope = adjoints.gradient()[: model.size]
-    move = model.simple_set.clip(point.x - np.where(ridge > 0, slope / ridge, 0)) - point.x
-    value += float((slope + ridge * move / 2) @ move)
-    terms = terms[: model.size] + ridge * np.abs(move)
-    return Certificate(point.x + move, value, slope + ridge * move, multipliers, terms), adjoints
+    cut = Certificate(
+        point.x, value, adjoints.gradient()[: model.size], multipliers, terms[: model.size]
+    )
+    return lifted(cut, ridge, model.simple_set), adjoints
 
 
 def _sensitivity(adjoints: Adjoints) -> Array | float:

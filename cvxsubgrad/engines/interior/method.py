@@ -36,6 +36,8 @@ SETTLED, USUAL_GAP = 3.0, 1e-6
 LEFT_BY_FULL_STEP = 1e-2
 #: A dual residual that would cost more than this share of the value gets a step of its own.
 WORTH_CANCELLING = 1e-8
+#: A few steps in a row that are shorter than this show that the directions are lost.
+BLOCKED = 1e-3
 
 
 class NewtonMethod(Engine):
@@ -59,14 +61,16 @@ class NewtonMethod(Engine):
         if scales is None:
             return
         self._offer_point()
-        system = TapeSystem(iterate, scales.cost / scales.lengths**2)
+        system = TapeSystem(iterate, *scales)
         progress, action, gaps = Progress(), Action.ITERATE, Halving()
+        blocked_steps = 0
 
         while gaps.steps <= task.stage.patience and progress.exhausted_steps <= SPARE_STEPS:
             multipliers = [rows.multipliers for rows in iterate.constraints]
             cancels = system.keeps_primal_residual = action is Action.CANCEL_RESIDUAL
             lengths = residual_step(system) if cancels else mehrotra_step(system)
-            if lengths is None:
+            blocked_steps = blocked_steps + 1 if lengths and min(lengths) < BLOCKED else 0
+            if lengths is None or blocked_steps > SPARE_STEPS:
                 return
             task.model.objective.calls += 1
             self._needs_certificate = True
@@ -169,6 +173,10 @@ class NewtonMethod(Engine):
         for rows in iterate.bounds:
             of_bounds.add(rows.maps, [rows.multipliers])
         residual = (system.adjoints.gradient() - of_bounds.gradient())[: model.size]
-        is_open = np.isinf(model.simple_set.room_downhill(x, residual)) & (self._ridge == 0)
+        is_open = np.isinf(model.simple_set.room_downhill(x, residual))
+        by_ridge = np.sum(residual**2 / self._ridge, where=is_open & (self._ridge > 0)) / 2
+        if by_ridge > self._allowed_gap(system.value, scales):
+            return True
+        is_open &= self._ridge == 0
         falls = residual * np.maximum(scales.lengths[: model.size], np.abs(x))
         return bool(REACH * np.linalg.norm(falls[is_open]) > WORTH_CANCELLING * abs(system.value))

@@ -16,7 +16,7 @@ from cvxsubgrad.engines.interior.iterate import Iterate
 from cvxsubgrad.engines.interior.line_search import backtrack
 from cvxsubgrad.engines.interior.maps import Jacobian, summed
 from cvxsubgrad.engines.interior.mehrotra import NewtonSystem
-from cvxsubgrad.engines.interior.pairs import Lengths
+from cvxsubgrad.engines.interior.pairs import Lengths, complementarity
 from cvxsubgrad.functions.base import Factor
 from cvxsubgrad.graph.affine import Affine, Node
 from cvxsubgrad.graph.nodes import Nonlinear
@@ -30,6 +30,8 @@ from cvxsubgrad.linear.maps import LinearMap, as_stored
 #: The primal regularisation, as a share of the cost over each natural length squared. It falls with
 #: the square of the gap, or the steps would creep along directions that the data hardly sees.
 REGULARISATION = 1e-12
+#: On an unbounded face the barrier pushes x away for ever. It may by this many lengths in a step.
+FURTHEST_DRIFT = 1e5
 #: The dual regularisation for an iterative solver, which would stall on large barrier weights: they
 #: may grow to this many times their first median. That limit rises by the second factor each step.
 LARGEST_WEIGHT, LOOSENING = 30.0, 1.1
@@ -45,10 +47,10 @@ LAG = 0.01
 
 
 class TapeSystem(NewtonSystem):
-    """`curvature_scale` is the diagonal Hessian at which each natural length would cost a lot."""
+    """A move by the natural `lengths` changes the objective by about `cost`."""
 
-    def __init__(self, iterate: Iterate, curvature_scale: Array) -> None:
-        self.iterate, self._curvature_scale = iterate, curvature_scale
+    def __init__(self, iterate: Iterate, lengths: Array, cost: float) -> None:
+        self.iterate, self._lengths, self._curvature_scale = iterate, lengths, cost / lengths**2
         self.pairs = iterate.pairs
         self.has_curvature = bool(iterate.smooth or iterate.norms)
         #: Set by the caller after each step. It tightens the regularisation and the solves.
@@ -87,7 +89,11 @@ class TapeSystem(NewtonSystem):
     def _hessian(self) -> Hessian:
         """Linearise the elements in order, and chain their Jacobians."""
         share = REGULARISATION * max(self.relative_gap, EPS) ** 2
-        hessian = Hessian(share * self._curvature_scale)
+        ridge = share * self._curvature_scale
+        if self.pairs:
+            mean = complementarity(self.pairs) / sum(len(pair.slack) for pair in self.pairs)
+            ridge = np.maximum(ridge, mean / (FURTHEST_DRIFT * self._lengths) ** 2)
+        hessian = Hessian(ridge)
         compliances: dict[Node, Array] = {}
         jacobians: dict[Node, Jacobian | None] = {}
         for node, element in self.iterate.elements:

@@ -125,6 +125,8 @@ def _start_at(iterate: Iterate, box: SimpleSet, x: Array) -> Scales:
     gradient = iterate.adjoints(starting=True, with_rows=False).gradient()
     by_slope = np.linalg.norm(gradient * lengths)
     cost = float(max(_spread(iterate.objective, outputs, lengths)[0], by_slope)) or 1.0
+    if any((rows.maps[0].value(outputs) > 0).any() for rows in iterate.rows.values()):
+        cost = max(cost, _rise_of_squares(iterate, lengths))
     for rows in iterate.constraints:
         rows.values = rows.maps[0].value(outputs)
         if isinstance(rows, Inequalities):
@@ -132,6 +134,16 @@ def _start_at(iterate: Iterate, box: SimpleSet, x: Array) -> Scales:
             rows.start(np.where(spread > 0, spread, 1.0), cost)
     iterate.adjoints(starting=True)
     return Scales(lengths, cost)
+
+
+def _rise_of_squares(iterate: Iterate, lengths: Array) -> float:
+    """What the squares in f0 add over the natural lengths, which their gradient does not show."""
+    rises = {node: np.zeros(node.size) for node in iterate.objective.curved.blocks}
+    for node, element in iterate.smooth.items():
+        if element.function.partner and node in rises:
+            vector, image = (_reach(part, lengths) for part in element.maps)
+            rises[node] += vector * image * element.maps[0].size
+    return float(iterate.objective.curved.spread(rises)[0])
 
 
 def _reach(part: Map, lengths: Array) -> float:

@@ -1,0 +1,1 @@
+"""Douglas-Rachford splitting on the functions' proximal operators. Not from the paper."""

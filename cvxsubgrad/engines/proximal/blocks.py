@@ -1,0 +1,112 @@
+"""A model as a quadratic under equalities, plus terms g(Kx + b) whose prox is a formula."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from cvxsubgrad.engines.interior.maps import Map
+from cvxsubgrad.functions.cones import Cone
+from cvxsubgrad.graph.affine import Affine, Node
+from cvxsubgrad.graph.nodes import Data, Nonlinear, Product, Stored
+from cvxsubgrad.graph.tape import upstream
+from cvxsubgrad.linear.arrays import Array, selection
+from cvxsubgrad.linear.maps import as_stored
+from cvxsubgrad.model.parts import Part
+
+
+def is_splittable(part: Part) -> bool:
+    """Whether it is affine, or made of squares and of functions with a prox, all of affine maps."""
+    if not all(map(_is_known, part.oracle.nodes)):
+        return False
+    curved = part.oracle.curved_nodes
+    is_flat = all(node in part.output.blocks and not node.linear for node in curved)
+    is_flat &= not any(not n.linear for node in curved for n in upstream(node.inputs))
+    return is_flat and (part.affine or part.kind in ("term", "cone")) and not part.presolved
+
+
+def _is_known(node: Node) -> bool:
+    if not isinstance(node, Nonlinear):
+        return isinstance(node, Product | Stored | Data)
+    function, only_first_varies = node.function, not any(part.reach for part in node.inputs[1:])
+    is_square = function.quadratic and not function.partner
+    return node.linear or (only_first_varies and (function.has_prox or is_square))
+
+
+class Block(ABC):
+    """One g(Kx + b), with its penalty rho."""
+
+    def __init__(self, argument: Affine, variable: Node) -> None:
+        own = Map(argument, variable, {})
+        self.offset = own.linear
+        self.rows = as_stored(own.matrix)
+        self.rho = 1.0
+
+    def argument(self, x: Array) -> Array:
+        """Return Kx + b."""
+        return np.asarray(self.rows.matvec(x) + self.offset)
+
+    @abstractmethod
+    def prox(self, s: Array) -> Array:
+        """Return the z that minimises g(z) + rho |z - s|^2 / 2."""
+
+    def conjugate(self, z: Array, y: Array) -> float:
+        """Return g*(y) = y'z - g(z), for y in the subdifferential at z. That of a cone is 0."""
+        return 0.0
+
+
+class Term(Block):
+    """`weights @ function(groups)`; the weights of a concave function are negative."""
+
+    def __init__(self, node: Nonlinear, weights: Array, variable: Node) -> None:
+        super().__init__(node.inputs[0], variable)
+        self._node, self._weights = node, weights
+
+    def prox(self, s: Array) -> Array:
+        node = self._node
+        return node.function.prox(
+            s.reshape(node.shapes[0]), np.abs(self._weights) / self.rho
+        ).ravel()
+
+    def conjugate(self, z: Array, y: Array) -> float:
+        if self._node.function.is_norm:
+            return 0.0
+        return float(y @ z - self._weights @ self._node.forward(z)[0])
+
+
+class InCone(Block):
+    """The indicator of a constraint's cones."""
+
+    def __init__(self, part: Part, variable: Node) -> None:
+        (node,) = part.output.blocks
+        assert isinstance(node, Nonlinear) and isinstance(node.function, Cone)
+        super().__init__(node.inputs[0], variable)
+        self.part, self.node, self.cone = part, node, node.function
+
+    def prox(self, s: Array) -> Array:
+        steps = np.full(self.node.size, math.inf)
+        return self.cone.prox(s.reshape(self.node.shapes[0]), steps).ravel()
+
+
+class BelowZero(Block):
+    """The indicator of affine inequalities."""
+
+    def __init__(self, part: Part, variable: Node) -> None:
+        super().__init__(part.output, variable)
+        self.part = part
+
+    def prox(self, s: Array) -> Array:
+        return np.minimum(s, 0)
+
+
+class InBox(Block):
+    """The indicator of the bounds. Their multipliers are left in the certificate's slope."""
+
+    def __init__(self, lower: Array, upper: Array, variable: Node) -> None:
+        bounded = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
+        entries = Affine({variable: selection(bounded, len(lower))}, np.zeros(len(bounded)))
+        super().__init__(entries, variable)
+        self._lower, self._upper = lower[bounded], upper[bounded]
+
+    def prox(self, s: Array) -> Array:
+        return np.clip(s, self._lower, self._upper)

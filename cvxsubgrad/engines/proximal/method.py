@@ -1,0 +1,117 @@
+"""ADMM (Boyd et al., 2011), in the form of Douglas-Rachford splitting.
+
+For min q(x) + sum g_k(K_k x + b_k) subject to Ex = e, with q quadratic, the state is
+s = z + y / rho:
+
+    z = prox of g / rho at s, so that y = rho (s - z) is a subgradient of g at z
+    x = argmin q(x) + rho |Kx + b - (2z - s)|^2 / 2 subject to Ex = e
+    s = s + (Kx + b - z)
+
+Every y is exactly dual feasible, and the dual residual is rho K'(Kx + b - z).
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import count
+
+import numpy as np
+
+from cvxsubgrad.certify.point import Point
+from cvxsubgrad.engines.engine import Engine, Task
+from cvxsubgrad.engines.level.step_control import Halving
+from cvxsubgrad.engines.proximal.anderson import Anderson
+from cvxsubgrad.engines.proximal.split import SplitModel
+from cvxsubgrad.linear.arrays import Array
+
+#: The penalties are first reviewed after this many steps, and then ever more seldom by this factor.
+FIRST_REVIEW, LATER = 5, 1.6
+#: They are changed, which takes a factorisation, only if one of them is off by this factor.
+WORTH_CHANGING = 2.0
+#: The judge is first asked when the residual is this share of the tolerance, relative to z and y.
+#: It is asked again each time that the residual has fallen by the second factor.
+NEAR_TOLERANCE, CLOSER = 0.3, 3.0
+
+
+class ProximalMethod(Engine):
+    """Ends when its residual has not halved within the stage's patience."""
+
+    algorithm = "proximal"
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self._split = SplitModel(task.model)
+        #: x, the multipliers of the equalities, and the z and y of each block.
+        self._newest: tuple[Array, Array, list[Array], list[Array]] | None = None
+
+    def steps(self) -> Iterator[Array]:
+        split, blocks, task = self._split, self._split.blocks, self.task
+        states = split.start(task.start)
+        ends = np.cumsum([len(s) for s in states])
+        anderson, residuals, review = Anderson(ends[-1]), Halving(), FIRST_REVIEW
+        earlier = [(s, 0 * s) for s in states]
+        wanted = NEAR_TOLERANCE * min(task.evidence.tolerances.gap, 1e-6)
+
+        for iteration in count(1):
+            z = [block.prox(s) for block, s in zip(blocks, states, strict=True)]
+            y = [block.rho * (s - own) for block, s, own in zip(blocks, states, z, strict=True)]
+            x, on_equalities = split.minimiser(
+                [2 * own - s for own, s in zip(z, states, strict=True)]
+            )
+            roots = [math.sqrt(block.rho) for block in blocks]
+            errors = [block.argument(x) - own for block, own in zip(blocks, z, strict=True)]
+            state, residual = _weighted(roots, states), _weighted(roots, errors)
+
+            relative = float(np.linalg.norm(residual) / (np.linalg.norm(state) or 1.0))
+            residuals.note(relative)
+            if not math.isfinite(relative) or residuals.steps > task.stage.patience:
+                return
+            self._newest = x, on_equalities, z, y
+            if relative <= wanted:
+                wanted = relative / CLOSER
+                self.finish()
+            elif task.watched:
+                task.evidence.offer_point(Point(task.model, task.model.simple_set.clip(x)))
+            task.model.objective.calls += 1
+            yield x
+
+            if iteration == review:
+                review = math.ceil(LATER * review)
+                changed, earlier = self._rebalance(earlier, z, y), list(zip(z, y, strict=True))
+                if changed:
+                    states = [own + dual / b.rho for b, own, dual in zip(blocks, z, y, strict=True)]
+                    anderson = Anderson(ends[-1])
+                    continue
+            parts = np.split(anderson.following(state, residual), ends[:-1])
+            states = [part / root for part, root in zip(parts, roots, strict=True)]
+
+    def _rebalance(
+        self, earlier: list[tuple[Array, Array]], z: list[Array], y: list[Array]
+    ) -> bool:
+        """Move each rho halfway to |dy| / |dz|, as PDLP does (Applegate et al., 2021)."""
+        factors = []
+        for block, (old_z, old_y), new_z, new_y in zip(
+            self._split.blocks, earlier, z, y, strict=True
+        ):
+            primal, dual = np.linalg.norm(new_z - old_z), np.linalg.norm(new_y - old_y) / block.rho
+            # While z or y is stuck at 0, the other is to move faster.
+            factors.append(
+                float(np.clip(np.sqrt(dual / primal), 0.1, 10)) if primal or dual else 1.0
+            )
+        if all(1 / WORTH_CHANGING < factor < WORTH_CHANGING for factor in factors):
+            return False
+        for block, factor in zip(self._split.blocks, factors, strict=True):
+            block.rho *= factor
+        self._split.factor()
+        return True
+
+    def finish(self) -> None:
+        if self._newest is not None:
+            (x, *duals), self._newest = self._newest, None
+            model, evidence = self.task.model, self.task.evidence
+            point = Point(model, model.simple_set.clip(x))
+            evidence.offer_point(point)
+            evidence.offer_certificate(self._split.certificate(point.x, *duals), model)
+
+
+def _weighted(factors: list[float], parts: list[Array]) -> Array:
+    return np.concatenate([factor * part for factor, part in zip(factors, parts, strict=True)])
