@@ -65,7 +65,11 @@ def choose_search(problem: cp.Problem, options: Options, backend: Backend) -> Se
     # The user's own geometry is over all of the user's variables.
     own_geometry = options.geometry in ("matrix", "entropy", "expression")
     smaller = presolved(translation) if options.presolve and convex and not own_geometry else None
-    if smaller is not None and options.algorithm == "auto" and not is_worth_solving(smaller):
+    if (
+        smaller is not None
+        and options.algorithm == "auto"
+        and not is_worth_solving(smaller, options)
+    ):
         smaller = None
     own = smaller or translation
     search = search_on(own, Evidence(tolerances), own.start(options.warm_start))

@@ -28,8 +28,8 @@ def solve(problem: cp.Problem, **options: Unpack[SolveOptions]) -> float:
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"Expected a cvxpy.Problem, not {type(problem).__name__}.")
     checked = checked_options(options)
-    is_chosen = bool(options.get("solver") or options.get("solver_options"))
-    backend = Backend(checked.solver, checked.solver_options, began + checked.time_limit, is_chosen)
+    is_free = not (options.get("solver") or options.get("solver_options"))
+    backend = Backend(checked.solver, checked.solver_options, began + checked.time_limit, is_free)
     backend.check_options()
     # Overflow and division by zero are how the oracles meet the edge of a domain.
     with np.errstate(all="ignore"):

@@ -41,8 +41,9 @@ class Backend:
     options: Mapping[str, Any] = field(default_factory=dict)
     #: On the clock of `time.perf_counter`.
     deadline: float = math.inf
-    #: Whether the user has named the solver, or given it options.
-    is_chosen: bool = False
+    #: Whether SCS may come first on large cones: the user has chosen no solver or options, and no
+    #: first-order method has failed yet.
+    may_start_with_scs: bool = False
     solves: int = 0
     #: Why each solver was last passed over, or that it failed.
     failures: dict[str, str] = field(default_factory=dict)

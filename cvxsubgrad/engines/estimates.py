@@ -21,6 +21,8 @@ ROW_RATE = 1e6
 BYTES_PER_COEFFICIENT = 200
 #: A step of the level method has this overhead, and reads this many coefficients a second.
 STEP_OVERHEAD, READING_RATE = 1e-3, 3e8
+#: Its QP in n variables takes n^3 over this.
+QP_RATE = 1e9
 
 
 class Estimate(NamedTuple):
@@ -54,7 +56,7 @@ def conic_estimate(translation: Translation) -> Estimate:
 def level_step_work(translation: Translation) -> float:
     """A pass over the data, and a dense QP."""
     entries = sum(part.extent[1] for part in translation.terms + translation.constraints)
-    return STEP_OVERHEAD + entries / READING_RATE + translation.layout.size**3 / SPARSE_RATE
+    return STEP_OVERHEAD + entries / READING_RATE + translation.layout.size**3 / QP_RATE
 
 
 def estimates_in_words(translation: Translation) -> str:

@@ -22,9 +22,10 @@ from cvxsubgrad.geometry.separable import WeightedL1
 from cvxsubgrad.geometry.simple_set import LARGEST_DIRECT, fits_dense_qp
 from cvxsubgrad.graph.affine import Node
 from cvxsubgrad.graph.nodes import Nonlinear
-from cvxsubgrad.graph.quadratics import squaring_node
+from cvxsubgrad.graph.quadratics import diagonal_curvature, squaring_node
 from cvxsubgrad.graph.tape import upstream
 from cvxsubgrad.kkt.choice import LARGEST_FACTOR
+from cvxsubgrad.linear.maps import DENSE_SHARE
 from cvxsubgrad.model.model import Split
 from cvxsubgrad.model.parts import Part
 from cvxsubgrad.model.presolve.presolved import Presolved
@@ -71,7 +72,7 @@ FEWEST_STEPS = 50
 MANY_SLACKS, FEW_EQUALITIES = 2_000, 0.25
 #: The proximal engine is tried from this side of a semidefinite cone on. It is lost after this many
 #: steps, or if its residual does not halve in the third number.
-LARGE_CONE, PROXIMAL_STEPS, PROXIMAL_PATIENCE = 30, 5_000, 200
+LARGE_CONE, PROXIMAL_STEPS, PROXIMAL_PATIENCE = 30, 5_000, 500
 
 
 @dataclass(frozen=True)
@@ -119,8 +120,10 @@ def plan(translation: Translation, options: Options, objective: bool = True) -> 
     return stages + (reserve if stages[-1].engine == "conic" else [])
 
 
-def is_worth_solving(smaller: Presolved) -> bool:
+def is_worth_solving(smaller: Presolved, options: Options) -> bool:
     """Whether a presolved model may beat a conic solver on the model as written."""
+    if _newton(smaller, options)[1]:
+        return True
     few_steps = FEWEST_STEPS * level_step_work(smaller)
     return smaller.layout.size <= FEW_VARIABLES or conic_estimate(smaller.original).work > few_steps
 
@@ -149,13 +152,22 @@ def _proximal(translation: Translation, options: Options) -> list[Stage]:
     size, constraints = translation.layout.size, translation.constraints
     if translation.chosen is not None or options.geometry != "auto" or size <= FEW_VARIABLES:
         return []
-    if max(semidefinite_sides(translation), default=0) < LARGE_CONE:
+    terms = [part.oracle for part in translation.terms]
+    # Without a ridge to absorb it, the dual residual of total variation falls too slowly.
+    denoises = _has_many_groups(translation) and diagonal_curvature(terms, size).all()
+    if max(semidefinite_sides(translation), default=0) < LARGE_CONE and not denoises:
         return []
     held = frozenset(p for p in constraints if is_bound(p) or p.kind in ("symmetry", "equality"))
     parts = [p for p in translation.terms + constraints if p.origin != "domain" or p in held]
     if not all(map(is_splittable, parts)) or sum(p.extent[1] for p in parts) > MOST_ENTRIES:
         return []
     return [Stage("proximal", Split(frozenset(), held), PROXIMAL_STEPS, PROXIMAL_PATIENCE)]
+
+
+def _has_many_groups(translation: Translation) -> bool:
+    """Whether f0 adds up many short norms, as total variation does."""
+    nodes = (n for p in translation.terms for n in p.oracle.nodes if isinstance(n, Nonlinear))
+    return any(node.function.is_euclidean and node.size >= MANY_SLACKS for node in nodes)
 
 
 def _newton(translation: Translation, options: Options) -> tuple[list[Stage], bool]:
@@ -186,8 +198,10 @@ def _newton(translation: Translation, options: Options) -> tuple[list[Stage], bo
         pays |= size > MANY_VARIABLES and _has_kinks_within_kinks(atoms)
     else:  # the conic form of `log_det` fills in, however sparse its argument
         pays = entries >= DATA_PER_VARIABLE * size and equalities <= LARGEST_FACTOR
+        pays &= not _has_many_groups(translation) or entries >= DENSE_SHARE * rows * size
         # On sparse rows it gains by the slacks that it eliminates, and a conic solver carries.
         slacks = sum(part.extent[0] for part in parts if _has_slacks(part, size))
+        slacks *= not _has_many_groups(translation)  # their duals jam on the edge of their balls
         pays |= has_barrier(atoms) or (
             slacks >= MANY_SLACKS and FEW_EQUALITIES * size >= equalities
         )

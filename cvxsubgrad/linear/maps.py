@@ -25,6 +25,8 @@ from cvxsubgrad.linear.sparse import Sparse, csr, is_sparse, row_lengths
 SMALL_BLOCK = 10_000
 #: Above this share of nonzeros BLAS beats a sparse product, in time and nearly in memory.
 DENSE_SHARE = 0.3
+#: A dense array counts as sparse if this many of its rows have less than this share of nonzeros.
+SAMPLED_ROWS, SPARSE_SHARE = 100, 0.05
 
 
 class LinearMap(ABC):
@@ -265,9 +267,15 @@ def as_stored(matrix: Matrix) -> LinearMap:
     return DiagonalMap.recognise(matrix) or SparseMap(matrix)
 
 
+def _is_mostly_zeros(matrix: Array) -> bool:
+    """Judge by a sample of the rows, which spares a pass over dense data."""
+    sample = matrix[:: max(len(matrix) // SAMPLED_ROWS, 1)]
+    return bool(matrix.size > SMALL_BLOCK and np.count_nonzero(sample) < SPARSE_SHARE * sample.size)
+
+
 def linear_map(matrix: Matrix) -> LinearMap:
     """Return the map of a matrix: dense where BLAS is the faster, unless that hides a diagonal."""
-    if not is_sparse(matrix):
+    if not (is_sparse(matrix) or _is_mostly_zeros(matrix)):
         return DenseMap(dense(matrix))
     matrix, entries = csr(matrix), math.prod(matrix.shape)
     is_thick = matrix.nnz >= DENSE_SHARE * entries or entries <= SMALL_BLOCK

@@ -270,7 +270,7 @@ class ConicProgram:
     def _solvers(self) -> Iterator[str]:
         """The user's choice comes first, and so does SCS on large cones if there was none."""
         first, other = self.backend.solver, self.backend.other
-        if self._shortcuts and not (self.backend.is_chosen or self.backend.expired):
+        if self._shortcuts and self.backend.may_start_with_scs and not self.backend.expired:
             if first not in self._compiled:
                 self._compiled[first] = Compiled(self._set, self._statement, first)
             if suits_scs(self._compiled[first].dims):

@@ -173,10 +173,6 @@ class NewtonMethod(Engine):
         for rows in iterate.bounds:
             of_bounds.add(rows.maps, [rows.multipliers])
         residual = (system.adjoints.gradient() - of_bounds.gradient())[: model.size]
-        is_open = np.isinf(model.simple_set.room_downhill(x, residual))
-        by_ridge = np.sum(residual**2 / self._ridge, where=is_open & (self._ridge > 0)) / 2
-        if by_ridge > self._allowed_gap(system.value, scales):
-            return True
-        is_open &= self._ridge == 0
+        is_open = np.isinf(model.simple_set.room_downhill(x, residual)) & (self._ridge == 0)
         falls = residual * np.maximum(scales.lengths[: model.size], np.abs(x))
         return bool(REACH * np.linalg.norm(falls[is_open]) > WORTH_CANCELLING * abs(system.value))

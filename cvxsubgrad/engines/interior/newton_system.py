@@ -31,7 +31,7 @@ from cvxsubgrad.linear.maps import LinearMap, as_stored
 #: the square of the gap, or the steps would creep along directions that the data hardly sees.
 REGULARISATION = 1e-12
 #: On an unbounded face the barrier pushes x away for ever. It may by this many lengths in a step.
-FURTHEST_DRIFT = 1e5
+FURTHEST_DRIFT = 1e3
 #: The dual regularisation for an iterative solver, which would stall on large barrier weights: they
 #: may grow to this many times their first median. That limit rises by the second factor each step.
 LARGEST_WEIGHT, LOOSENING = 30.0, 1.1

@@ -27,6 +27,8 @@ from cvxsubgrad.linear.arrays import Array
 FIRST_REVIEW, LATER = 5, 1.6
 #: They are changed, which takes a factorisation, only if one of them is off by this factor.
 WORTH_CHANGING = 2.0
+#: Without a ridge, the relative dual residual may be this many times the primal one.
+MOST_IMBALANCE = 10.0
 #: The judge is first asked when the residual is this share of the tolerance, relative to z and y.
 #: It is asked again each time that the residual has fallen by the second factor.
 NEAR_TOLERANCE, CLOSER = 0.3, 3.0
@@ -40,16 +42,20 @@ class ProximalMethod(Engine):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self._split = SplitModel(task.model)
+        self._has_ridge = bool(self._split.ridge.all())
         #: x, the multipliers of the equalities, and the z and y of each block.
         self._newest: tuple[Array, Array, list[Array], list[Array]] | None = None
 
     def steps(self) -> Iterator[Array]:
         split, blocks, task = self._split, self._split.blocks, self.task
+        task.backend.may_start_with_scs = False
         states = split.start(task.start)
         ends = np.cumsum([len(s) for s in states])
         anderson, residuals, review = Anderson(ends[-1]), Halving(), FIRST_REVIEW
         earlier = [(s, 0 * s) for s in states]
         wanted = NEAR_TOLERANCE * min(task.evidence.tolerances.gap, 1e-6)
+        if self._has_ridge:  # it then costs only its square
+            wanted = math.sqrt(wanted) / 10
 
         for iteration in count(1):
             z = [block.prox(s) for block, s in zip(blocks, states, strict=True)]
@@ -97,6 +103,10 @@ class ProximalMethod(Engine):
             factors.append(
                 float(np.clip(np.sqrt(dual / primal), 0.1, 10)) if primal or dual else 1.0
             )
+            if not self._has_ridge and new_y.any() and new_z.any():
+                # The dual residual grows with rho, and nothing absorbs it.
+                balanced = np.linalg.norm(new_y) / np.linalg.norm(new_z) / block.rho
+                factors[-1] = min(factors[-1], MOST_IMBALANCE * float(balanced))
         if all(1 / WORTH_CHANGING < factor < WORTH_CHANGING for factor in factors):
             return False
         for block, factor in zip(self._split.blocks, factors, strict=True):

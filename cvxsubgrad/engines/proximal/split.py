@@ -61,6 +61,11 @@ class SplitModel:
         self.factor()
         return [block.argument(x) for block in self.blocks]
 
+    @property
+    def ridge(self) -> Array:
+        """The Hessian of the squares of single coordinates."""
+        return self._hessian_of_squares().diagonal
+
     def _hessian_of_squares(self) -> Hessian:
         hessian = Hessian(np.zeros(self._model.size))
         for rows, weights in self._squares:
@@ -84,7 +89,7 @@ class SplitModel:
         # As a step from the last x, so that the solver's relative error dies away.
         sides = self._model.simple_set.targets
         left = sides if self._equalities is None else sides - self._equalities.matvec(self._x)
-        dx, on_equalities = self._solver.solve(rhs - self._hessian.matvec(self._x), left)
+        dx, on_equalities = self._solver.estimate(rhs - self._hessian.matvec(self._x), left)
         self._x = self._x + dx
         return self._x, on_equalities
 
@@ -122,5 +127,6 @@ class SplitModel:
         multipliers = Multipliers(
             used, weights[used], [x] * len(used), equalities=on_equalities, cone_slopes=cone_slopes
         )
-        ridge = self._hessian_of_squares().diagonal
-        return lifted(Certificate(x, value, slope, multipliers, terms), ridge, model.simple_set)
+        return lifted(
+            Certificate(x, value, slope, multipliers, terms), self.ridge, model.simple_set
+        )
