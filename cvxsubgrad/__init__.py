@@ -2,18 +2,18 @@
 
 import cvxpy as _cp
 
-from cvxsubgrad.comparison import Comparison, compare_duals
+from cvxsubgrad.analysis import Comparison, compare_duals, find_conflict
 from cvxsubgrad.errors import ConvergenceWarning
 from cvxsubgrad.external import black_box, linear_operator, max_blocks, sum_blocks
 from cvxsubgrad.options import State
 from cvxsubgrad.paper.formulation import Formulation
 from cvxsubgrad.paper.translate import translate
 from cvxsubgrad.report import Report
-from cvxsubgrad.solve import METHOD as _METHOD
-from cvxsubgrad.solve import solve
+from cvxsubgrad.solve import METHOD, solve
 from cvxsubgrad.step import Step
 
 __all__ = [
+    "METHOD",
     "Comparison",
     "ConvergenceWarning",
     "Formulation",
@@ -22,6 +22,7 @@ __all__ = [
     "Step",
     "black_box",
     "compare_duals",
+    "find_conflict",
     "linear_operator",
     "max_blocks",
     "solve",
@@ -31,4 +32,4 @@ __all__ = [
 
 __version__ = "0.1.0"
 
-_cp.Problem.register_solve(_METHOD, solve)
+_cp.Problem.register_solve(METHOD.value, solve)

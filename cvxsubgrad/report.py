@@ -15,7 +15,7 @@ from cvxsubgrad.linear.arrays import Array
 class Report:
     """The `extra_stats` of `problem.solver_stats`. Printing it shows how the model was split."""
 
-    #: The method that produced the answer.
+    #: The method that produced the answer; "level" also where `engine` is "conic".
     algorithm: str
     status: str
     #: The objective at the answer.
@@ -53,6 +53,8 @@ class Report:
     paper_duals: list[Array | None] = field(default_factory=list)
     #: The label, or else the position, of each constraint whose multiplier the history follows.
     constraint_names: list[str] = field(default_factory=list)
+    #: What ran last. It is "conic" if a conic solver was given the whole model.
+    engine: str = ""
 
     def plot(
         self,
@@ -67,12 +69,14 @@ class Report:
         legends, in place of its algorithm. Needs Matplotlib.
         """
         restarts = [stage["first"] for stage in self.stages[1:]]
-        run = plots.Run(label or self.algorithm, self.history, restarts, self.constraint_names)
+        run = plots.Run(
+            label or self.engine or self.algorithm, self.history, restarts, self.constraint_names
+        )
         return plots.plot_history(run, x, axes)
 
     def __repr__(self) -> str:
         lines = {
-            "algorithm": self.algorithm,
+            "engine": self.engine or self.algorithm,
             "status": f"{self.status}. {self.message}" if self.message else self.status,
             "value": f"{self.value:.10g}",
             "bound": f"{self.bound:.10g}{reach_of_bound(self.bound, self.radius)}",

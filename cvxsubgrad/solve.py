@@ -1,8 +1,10 @@
 """The entry point."""
 
+import enum
 import sys
 import time
-from typing import Unpack
+from collections.abc import Mapping
+from typing import Any, Unpack
 
 import cvxpy as cp
 import numpy as np
@@ -13,8 +15,16 @@ from cvxsubgrad.choice import choose_search
 from cvxsubgrad.driver.answer import warn_if_unproved, write_answer
 from cvxsubgrad.driver.loop import drive
 from cvxsubgrad.options import SolveOptions, checked_options
+from cvxsubgrad.report import Report
 
-METHOD = "primal_subgradient"
+
+class Method(enum.StrEnum):
+    """Unpickling a member imports this package, which registers the method in a worker process."""
+
+    PRIMAL_SUBGRADIENT = "primal_subgradient"
+
+
+METHOD = Method.PRIMAL_SUBGRADIENT
 
 
 def solve(problem: cp.Problem, **options: Unpack[SolveOptions]) -> float:
@@ -24,6 +34,13 @@ def solve(problem: cp.Problem, **options: Unpack[SolveOptions]) -> float:
     `problem.solver_stats.extra_stats` is a `Report` with the certified bound. The options are
     described in docs/options.md.
     """
+    report = run(problem, options)
+    warn_if_unproved(report)
+    return report.value
+
+
+def run(problem: cp.Problem, options: Mapping[str, Any]) -> Report:
+    """The same without a warning."""
     began = time.perf_counter()
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"Expected a cvxpy.Problem, not {type(problem).__name__}.")
@@ -36,13 +53,11 @@ def solve(problem: cp.Problem, **options: Unpack[SolveOptions]) -> float:
         try:
             search = choose_search(problem, checked, backend)
             setup_time = time.perf_counter() - began
-            run = drive(search, checked, began)
+            finished = drive(search, checked, began)
         except RecursionError:
             raise SolverError(
                 "An expression is nested more deeply than CVXPY can walk within Python's recursion "
                 f"limit of {sys.getrecursionlimit()}. Give intermediate results variables of their "
                 "own, or raise the limit with sys.setrecursionlimit."
             ) from None
-        report = write_answer(problem, search, run, backend.solves, began, setup_time)
-    warn_if_unproved(report)
-    return report.value
+        return write_answer(problem, search, finished, backend.solves, began, setup_time)

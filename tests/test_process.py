@@ -7,6 +7,7 @@ import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import cvxpy as cp
+import joblib
 import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -66,3 +67,15 @@ def test_a_copy_of_a_solved_problem_follows_its_own_parameters(duplicate):
     twin.parameters()[0].value = np.full(3, 2.0)
     assert cvxsubgrad.solve(twin) == pytest.approx(6)
     assert cvxsubgrad.solve(problem) == pytest.approx(3)
+
+
+def test_a_worker_that_never_imported_the_package_finds_the_method():
+    def fit(method):
+        import cvxpy
+
+        x = cvxpy.Variable()
+        return cvxpy.Problem(cvxpy.Minimize(cvxpy.abs(x - 1) + 2)).solve(method=method)
+
+    assert cvxsubgrad.METHOD == "primal_subgradient"
+    values = joblib.Parallel(n_jobs=2)(joblib.delayed(fit)(cvxsubgrad.METHOD) for _ in range(2))
+    assert values == pytest.approx([2, 2])

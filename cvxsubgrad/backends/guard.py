@@ -5,25 +5,28 @@ import sys
 import threading
 import traceback
 from collections.abc import Callable, Iterator
+from types import FrameType
 from typing import TextIO, TypeVar
-
-from cvxpy.error import SolverError
 
 Result = TypeVar("Result")
 
-#: An exception that began in one of these is the solver's. Any other came from a signal handler.
-SOLVER_PACKAGES = {"clarabel", "cvxpy", "cvxsubgrad", "numpy", "scipy", "scs"}
-
 
 def is_solver_failure(error: BaseException) -> bool:
-    """Return whether the solver, or the code around it, raised this."""
-    if type(error).__name__ == "PanicException":  # from Clarabel's Rust, and no `Exception`
-        return True
-    if isinstance(error, SolverError):
-        return True
-    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
-    package = frame.f_globals.get("__name__", "").partition(".")[0]
-    return isinstance(error, Exception) and package in SOLVER_PACKAGES
+    """Return whether this came from the solver, and not from the caller's signal handler.
+
+    A panic in Clarabel's Rust code is no `Exception`, so the type does not tell.
+    """
+    if isinstance(error, KeyboardInterrupt | SystemExit):
+        return False
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    return not any(map(_is_signal_handler, frames))
+
+
+def _is_signal_handler(frame: FrameType) -> bool:
+    """A handler is given the frame that it has interrupted."""
+    given = list(frame.f_locals.values())
+    given += [item for each in given if type(each) is tuple for item in each]
+    return frame.f_back is not None and any(each is frame.f_back for each in given)
 
 
 def guarded(call: Callable[[], Result], quiet: bool = False) -> Result | None:

@@ -58,6 +58,8 @@ def contradiction(point: Point, proof: Proof) -> Contradiction | None:
     certificate, bound = proof.certificate, Bound(point, proof)
     margin = RESOLUTION * float(np.sum(certificate.terms * np.abs(certificate.center)))
     if certificate.infeasibility and bound.everywhere > margin + LEAST_MARGIN * bound.norm.size:
-        reason = "A nonnegative combination of the constraints' cuts is positive on all of Q."
+        reason = (
+            "A combination of the constraints, with their duals as weights, fails at every point."
+        )
         return Contradiction(reason, proof)
     return None

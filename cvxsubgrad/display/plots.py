@@ -82,8 +82,8 @@ def plot_history(run: Run, x: str, axes: Any) -> Any:
         panel.grid(alpha=0.3)
         if run.restarts:
             places = np.interp(run.restarts, columns["iteration"], along)
-            name = _once(gaps, "restarts") if panel is gaps else None
-            height = {"transform": panel.get_xaxis_transform(), "label": name}
+            named = _once(gaps, "restarts") if panel is gaps else None
+            height = {"transform": panel.get_xaxis_transform(), "label": named}
             panel.vlines(places, 0, 0.06, color=colour, linewidth=0.8, **height)
     for panel in (violations, multipliers):
         panel.set_xlabel(X_LABELS[x])

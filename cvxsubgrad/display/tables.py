@@ -1,13 +1,15 @@
 """Tables and notes as plain text and as HTML."""
 
 import html
+import itertools
 import textwrap
+from collections.abc import Sequence
 from typing import TypeAlias
 
 #: Rows of cells, the heading first. The first column holds names, and the others figures.
 Table: TypeAlias = list[list[str]]
 
-LINE_WIDTH = 100
+LINE_WIDTH, MOST_RUNS = 100, 8
 
 
 def as_text(table: Table) -> str:
@@ -46,6 +48,15 @@ def as_html_list(lines: dict[str, str]) -> str:
     cell = '<{0} style="text-align: left">{1}</{0}>'.format
     rows = (cell("th", html.escape(k)) + cell("td", html.escape(v)) for k, v in lines.items())
     return "<table>\n" + "\n".join(f"<tr>{row}</tr>" for row in rows) + "\n</table>"
+
+
+def runs(numbers: Sequence[int]) -> str:
+    """Return ascending numbers as "0-3, 7", the first few runs only."""
+    groups = itertools.groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])
+    spans = [[number for _, number in group] for _, group in groups]
+    words = [f"{span[0]}-{span[-1]}" if span[1:] else str(span[0]) for span in spans[:MOST_RUNS]]
+    left = sum(map(len, spans[MOST_RUNS:]))
+    return ", ".join(words) + f" and {left:,} more" * (left > 0)
 
 
 def wrap(note: str) -> str:

@@ -10,6 +10,7 @@ from cvxpy import settings
 
 from cvxsubgrad import cvxpy_internals
 from cvxsubgrad.certify.certificate import Certificate, Proof
+from cvxsubgrad.driver.causes import constraints_in_proof, normalised, runaway_variables
 from cvxsubgrad.driver.history import MOST_MULTIPLIERS, figures
 from cvxsubgrad.driver.loop import Run
 from cvxsubgrad.driver.search import Search
@@ -31,6 +32,7 @@ def write_answer(
     translation, evidence = search.model.translation, search.evidence
     status, assessment = run.verdict.status, run.verdict.assessment
     shown, ray = figures(assessment, translation), None
+    cause = search.remark * (status != cp.OPTIMAL)
     x = (
         search.model.simple_set.clip(search.start)
         if assessment.point is None
@@ -46,12 +48,17 @@ def write_answer(
             translation.user_vector(evidence.ray.point + t * evidence.ray.direction) for t in (0, 1)
         )
         ray, duals, shown["violation"] = (point, further - point), {}, 0.0
+        cause = runaway_variables(further - point, translation.reduced.variables)
     if not search.gives_duals:
         duals = {}
+    if status == cp.INFEASIBLE:
+        duals = normalised(duals, problem.constraints)
+        cause = constraints_in_proof(duals, problem.constraints)
     paper_duals = translation.restore(x, search.paper_duals)[1] if search.paper_duals else {}
     seconds = time.perf_counter() - began
     report = Report(
         algorithm=search.algorithm,
+        engine=search.engine or search.algorithm,
         status=status,
         radius=math.inf if status in (cp.INFEASIBLE, cp.UNBOUNDED) else assessment.reported.radius,
         iterations=run.iterations,
@@ -60,9 +67,7 @@ def write_answer(
         time=seconds,
         split=search.split,
         history=run.history,
-        message=" ".join(
-            filter(None, [run.verdict.message, search.remark * (status != cp.OPTIMAL)])
-        ),
+        message=" ".join(filter(None, [run.verdict.message, cause])),
         distance_bound=search.distance_bound,
         guarantees=search.guarantees,
         ray=ray,

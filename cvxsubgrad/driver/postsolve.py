@@ -36,7 +36,7 @@ class PresolvedSearch(Search):
 
     def _follow(self) -> None:
         search = self._search
-        self.algorithm, self.remark = search.algorithm, search.remark
+        self.algorithm, self.engine, self.remark = search.algorithm, search.engine, search.remark
         self.model, self.evidence, self.start = search.model, search.evidence, search.start
         self.distance_bound, self.a_priori_gap = search.distance_bound, search.a_priori_gap
         self.step_columns, self.step = search.step_columns, search.step

@@ -77,7 +77,7 @@ class Progress:
         self._bar.write("\n".join([RULE, tables.as_list(lines), RULE]))
 
     def _current_split(self) -> dict[str, str]:
-        return {"algorithm": self._search.algorithm} | self._search.split
+        return {"engine": self._search.engine or self._search.algorithm} | self._search.split
 
     def _row(self, iteration: int, seconds: float, assessment: Assessment) -> None:
         split, self._last_row = self._current_split(), iteration

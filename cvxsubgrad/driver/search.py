@@ -17,6 +17,8 @@ class Search(ABC):
 
     #: The name for the report.
     algorithm: str
+    #: The engine that is now running, where the name above does not tell it.
+    engine: str = ""
     #: The split of the problem that is now in use.
     model: Model
     evidence: Evidence

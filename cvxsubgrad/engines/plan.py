@@ -18,6 +18,7 @@ from cvxsubgrad.engines.interior.lowering import (
     is_smooth,
 )
 from cvxsubgrad.engines.proximal.blocks import is_splittable
+from cvxsubgrad.functions.base import Separable
 from cvxsubgrad.geometry.separable import WeightedL1
 from cvxsubgrad.geometry.simple_set import LARGEST_DIRECT, fits_dense_qp
 from cvxsubgrad.graph.affine import Node
@@ -67,6 +68,8 @@ DIRECT_STEPS, CONIC_STEPS = 300, 12
 PATIENCE, LAST_PATIENCE = 100, 5
 #: With many variables the level method takes at least this many steps before a conic solver does.
 FEWEST_STEPS = 50
+#: A support that has not settled in this many steps was no good start.
+ACTIVE_SET_STEPS = 15
 #: With fewer slacks than this, or more equalities than this share of the variables, a sparse model
 #: gains nothing from Newton steps in Python.
 MANY_SLACKS, FEW_EQUALITIES = 2_000, 0.25
@@ -118,6 +121,27 @@ def plan(translation: Translation, options: Options, objective: bool = True) -> 
         stages = _with_last_resort(stages, translation, options)
     # Newton steps need no auxiliary variables, and often mend what a conic solver cannot.
     return stages + (reserve if stages[-1].engine == "conic" else [])
+
+
+def with_active_set(stages: list[Stage], translation: Translation, options: Options) -> list[Stage]:
+    """In a sweep with an l1 term, the last answer's support is nearly the next one's."""
+    free = options.algorithm == "auto" and options.subproblems == "auto"
+    if not (free and any(stage.engine == "newton" for stage in stages)):
+        return stages
+    box = Split(frozenset(), frozenset(always_simple(translation)))
+    smooth = (n for p in translation.terms if p.oracle.smooth for n in p.oracle.curved_nodes)
+    for stage in _accelerated(translation, box, False) if all(map(_is_separable, smooth)) else []:
+        if stage.split.psi:
+            return [Stage("active_set", stage.split, ACTIVE_SET_STEPS), *stages]
+    return stages
+
+
+def _is_separable(node: Node) -> bool:
+    """Whether its Hessian in its one affine argument is diagonal."""
+    if not isinstance(node, Nonlinear) or any(part.reach for part in node.inputs[1:]):
+        return False
+    is_diagonal = isinstance(node.function, Separable) or node.function.quadratic
+    return is_diagonal and all(inner.linear for inner in upstream(node.inputs))
 
 
 def is_worth_solving(smaller: Presolved, options: Options) -> bool:

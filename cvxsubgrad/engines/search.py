@@ -17,11 +17,13 @@ from cvxsubgrad.engines.conic.exact import ConicEngine
 from cvxsubgrad.engines.engine import Direction, Engine, Task
 from cvxsubgrad.engines.estimates import estimates_in_words
 from cvxsubgrad.engines.interior.method import NewtonMethod
+from cvxsubgrad.engines.lbfgs.active_set import ActiveSetMethod
 from cvxsubgrad.engines.lbfgs.method import AcceleratedMethod
 from cvxsubgrad.engines.level.method import LevelMethod
-from cvxsubgrad.engines.plan import FEW_VARIABLES, Stage, plan
+from cvxsubgrad.engines.plan import FEW_VARIABLES, Stage, plan, with_active_set
 from cvxsubgrad.engines.proximal.method import ProximalMethod
 from cvxsubgrad.engines.rays import cleaned_ray
+from cvxsubgrad.engines.snapping import snap
 from cvxsubgrad.engines.softening import drowns_duals, hand_back, softened
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.geometry.metric import Metric, checked_b
@@ -32,6 +34,7 @@ from cvxsubgrad.options import Options
 
 ENGINES: dict[str, type[Engine]] = {
     "accelerated": AcceleratedMethod,
+    "active_set": ActiveSetMethod,
     "newton": NewtonMethod,
     "proximal": ProximalMethod,
     "level": LevelMethod,
@@ -58,6 +61,8 @@ class DefaultSearch(Search):
         self.evidence, self.start, self._wants_duals = evidence, start, wants_duals
         self._translation, self._options, self._backend = translation, options, backend
         self._metric, self._stages = _given_metric(translation, options), plan(translation, options)
+        if options.warm_start and translation.carried and start.any():
+            self._stages = with_active_set(self._stages, translation, options)
         self._models: dict[Split, Model] = {}
         self._enter(self._stages[0])
         self._feasibility: Evidence | None = None
@@ -69,6 +74,8 @@ class DefaultSearch(Search):
     def finish(self) -> None:
         if self._engine is not None:
             self._engine.finish()
+        if self._wants_duals and self.evidence.solved and not self._translation.reduced.gp:
+            snap(self.evidence)
         translation, assessment = self._translation, self.evidence.assessment
         if assessment.solved and assessment.point is not None:
             translation.path.record(assessment.point.x)
@@ -161,6 +168,7 @@ class DefaultSearch(Search):
         self._lightened = True
 
     def _enter(self, stage: Stage) -> None:
+        self.engine = stage.engine
         self.algorithm, self.model = ENGINES[stage.engine].algorithm, self._model_for(stage.split)
 
     def _model_for(self, split: Split) -> Model:

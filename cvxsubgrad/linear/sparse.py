@@ -129,7 +129,7 @@ def is_sparse(value: object) -> TypeIs[Sparse]:
     return type(value) is not np.ndarray and bool(sp.issparse(value))
 
 
-def canonical(matrix: Any) -> Sparse:
+def canonical(matrix: Any) -> Any:
     """Return the user's matrix, or a copy if SciPy would sort or merge its entries in place."""
     if getattr(matrix, "has_canonical_format", True):
         return matrix

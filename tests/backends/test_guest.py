@@ -1,6 +1,7 @@
 """Outside solvers stay within the process's limits, and leave its streams and exceptions alone."""
 
 import math
+import signal
 import subprocess
 import sys
 import threading
@@ -22,13 +23,17 @@ def small_sdp():
     return cp.Problem(cp.Minimize(cp.trace(C @ X)), [cp.diag(X) == 1, 0.9 + np.eye(12) >= X])
 
 
-def test_an_exception_of_the_callers_gets_through_a_conic_solve(monkeypatch):
+def test_an_exception_from_a_signal_handler_gets_through_a_conic_solve(monkeypatch):
     def handler(*_):
         raise TimeoutError
 
-    monkeypatch.setattr(CLARABEL, "solve_via_data", handler)
-    with pytest.raises(TimeoutError):
-        small_sdp().solve(method=METHOD, algorithm="level", subproblems="cvxpy")
+    monkeypatch.setattr(CLARABEL, "solve_via_data", lambda *_: signal.raise_signal(signal.SIGTERM))
+    before = signal.signal(signal.SIGTERM, handler)
+    try:
+        with pytest.raises(TimeoutError):
+            small_sdp().solve(method=METHOD, algorithm="level", subproblems="cvxpy")
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def test_a_solvers_own_error_is_a_failed_call():

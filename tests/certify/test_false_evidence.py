@@ -119,7 +119,7 @@ def test_a_copy_that_differs_gives_no_bound(monkeypatch):
     monkeypatch.setattr(rewriting, "with_true_conic_form", heavier)
     case = kept_dimensions(0)
     with pytest.warns(ConvergenceWarning, match="copy of an expression differs"):
-        case.problem.solve(method=METHOD)
+        case.problem.solve(method=METHOD, algorithm="level")
     assert case.problem.solver_stats.extra_stats.bound <= case.optimum
 
 

@@ -214,8 +214,10 @@ def test_a_hilbert_matrix_from_a_start_of_ones(size):
     x = cp.Variable(size, value=np.ones(size))
     H = scipy.linalg.hilbert(size)
     report = solved(cp.Problem(cp.Minimize(cp.norm1(H @ x))))
-    # An optimum of 0 is promised to the rounding of the terms at the answer.
-    assert report.status == cp.OPTIMAL and report.value <= 1e-12 * np.sum(H @ np.abs(x.value))
+    # An optimum of 0 is promised to the rounding of the terms, at the answer or at x = 1.
+    assert report.status == cp.OPTIMAL and report.value <= 1e-12 * np.sum(
+        H @ np.maximum(np.abs(x.value), 1)
+    )
 
 
 @pytest.mark.parametrize("seed", [2, 3])

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxsubgrad.comparison import cones, kkt, solvers
+from cvxsubgrad.analysis import cones, kkt, solvers
 
 
 @pytest.fixture(params=[solvers.minimum_by_clarabel, solvers.minimum_by_cuts])

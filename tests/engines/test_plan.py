@@ -3,12 +3,14 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from cvxsubgrad import memory
 from cvxsubgrad.engines.plan import plan
 from cvxsubgrad.model.translation import translate
 from cvxsubgrad.options import checked_options
 from tests.support.compare import METHOD
 
 rng = np.random.default_rng(0)
+LAST_RESORT = ["conic", "level"]
 
 
 def fit(loss, rows, size):
@@ -38,12 +40,12 @@ def engines(problem, **options):
 @pytest.mark.parametrize(
     ("build", "expected"),
     [
-        (lambda: fit(cp.norm1, 9000, 10), ["level"]),
-        (lambda: fit(logistic, 9000, 10), ["newton", "level"]),
-        (lambda: fit(cp.norm1, 3000, 200), ["newton", "level"]),
-        (lambda: fit(logistic, 6000, 500), ["accelerated", "newton", "level"]),
-        (lambda: fit(cp.sum_squares, 50, 90), ["level", "conic"]),
-        (flow, ["conic"]),
+        (lambda: fit(cp.norm1, 9000, 10), ["level", *LAST_RESORT]),
+        (lambda: fit(logistic, 9000, 10), ["newton", "level", *LAST_RESORT]),
+        (lambda: fit(cp.norm1, 3000, 200), ["newton", "level", *LAST_RESORT]),
+        (lambda: fit(logistic, 6000, 500), ["accelerated", "newton", "level", *LAST_RESORT]),
+        (lambda: fit(cp.sum_squares, 50, 90), ["level", "conic", "newton"]),
+        (flow, ["conic", "newton"]),
         (semidefinite, ["conic"]),
     ],
 )
@@ -56,9 +58,13 @@ def test_options_that_keep_to_the_level_method(options):
     assert engines(fit(logistic, 6000, 500), **options) == ["level"]
 
 
-def test_tall_data_never_enters_a_subproblem():
-    stages = plan(translate(fit(cp.norm1, 9000, 10)), checked_options({}))
-    assert not any(stage.split.psi for stage in stages)
+def test_tall_data_enters_a_subproblem_only_as_the_last_resort(monkeypatch):
+    translation = translate(fit(cp.norm1, 9000, 10))
+    first, *_ = stages = plan(translation, checked_options({}))
+    assert [stage.engine for stage in stages if stage.split.psi] == ["conic"]
+    assert 100 <= first.steps < np.inf
+    monkeypatch.setattr(memory, "available_bytes", lambda: 1e7)
+    assert not any(stage.split.psi for stage in plan(translation, checked_options({})))
 
 
 def test_what_cannot_be_compiled_in_time_is_not_held():

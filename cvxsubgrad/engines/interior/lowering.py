@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxsubgrad.functions.base import Function, HingeForm
-from cvxsubgrad.graph.affine import Affine, Node, add, as_sparse, stack
+from cvxsubgrad.graph.affine import Affine, Block, Diagonal, Node, add, as_sparse, stack
 from cvxsubgrad.graph.compiler import take
 from cvxsubgrad.graph.nodes import Data, Nonlinear, Operator, Product, Stored
 from cvxsubgrad.graph.rewiring import Renumbered, rewired, written_out
@@ -132,6 +132,7 @@ def lowered(outputs: list[Affine], x: Node) -> Lowered:
         )
 
     def build(node: Node, inputs: list[Affine]) -> Affine:
+        inputs = [_unstored(part) for part in inputs]
         if node.linear:
             curved = not all(map(_is_affine, inputs))
             return (
@@ -147,11 +148,36 @@ def lowered(outputs: list[Affine], x: Node) -> Lowered:
         if node in ranked:
             return _ranked(form, inputs[0], coordinates(starts[ranked.index(node)], node.size))
         if is_by_rows(node):
-            candidates = _candidates(form, node.size, inputs[0])
+            candidates = _unstored(_candidates(form, node.size, inputs[0]))
             return Affine.of(Maximum(node.size, [candidates])).scaled(form.sign)
         return _absolute(node, inputs[0]) if form.absolute else _extreme(form.sign, inputs)
 
-    return Lowered(rewired(outputs, {x: Renumbered(variable, np.arange(x.size))}, build), variable)
+    given = {x: Renumbered(variable, np.arange(x.size))}
+    return Lowered([_unstored(part) for part in rewired(outputs, given, build)], variable)
+
+
+def _unstored(part: Affine) -> Affine:
+    """Write out each stored value that is not affine in x. Composing maps may have made one."""
+    curved = [n for n in part.blocks if isinstance(n, Stored) and not _is_affine(n.inputs[0])]
+    if not curved:
+        return part
+    rest = {node: block for node, block in part.blocks.items() if node not in curved}
+    written = (_unstored(n.inputs[0]).mapped(as_sparse(part.blocks[n], part.size)) for n in curved)
+    return add([Affine(rest, part.offset, part.perturbation), *written])
+
+
+def _common_term(entries: Affine) -> tuple[Affine, Affine]:
+    """Split off the nonlinear terms that all entries share, as a cost within net returns is."""
+    common: dict[Node, Block] = {}
+    for node, block in entries.blocks.items():
+        if (
+            not node.linear
+            and not isinstance(block, Diagonal)
+            and not (block[1:] != block[:-1]).nnz
+        ):
+            common[node] = block[:1]
+    rest = {node: block for node, block in entries.blocks.items() if node not in common}
+    return Affine(rest, entries.offset, entries.perturbation), Affine(common, np.zeros(1))
 
 
 def _absolute(node: Nonlinear, entries: Affine) -> Affine:
@@ -183,14 +209,16 @@ def _candidates(form: HingeForm, groups: int, entries: Affine) -> Affine:
 
 def _ranked(form: HingeForm, entries: Affine, thresholds: Affine) -> Affine:
     groups = thresholds.size
-    entries = _candidates(form, groups, entries)
+    entries, common = _unstored(_candidates(form, groups, entries)), Affine({}, np.zeros(groups))
+    if groups == 1:
+        entries, common = _common_term(entries)
     width = entries.size // groups
     total = float(min(form.summed or 1, width))
     levels = take(thresholds, np.repeat(np.arange(groups), width))
     (block,) = thresholds.blocks.values()
     hinge = Hinge(add([entries, levels.scaled(-1.0)]), as_sparse(block, groups).indices, total)
     excesses = take(Affine.of(hinge), _grouped(groups, hinge.size))
-    return add([thresholds.scaled(total), excesses]).scaled(form.sign)
+    return add([thresholds.scaled(total), common.scaled(total), excesses]).scaled(form.sign)
 
 
 def _second_order(node: Nonlinear, norm: Function, entries: Affine) -> Affine:

@@ -24,6 +24,7 @@ from cvxsubgrad.engines.interior.termination import (
     next_action,
 )
 from cvxsubgrad.engines.level.step_control import Halving
+from cvxsubgrad.engines.snapping import is_unclear
 from cvxsubgrad.graph.quadratics import diagonal_curvature
 from cvxsubgrad.linear.arrays import Array
 
@@ -113,10 +114,12 @@ class NewtonMethod(Engine):
 
     @property
     def polishing(self) -> bool:
-        """A step or two more give the duals more digits."""
+        """A step or two more give the duals more digits, and tell which entries are 0."""
         evidence = self.task.evidence
         has_steps_left = self._polishes and self._solved_steps < SPARE_STEPS
         is_charged = has_steps_left and evidence.assessment.charged
+        if self.task.wants_duals and self._solved_steps < SPARE_STEPS:
+            is_charged = is_charged or is_unclear(evidence.assessment)
         return is_charged or (self.task.wants_duals and is_blunt(evidence))
 
     @property

@@ -85,7 +85,7 @@ class AcceleratedMethod(Engine):
             total = value + psi(x)
             self._report(at_x, gradient)
             yield x
-            lower, upper, of_psi = _linear_piece(box, psi, x, gradient)
+            lower, upper, of_psi = linear_piece(box, psi, x, gradient)
             slope = gradient + of_psi
             free = ((x > lower) | (slope < 0)) & ((x < upper) | (slope > 0))
             slope = slope * free
@@ -120,7 +120,7 @@ class AcceleratedMethod(Engine):
             evidence.offer_certificate(certificate, model)
 
 
-def _linear_piece(box: SimpleSet, psi: WeightedL1, x: Array, gradient: Array) -> tuple[Array, ...]:
+def linear_piece(box: SimpleSet, psi: WeightedL1, x: Array, gradient: Array) -> tuple[Array, ...]:
     """Return the box on which psi is linear, on the downhill side of each kink, and its slope."""
     side = np.where(x == psi.centers, np.where(gradient > 0, -1, 1), np.sign(x - psi.centers))
     side = side * (psi.weights > 0)

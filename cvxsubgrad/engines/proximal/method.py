@@ -116,11 +116,11 @@ class ProximalMethod(Engine):
 
     def finish(self) -> None:
         if self._newest is not None:
-            (x, *duals), self._newest = self._newest, None
+            (x, on_equalities, z, y), self._newest = self._newest, None
             model, evidence = self.task.model, self.task.evidence
             point = Point(model, model.simple_set.clip(x))
             evidence.offer_point(point)
-            evidence.offer_certificate(self._split.certificate(point.x, *duals), model)
+            evidence.offer_certificate(self._split.certificate(point.x, on_equalities, z, y), model)
 
 
 def _weighted(factors: list[float], parts: list[Array]) -> Array:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from cvxsubgrad.comparison import agreement, cones
-from cvxsubgrad.comparison.kkt import Residuals
+from cvxsubgrad.analysis import agreement, cones
+from cvxsubgrad.analysis.kkt import Residuals
 from cvxsubgrad.display import plots, tables
 from cvxsubgrad.linear.arrays import Array
 

@@ -5,9 +5,9 @@ import math
 import cvxpy as cp
 import numpy as np
 
-from cvxsubgrad.comparison import cones
-from cvxsubgrad.comparison.cones import Dual
-from cvxsubgrad.comparison.kkt import TOLERANCE, Residuals, Scales
+from cvxsubgrad.analysis import cones
+from cvxsubgrad.analysis.cones import Dual
+from cvxsubgrad.analysis.kkt import TOLERANCE, Residuals, Scales
 
 AGREE, DIFFER, NOT_UNIQUE = "agree", "differ", "not unique"
 NO_DUAL, CERTIFICATE = "no dual", "certificate"

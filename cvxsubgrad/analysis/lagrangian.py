@@ -12,7 +12,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 
-from cvxsubgrad.comparison.cones import INEQUALITIES, members
+from cvxsubgrad.analysis.cones import INEQUALITIES, members
 from cvxsubgrad.cvxpy_internals import new_variables
 from cvxsubgrad.linear.arrays import Array
 

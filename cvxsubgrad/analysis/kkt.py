@@ -8,9 +8,9 @@ import cvxpy as cp
 import numpy as np
 
 from cvxsubgrad import cvxpy_internals
-from cvxsubgrad.comparison import cones
-from cvxsubgrad.comparison.cones import Dual
-from cvxsubgrad.comparison.lagrangian import Minimiser, lagrangian_problem, lowest
+from cvxsubgrad.analysis import cones
+from cvxsubgrad.analysis.cones import Dual
+from cvxsubgrad.analysis.lagrangian import Minimiser, lagrangian_problem, lowest
 from cvxsubgrad.linear.arrays import Array, Matrix
 
 #: A residual counts as 0 at this share of its scale: ten times the default `eps_rel`.

@@ -13,9 +13,9 @@ import numpy as np
 from cvxpy.expressions.leaf import Leaf
 
 from cvxsubgrad import cvxpy_internals
-from cvxsubgrad.comparison import agreement, kkt, solvers
-from cvxsubgrad.comparison.lagrangian import Minimiser
-from cvxsubgrad.comparison.result import Comparison, Side
+from cvxsubgrad.analysis import agreement, kkt, solvers
+from cvxsubgrad.analysis.lagrangian import Minimiser
+from cvxsubgrad.analysis.result import Comparison, Side
 from cvxsubgrad.linear.arrays import Matrix
 from cvxsubgrad.options import SolveOptions
 from cvxsubgrad.report import report_of

@@ -1,0 +1,49 @@
+"""Says which constraints make a problem infeasible, and which variables make it unbounded."""
+
+import cvxpy as cp
+import numpy as np
+
+from cvxsubgrad.display import tables
+from cvxsubgrad.linear.arrays import Array
+
+#: An entry below this share of the largest is a solver's noise, and at most so many are named.
+NOISE, MOST_NAMED = 1e-7, 8
+
+
+def normalised(duals: dict[int, Array], constraints: list[cp.Constraint]) -> dict[int, Array]:
+    """Scale a proof of infeasibility so that the absolute values of all its duals add up to 1."""
+    total = sum(float(np.abs(duals[key]).sum()) for key in {c.id for c in constraints} & set(duals))
+    return {key: dual / total for key, dual in duals.items()} if total else duals
+
+
+def constraints_in_proof(duals: dict[int, Array], constraints: list[cp.Constraint]) -> str:
+    """Name the constraints that have multipliers, each with its rows in row-major order."""
+    sizes = {
+        place: np.abs(duals[c.id]).ravel() for place, c in enumerate(constraints) if c.id in duals
+    }
+    least = NOISE * max((size.max(initial=0) for size in sizes.values()), default=0)
+    carrying = [place for place, size in sizes.items() if (size > least).any()]
+    names = []
+    for place in sorted(sorted(carrying, key=lambda place: -sizes[place].sum())[:MOST_NAMED]):
+        constraint, rows = constraints[place], np.flatnonzero(sizes[place] > least).tolist()
+        names.append(f"constraint {repr(constraint.label) if constraint.label else place}")
+        if constraint.size > 1 and not hasattr(constraint, "num_cones"):
+            names[-1] += f" (row{'s' * (len(rows) > 1)} {tables.runs(rows)})"
+    names += [f"{len(carrying) - MOST_NAMED:,} more"] * (len(carrying) > MOST_NAMED)
+    rests = f"The proof rests on {', '.join(names)}, within the variables' own bounds. " * bool(
+        names
+    )
+    return rests + "cvxsubgrad.find_conflict(problem) gives a least set."
+
+
+def runaway_variables(direction: Array, variables: list[cp.Variable]) -> str:
+    """Name the variables that move along a flat direction, each with its entries."""
+    least, names = NOISE * np.abs(direction).max(initial=0), []
+    parts = np.split(np.abs(direction), np.cumsum([variable.size for variable in variables]))
+    for variable, part in zip(variables, parts, strict=False):
+        if entries := np.flatnonzero(part.reshape(variable.shape, order="F") > least).tolist():
+            which = f" (entr{'ies' if entries[1:] else 'y'} {tables.runs(entries)})"
+            names.append(variable.name() + which * (variable.size > 1))
+    return (
+        f"What runs away is {', '.join(names[:MOST_NAMED])}{', ...' * (len(names) > MOST_NAMED)}."
+    )

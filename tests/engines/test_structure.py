@@ -1,0 +1,108 @@
+"""Series, images, matrices and degenerate programs: the engine that each gets, and its answer."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from tests.support.compare import METHOD, assert_agrees_with_clarabel, assert_optimal
+
+
+def normal(*shape):
+    return np.random.default_rng(sum(shape)).normal(size=shape)
+
+
+def trend():
+    x = cp.Variable(1500)
+    return cp.Problem(
+        cp.Minimize(cp.sum_squares(normal(1500).cumsum() - x) + 20 * cp.norm1(cp.diff(x, 2)))
+    )
+
+
+def denoising():
+    U, image = cp.Variable((48, 48)), np.tri(48) + 0.2 * normal(48, 48)
+    return cp.Problem(cp.Minimize(cp.sum_squares(U - image) / 2 + 0.2 * cp.tv(U)))
+
+
+def sparse_precision():
+    K, S = cp.Variable((16, 16), symmetric=True), np.cov(normal(16, 40))
+    return cp.Problem(cp.Minimize(cp.trace(S @ K) - cp.log_det(K) + 0.1 * cp.sum(cp.abs(K))))
+
+
+def completion():
+    X, Y = cp.Variable((18, 14)), normal(18, 2) @ normal(2, 14)
+    misfit = cp.sum_squares(cp.multiply(normal(18, 14) > 0, X - Y))
+    return cp.Problem(cp.Minimize(misfit + 2 * cp.normNuc(X)), [X <= 1.5])
+
+
+def nearest_correlation():
+    X = cp.Variable((30, 30), symmetric=True)
+    limits = [X >> 0, cp.diag(X) == 1, cp.sum(X[0]) >= 3]
+    return cp.Problem(cp.Minimize(cp.sum_squares(X - normal(30, 30))), limits)
+
+
+def wide_l1_classifier():
+    w = cp.Variable(300)
+    return cp.Problem(cp.Minimize(cp.sum(cp.pos(1 - normal(80, 300) @ w)) + 3 * cp.norm1(w)))
+
+
+def tracking_error():
+    w, F = cp.Variable(500, nonneg=True), 0.1 * normal(12, 500)
+    risk = cp.norm(cp.hstack([F @ (w - 1 / 500), 0.2 * (w - 1 / 500)]))
+    return cp.Problem(cp.Maximize(normal(500) @ w), [cp.sum(w) == 1, risk <= 0.02])
+
+
+def cvar_of_net_returns():
+    w = cp.Variable(150, nonneg=True)
+    losses = 0.01 * normal(400, 150) @ w + 0.002 * cp.norm1(w - 1 / 150)
+    return cp.Problem(cp.Minimize(0.01 + cp.sum_largest(losses, 20) / 20), [cp.sum(w) == 1])
+
+
+def forced_zeros(seed=0):
+    """Rows that force variables to 0, and repeated rows: neither side has an interior."""
+    rng, x = np.random.default_rng(seed), cp.Variable(400, nonneg=True)
+    A = sp.random_array((150, 400), density=0.015, rng=rng, format="csr") @ sp.diags_array(
+        10 ** rng.uniform(-2, 2, 400)
+    )
+    planted = rng.uniform(0, 100, 400) * (rng.random(400) < 0.2)
+    A = sp.vstack([A, A[:20] + A[20:40]])
+    costs = rng.normal(size=170) @ A + rng.uniform(0, 1, 400) * (planted == 0) * (
+        rng.random(400) < 0.7
+    )
+    return cp.Problem(cp.Minimize(costs @ x), [A @ x == A @ planted]), costs @ planted
+
+
+@pytest.mark.parametrize(
+    ("build", "engine", "most_steps"),
+    [
+        (trend, "newton", 40),
+        (denoising, "proximal", 300),
+        (sparse_precision, "proximal", 150),
+        (completion, "proximal", 300),
+        (nearest_correlation, "proximal", 300),
+        (wide_l1_classifier, "newton", 40),
+        (tracking_error, "newton", 40),
+        (cvar_of_net_returns, "newton", 40),
+    ],
+)
+def test_the_engine_and_its_answer(build, engine, most_steps):
+    report = assert_agrees_with_clarabel(build).solver_stats.extra_stats
+    assert (report.engine, report.conic_solves) == (engine, 0)
+    assert report.iterations <= most_steps
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_degenerate_linear_program_is_repaired_after_one_solve(seed):
+    problem, optimum = forced_zeros(seed)
+    problem.solve(method=METHOD)
+    assert_optimal(problem, optimum)
+    report = problem.solver_stats.extra_stats
+    assert (report.algorithm, report.engine, report.conic_solves) == ("level", "conic", 1)
+    assert repr(report).split()[:2] == ["engine", "conic"]
+
+
+def test_an_infeasible_semidefinite_model_is_left_to_the_conic_solver():
+    X = cp.Variable((30, 30), PSD=True)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X)), [cp.diag(X) == 1, X[0, 1] == 2])
+    problem.solve(method=METHOD)
+    assert problem.status == cp.INFEASIBLE

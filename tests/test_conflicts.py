@@ -1,0 +1,86 @@
+"""Why a problem is infeasible or unbounded, in its author's own terms."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from cvxsubgrad import find_conflict
+from tests.support.compare import METHOD
+
+
+def planted(kind, count, seed):
+    """Fifty constraints, of which `count` are in conflict. The others are far from binding."""
+    rng, x = np.random.default_rng(seed), cp.Variable(8)
+    normals = rng.normal(size=(count - 1, 8))
+    guilty = [a @ x >= 1 for a in normals]
+    if kind == "linear":
+        guilty.append(normals.sum(axis=0) @ x <= count - 1.1)
+    elif kind == "conic":
+        normals = np.linalg.qr(normals.T)[0].T
+        guilty = [a @ x >= 1 for a in normals] + [cp.SOC(cp.Constant(np.sqrt(count - 1.5)), x)]
+    else:
+        excess = cp.Variable(60, nonneg=True)
+        rows = normals.sum(axis=0) * np.ones((60, 1))
+        guilty += [excess >= rows @ x, cp.sum(excess) <= 60 * (count - 1.1)]
+    others = [rng.normal(size=8) @ x <= 1e3 for _ in range(50 - len(guilty))]
+    constraints = [(guilty + others)[place] for place in rng.permutation(50)]
+    return cp.Problem(cp.Minimize(cp.norm1(x)), constraints), guilty
+
+
+@pytest.mark.parametrize("kind", ["linear", "conic", "presolved"])
+@pytest.mark.parametrize("count", [2, 3, 5])
+def test_a_planted_conflict_is_found_exactly(kind, count):
+    problem, guilty = planted(kind, count, seed=count)
+    own = {c.id for c in problem.constraints}
+    found = find_conflict(problem)
+    assert {item.constraint.id for item in found} & own == {c.id for c in guilty}
+    assert problem.status is None and all(v.value is None for v in problem.variables())
+    assert all(c.dual_variables[0].value is None for c in problem.constraints)
+
+
+def mandate():
+    w = cp.Variable(6, name="w", bounds=[0, np.array([0.1, 0.2, 0.2, 1, 1, 1])])
+    sectors = np.kron(np.eye(3), np.ones(2)) @ w >= np.array([0.4, 0.1, 0.1])
+    return cp.Problem(
+        cp.Minimize(cp.sum_squares(w)), [cp.sum(w) == 1, sectors.set_label("sectors")]
+    )
+
+
+def test_rows_and_the_variables_own_bounds_are_in_the_account():
+    problem = mandate()
+    found = find_conflict(problem)
+    assert [(item.name, item.rows) for item in found] == [
+        ("'sectors'", [0]),
+        ("upper bound of w", [0, 1]),
+    ]
+    assert found[0].constraint is problem.constraints[1]
+    assert "upper bound of w   0-1" in repr(found) and "<table>" in found._repr_html_()
+
+
+def test_the_domain_of_the_objective_can_be_in_conflict():
+    x = cp.Variable(2)
+    found = find_conflict(cp.Problem(cp.Maximize(cp.sum(cp.log(x))), [x[0] <= 5, x[1] <= -1]))
+    assert [(item.name, item.rows) for item in found] == [
+        ("constraint 1", [0]),
+        ("the objective's domain", [1]),
+    ]
+
+
+def test_a_feasible_problem_is_refused():
+    x = cp.Variable()
+    with pytest.raises(ValueError, match="is feasible"):
+        find_conflict(cp.Problem(cp.Minimize(x), [x <= 1]))
+
+
+def test_the_message_names_the_constraints_and_the_duals_add_up_to_one():
+    problem = mandate()
+    problem.solve(method=METHOD)
+    assert "constraint 'sectors' (row" in problem.solver_stats.extra_stats.message
+    assert sum(np.abs(c.dual_value).sum() for c in problem.constraints) == pytest.approx(1)
+
+
+def test_the_message_names_what_runs_away():
+    x, t = cp.Variable(3, name="x"), cp.Variable(name="t", bounds=[0, 1])
+    problem = cp.Problem(cp.Minimize(t - x[1]), [cp.abs(x[[0, 2]]) <= 1])
+    problem.solve(method=METHOD)
+    assert "What runs away is x (entry 1)." in problem.solver_stats.extra_stats.message
