@@ -23,6 +23,8 @@ BYTES_PER_COEFFICIENT = 200
 STEP_OVERHEAD, READING_RATE = 1e-3, 3e8
 #: Its QP in n variables takes n^3 over this.
 QP_RATE = 1e9
+#: A step whose subproblem goes to a conic solver takes at least this much more.
+CONIC_STEP_WORK = 0.02
 
 
 class Estimate(NamedTuple):

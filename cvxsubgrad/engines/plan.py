@@ -9,7 +9,12 @@ from dataclasses import dataclass, replace
 
 from cvxsubgrad import memory
 from cvxsubgrad.backends.costs import DENSE_RATE, GRACE, SETUP_RATE
-from cvxsubgrad.engines.estimates import conic_estimate, level_step_work, semidefinite_sides
+from cvxsubgrad.engines.estimates import (
+    CONIC_STEP_WORK,
+    conic_estimate,
+    level_step_work,
+    semidefinite_sides,
+)
 from cvxsubgrad.engines.interior.lowering import (
     can_lower,
     engine_rows,
@@ -87,6 +92,8 @@ class Stage:
     #: The most steps that it takes, and the most in which its progress need not halve.
     steps: float = math.inf
     patience: float = math.inf
+    #: It also ends after this many calls to a conic solver.
+    conic_solves: float = math.inf
 
     def __str__(self) -> str:
         held = len(self.split.psi) + sum(not part.affine for part in self.split.simple)
@@ -146,29 +153,44 @@ def _is_separable(node: Node) -> bool:
 
 def is_worth_solving(smaller: Presolved, options: Options) -> bool:
     """Whether a presolved model may beat a conic solver on the model as written."""
-    if _newton(smaller, options)[1]:
+    size, written = smaller.layout.size, smaller.original.terms + smaller.original.constraints
+    if size > FEW_VARIABLES and sum(p.extent[1] for p in written) < 2 * DATA_PER_VARIABLE * size:
+        return False  # substitution would only fill in a sparse model
+    if all(_newton(smaller, options)):
         return True
     few_steps = FEWEST_STEPS * level_step_work(smaller)
-    return smaller.layout.size <= FEW_VARIABLES or conic_estimate(smaller.original).work > few_steps
+    return size <= FEW_VARIABLES or conic_estimate(smaller.original).work > few_steps
 
 
 def _with_last_resort(
     stages: list[Stage], translation: Translation, options: Options
 ) -> list[Stage]:
-    """Give a last stage of the level method the work that a conic solve would take, and no more."""
+    """Give each stage of the level method the work that a conic solve would take, and no more."""
     original, last = getattr(translation, "original", translation), stages[-1]
     conic, parts = conic_estimate(original), original.terms + original.constraints
     fits = conic.bytes <= memory.available_bytes() / 2 and conic.work <= options.time_limit / 2
-    if last.engine != "level" or not (fits and all(part.conic for part in parts)):
+    if not (fits and all(part.conic for part in parts)):
         return stages
-    fewest = DIRECT_STEPS if translation.layout.size <= FEW_VARIABLES else FEWEST_STEPS
-    budgeted = replace(last, steps=max(int(conic.work / level_step_work(translation)), fewest))
+    stages = [_budgeted(stage, translation, conic.work) for stage in stages]
+    if last.engine != "level":
+        return stages
     if original is not translation:  # the search as written follows
-        return [*stages[:-1], budgeted]
+        return stages
     whole = Split(
         frozenset(p for p in original.terms if not p.affine), frozenset(original.constraints)
     )
-    return [*stages[:-1], budgeted, Stage("conic", whole), last]
+    return [*stages, Stage("conic", whole), last]
+
+
+def _budgeted(stage: Stage, translation: Translation, work: float) -> Stage:
+    if stage.engine != "level":
+        return stage
+    size, step = translation.layout.size, level_step_work(translation)
+    fewest = DIRECT_STEPS if size <= FEW_VARIABLES else FEWEST_STEPS
+    if not _is_direct(stage.split, size):
+        fewest, step = CONIC_STEPS, step + CONIC_STEP_WORK
+    steps = min(stage.steps, max(int(work / step), fewest))
+    return replace(stage, steps=steps, conic_solves=max(work / CONIC_STEP_WORK, 2 * CONIC_STEPS))
 
 
 def _proximal(translation: Translation, options: Options) -> list[Stage]:

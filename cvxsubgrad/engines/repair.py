@@ -12,6 +12,9 @@ from cvxsubgrad.kkt.least_change import least_change
 from cvxsubgrad.linear.arrays import Array, selection
 from cvxsubgrad.model.linear_rows import Rows
 
+#: An entry this small beside the mean of all is tried at 0.
+DUST = 1e-14
+
 
 def repaired_points(point: Point, certificate: Certificate | None) -> Iterator[Point]:
     """Yield the point on the rows of Q: first with its active bounds met exactly, then as it is.
@@ -27,7 +30,12 @@ def repaired_points(point: Point, certificate: Certificate | None) -> Iterator[P
         if is_active.any():
             bounds = np.where(reduced_costs > 0, box.lower, box.upper)
             lower, upper = (np.where(is_active, bounds, side) for side in (box.lower, box.upper))
-            yield Point(model, onto_rows(model.rows.general, x, lower, upper))
+            yield Point(model, met := onto_rows(model.rows.general, x, lower, upper))
+            # Rounding in large rows may have spilt into entries that other rows force to 0.
+            is_dust = (np.abs(met) <= DUST * np.abs(met).mean()) & (lower <= 0) & (upper >= 0)
+            if met[is_dust].any():
+                lower, upper = (np.where(is_dust, 0.0, side) for side in (lower, upper))
+                yield Point(model, onto_rows(model.rows.general, met, lower, upper))
     if len(model.rows.general.sides):
         yield Point(model, onto_rows(model.rows.general, x, box.lower, box.upper))
 

@@ -183,7 +183,7 @@ class DefaultSearch(Search):
     def _run(self, stage: Stage, evidence: Evidence, start: Array) -> Iterator[Array | Direction]:
         options, own = self._options, evidence is self.evidence
         carried = self._translation.carried.pop(stage, None)
-        guess, self._guess = self._guess, None
+        guess, self._guess, solves = self._guess, None, self._backend.solves
         task = Task(
             stage=stage,
             model=self._model_for(stage.split),
@@ -202,7 +202,7 @@ class DefaultSearch(Search):
             self._engine = engine if own else self._engine
             for count, step in enumerate(engine.steps(), 1):
                 yield step
-                if count >= stage.steps:
+                if count >= stage.steps or self._backend.solves - solves >= stage.conic_solves:
                     break
             engine.finish()
         except SubproblemError as error:

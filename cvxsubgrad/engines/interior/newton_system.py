@@ -30,7 +30,8 @@ from cvxsubgrad.linear.maps import LinearMap, as_stored
 #: The primal regularisation, as a share of the cost over each natural length squared. It falls with
 #: the square of the gap, or the steps would creep along directions that the data hardly sees.
 REGULARISATION = 1e-12
-#: On an unbounded face the barrier pushes x away for ever. It may by this many lengths in a step.
+#: On an unbounded face the barrier pushes x away for ever. A coordinate that has gone
+#: ten times this many lengths is held to about this many in a step.
 FURTHEST_DRIFT = 1e3
 #: The dual regularisation for an iterative solver, which would stall on large barrier weights: they
 #: may grow to this many times their first median. That limit rises by the second factor each step.
@@ -92,7 +93,8 @@ class TapeSystem(NewtonSystem):
         ridge = share * self._curvature_scale
         if self.pairs:
             mean = complementarity(self.pairs) / sum(len(pair.slack) for pair in self.pairs)
-            ridge = np.maximum(ridge, mean / (FURTHEST_DRIFT * self._lengths) ** 2)
+            has_drifted = np.abs(self.iterate.point) > 10 * FURTHEST_DRIFT * self._lengths
+            ridge = np.maximum(ridge, has_drifted * mean / (FURTHEST_DRIFT * self._lengths) ** 2)
         hessian = Hessian(ridge)
         compliances: dict[Node, Array] = {}
         jacobians: dict[Node, Jacobian | None] = {}
