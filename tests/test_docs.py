@@ -78,7 +78,7 @@ def test_public_name_has_a_docstring(public):
     for each in [exported, *(member for key, member in members if not key.startswith("_"))]:
         assert each.__doc__, each
         # A dataclass with no docstring is given its signature as one.
-        assert not each.__doc__.startswith(f"{each.__name__}("), each
+        assert not each.__doc__.startswith(f"{getattr(each, '__name__', public)}("), each
 
 
 def test_every_option_and_field_is_in_the_reference():

@@ -13,6 +13,8 @@ from cvxsubgrad.graph.affine import finite
 from cvxsubgrad.graph.rounding import Rounded
 from cvxsubgrad.graph.tape import Evaluation, Oracle
 from cvxsubgrad.linear.arrays import EPS, Array, dense
+from cvxsubgrad.model.model import Model
+from cvxsubgrad.model.multipliers import Multipliers
 
 #: The step is to gain, to first order, this many times what would refute the certificate.
 OVERSHOOT = 4.0
@@ -21,7 +23,7 @@ OVERSHOOT = 4.0
 def is_forged(point: Point, proof: Proof, allowed: float) -> bool:
     """Return whether, near the point, the certificate is more than `allowed` above L."""
     model, certificate = proof.model, proof.certificate
-    multipliers = certificate.multipliers
+    multipliers = certificate.summed_with or certificate.multipliers
     if proof.reduced is not None:  # the smaller problem's own verdict has had its audit
         return False
     if (multipliers.weights < 0).any() or (multipliers.inequalities < 0).any():
@@ -29,7 +31,7 @@ def is_forged(point: Point, proof: Proof, allowed: float) -> bool:
     # Passes over hidden data are dear, and a quasi-convex objective has no Lagrangian.
     if model.hides_data or not model.translation.reduced.convex:
         return False
-    lagrangian, box, x = _Lagrangian(proof), model.simple_set, point.x
+    lagrangian, box, x = _Lagrangian(model, multipliers), model.simple_set, point.x
     at = lagrangian.evaluations(x, point)
     margin = lagrangian.value(x, at) - certificate.at(x)
     slope = lagrangian.gradient(at) - certificate.slope
@@ -46,9 +48,8 @@ def is_forged(point: Point, proof: Proof, allowed: float) -> bool:
 class _Lagrangian:
     """Q's bounds and curved constraints have no multipliers here, and so limit its domain."""
 
-    def __init__(self, proof: Proof) -> None:
-        model = self._model = proof.model
-        multipliers = proof.certificate.multipliers
+    def __init__(self, model: Model, multipliers: Multipliers) -> None:
+        self._model = model
         weights = np.bincount(multipliers.rows, multipliers.weights, model.constraints.size)
         self._weights: dict[Oracle, Array] = {model.objective: np.ones(1), model.psi: np.ones(1)}
         self._weights |= {model.constraints: weights} if weights.any() else {}

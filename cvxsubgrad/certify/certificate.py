@@ -31,6 +31,8 @@ class Certificate:
     infeasibility: bool = False
     #: The spacing of the floating-point type in which the slope was computed.
     precision: float = EPS
+    #: The weights of the sum, if `multipliers` are the paper's estimates over a shorter window.
+    summed_with: Multipliers | None = None
 
     def at(self, x: Array) -> float:
         """Return the value of the affine function."""

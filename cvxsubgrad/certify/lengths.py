@@ -7,9 +7,12 @@ import numpy as np
 from cvxsubgrad.graph.affine import finite
 from cvxsubgrad.graph.sketches import Sketch, sketch_of
 from cvxsubgrad.graph.tape import Evaluation
-from cvxsubgrad.linear.arrays import Array, root_mean_square
+from cvxsubgrad.linear.arrays import Array, largest_entries, root_mean_square
 from cvxsubgrad.linear.sparse import csr, row_lengths
 from cvxsubgrad.model.model import Model
+
+#: A side is a computed 0 if it is this share of its row's coefficients and of the largest side.
+DUST = 1e-12
 
 
 def units(model: Model) -> Array:
@@ -79,6 +82,9 @@ def _longest(model: Model, x: Array, sizes: list[tuple[Sketch, float]]) -> Array
         lengths = np.maximum(lengths, finite(size / sketch.typical_columns))
     if len(rows.sides):
         slacks, matrix = np.abs(rows.matrix @ x - rows.sides), rows.magnitudes
+        # A side that was computed to be 0, and came out as rounding, gives no length.
+        largest = largest_entries(matrix, axis=1)
+        slacks[slacks <= DUST * np.minimum(largest, slacks.max())] = 0
         ways = np.repeat(slacks, row_lengths(matrix)) / matrix.data
         longest = lengths.copy()
         np.maximum.at(longest, matrix.indices, finite(ways))

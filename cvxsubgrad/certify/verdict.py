@@ -158,7 +158,7 @@ def gap_test(
     if error <= allowed:
         error = max(error, cost(point, proof))
     holds = radius == math.inf or _takes_local(point, tolerances)
-    solved = holds and error <= allowed and tolerances.feasible(point, proof)
+    solved = holds and error <= allowed < math.inf and tolerances.feasible(point, proof)
     is_reported = solved or radius == math.inf or tolerances.local
     reported = Local(bound, radius) if is_reported else NO_BOUND
     return Assessment(point, proof, bound, radius, error, solved, reported=reported)

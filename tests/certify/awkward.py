@@ -77,6 +77,8 @@ CONSTRAINTS = {
     "risk": lambda at, n, rng: [cp.sum_squares(at(rng.normal(size=(100, n)), 0)) <= 25],
     "impossible": lambda at, n, rng: [at(rng.normal(size=(200, n)), 0.01) <= 0],
 }
+# Seeds from here on also draw many variables, sentinels, and rows of unlike size in one constraint.
+RAW_FROM = 1_000_000
 CHANGES = ("shift", "scale", "collinear", "offset column", "years", "constant", "penalty", "units")
 
 
@@ -133,6 +135,9 @@ class Draw:
     def __init__(self, seed, loss=None):
         rng = np.random.default_rng(seed)
         self.seed, self.size = seed, int(rng.choice([2, 4, 8, 15]))
+        self.is_raw = seed >= RAW_FROM
+        if self.is_raw:
+            self.size = int(rng.choice([4, 15, 40, 120], p=[0.3, 0.3, 0.3, 0.1]))
         self.changes = set(rng.choice(CHANGES, rng.integers(1, 4)).tolist())
         self.kind = rng.choice(["convex", "gp", "qcp"], p=[0.84, 0.08, 0.08])
         self.loss, self.penalty = rng.choice(list(LOSSES)), rng.choice(list(PENALTIES))
@@ -169,14 +174,20 @@ class Draw:
         state = self.coordinates.stating(cp.Variable(n) if x is None else x, plain)
 
         def row(A, b):
-            return state(row_factor * A, row_factor * b) if linear else state(A, b)
+            factors = row_factor * (1 if plain else self._unevenness(np.shape(A)[:-1]))
+            return state((factors * A.T).T, factors * b) if linear else state(A, b)
 
         constraints, self.row_factors = [], []
         for name in self.constraints:
             linear = name not in ("ball", "diamond", "risk")
             own = CONSTRAINTS[name](row, n, rng)
             constraints += own
-            self.row_factors += [self.row_factor if linear else 1.0] * len(own)
+            factors = (self.row_factor * self._unevenness(c.shape) for c in own)
+            self.row_factors += [factor if linear else 1.0 for factor in factors]
+        if self.is_raw:  # "no limit", beside one that may bind
+            limits = np.append(2.0, np.full(n - 1, 1e4 if plain else 10.0 ** (9 + self.seed % 22)))
+            constraints.append(state(np.eye(n), -limits) <= 0)
+            self.row_factors.append(1.0)
         if self.kind == "qcp":
             margin = cp.sqrt(state(rng.uniform(0, 0.2, n), 1.0))
             ratio = cp.norm1(state(A, -b)) * (factor / rows) / margin
@@ -187,6 +198,10 @@ class Draw:
         elif self.weight:
             cost += self.weight * cp.abs(state(np.eye(n)[0] - np.eye(n)[-1], 0))
         return cp.Problem(cp.Minimize(factor * cost + (0 if plain else self.constant)), constraints)
+
+    def _unevenness(self, shape):
+        """A factor for each row of one constraint."""
+        return 10 ** (self.is_raw * np.random.default_rng(self.seed).uniform(-7, 7, shape))
 
     def _geometric(self, rng, factor, units):
         x, self.row_factors = cp.Variable(self.size, pos=True), [1.0]
@@ -269,8 +284,7 @@ def _fault(draw, optimum):
         return None if report.value == optimum else "status"
     if report.status != cp.USER_LIMIT and np.isinf(optimum):
         return "status"
-    claimed = report.status != cp.USER_LIMIT or report.radius == np.inf
-    if claimed and report.bound > optimum + BOUND_TOLERANCE * abs(np.nan_to_num(optimum)):
+    if report.bound > optimum + BOUND_TOLERANCE * abs(np.nan_to_num(optimum)):
         return "bound"
     allowed = {cp.OPTIMAL: VALUE_TOLERANCE, cp.OPTIMAL_INACCURATE: INACCURATE_TOLERANCE}
     if abs(report.value - optimum) > allowed.get(report.status, np.inf) * abs(optimum):

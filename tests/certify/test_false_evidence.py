@@ -169,3 +169,8 @@ def test_a_false_multiplier_of_a_row_in_q_is_refused(dual, status):
         judged(model, [1, 1], Certificate(np.ones(2), 2.0, np.zeros(2), multipliers)).status
         == status
     )
+
+
+def test_a_point_of_infinite_value_is_never_optimal():
+    model = model_of(cp.Problem(cp.Minimize(cp.sum(cp.inv_pos(cp.Variable(2))))))
+    assert judged(model, [0, 1], Certificate.constant(2, 0.0)).status == cp.USER_LIMIT

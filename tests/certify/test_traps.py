@@ -6,6 +6,7 @@ from tests.certify.awkward import (
     BOUND_TOLERANCE,
     INACCURATE_TOLERANCE,
     LOSSES_BY_NAME,
+    RAW_FROM,
     Draw,
     outcome,
 )
@@ -47,7 +48,9 @@ def test_extreme_trap_ends_honestly(build, seed):
 
 # Beside the first draws: a penalty that outweighs ill-conditioned data, multipliers that
 # overflow, and a row that is steep in a coordinate near 0.
-@pytest.mark.parametrize("seed", [*range(34, 94), 283, 448, 542, 206])
+@pytest.mark.parametrize(
+    "seed", [*range(34, 94), 283, 448, 542, 206, *range(RAW_FROM, RAW_FROM + 12)]
+)
 def test_awkward_coordinates(seed):
     assert outcome(seed) in ("solved", "honest"), str(Draw(seed))
 

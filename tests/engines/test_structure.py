@@ -106,3 +106,13 @@ def test_an_infeasible_semidefinite_model_is_left_to_the_conic_solver():
     problem = cp.Problem(cp.Minimize(cp.sum_squares(X)), [cp.diag(X) == 1, X[0, 1] == 2])
     problem.solve(method=METHOD)
     assert problem.status == cp.INFEASIBLE
+
+
+def test_sides_that_were_meant_to_be_zero():
+    problem, optimum = forced_zeros()
+    (rows,) = problem.constraints
+    sides = rows.args[1].value
+    dusty = np.where(sides == 0, 2e-16 * np.sign(normal(len(sides))), sides)
+    problem = cp.Problem(problem.objective, [rows.args[0] == dusty])
+    problem.solve(method=METHOD)
+    assert_optimal(problem, optimum)

@@ -249,3 +249,12 @@ def test_a_bad_prox_function_is_named(d, words):
     problem = constrained_fit()
     with pytest.raises(ValueError, match=words):
         translate(problem, prox=d(problem.variables()[0]))
+
+
+@pytest.mark.parametrize("algorithm", [switching, "projection_switching"])
+def test_a_run_that_stops_between_checkpoints_keeps_its_bound(algorithm):
+    optimum = solve_with_clarabel(constrained_fit())
+    for last in (83, 127, 211):
+        problem, stop = constrained_fit(), lambda state, last=last: state.iteration == last
+        problem.solve(method=METHOD, algorithm=algorithm, callback=stop, distance_bound=0.05)
+        assert -np.inf < problem.solver_stats.extra_stats.bound <= optimum

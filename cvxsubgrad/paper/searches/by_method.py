@@ -126,9 +126,13 @@ class SwitchingSearch(PredefinedSearch):
 
     def _submit(self, minorant: Minorant, first: int) -> Proof:
         exact = self._log.estimates(first, self._count, self.model.constraints.size)
-        if exact is not None:
-            minorant = dataclasses.replace(minorant, multipliers=exact)
         proof = self._proof(minorant)
+        if exact is not None:
+            summed, rows = proof.certificate.multipliers, np.flatnonzero(exact)
+            points = [minorant.center] * len(rows)
+            own = dataclasses.replace(summed, rows=rows, weights=exact[rows], points=points)
+            cut = dataclasses.replace(proof.certificate, multipliers=own, summed_with=summed)
+            proof = Proof(cut, self.model)
         self.evidence.replace(None, proof)
         return proof
 
