@@ -11,7 +11,7 @@ from cvxsubgrad.linear.arrays import Array, largest_entries, root_mean_square
 from cvxsubgrad.linear.sparse import csr, row_lengths
 from cvxsubgrad.model.model import Model
 
-#: A side is a computed 0 if it is this share of its row's coefficients and of the largest side.
+#: A side is a computed 0 if it is this share of its row's coefficients and of the largest size.
 DUST = 1e-12
 
 
@@ -84,7 +84,7 @@ def _longest(model: Model, x: Array, sizes: list[tuple[Sketch, float]]) -> Array
         slacks, matrix = np.abs(rows.matrix @ x - rows.sides), rows.magnitudes
         # A side that was computed to be 0, and came out as rounding, gives no length.
         largest = largest_entries(matrix, axis=1)
-        slacks[slacks <= DUST * np.minimum(largest, slacks.max())] = 0
+        slacks[slacks <= DUST * np.minimum(largest, max(slacks.max(), lengths.max()))] = 0
         ways = np.repeat(slacks, row_lengths(matrix)) / matrix.data
         longest = lengths.copy()
         np.maximum.at(longest, matrix.indices, finite(ways))

@@ -1,6 +1,7 @@
 """Chooses the solver of a KKT system from its pattern."""
 
 import math
+from collections.abc import Sequence
 
 from cvxsubgrad.kkt.dense import DenseSolver
 from cvxsubgrad.kkt.hessian import Hessian
@@ -26,8 +27,10 @@ REPATTERNED = 1.5
 class Solvers:
     """Holds the cheapest solver for a sequence of systems."""
 
-    def __init__(self, equalities: LinearMap | None) -> None:
-        self._equalities = equalities
+    def __init__(
+        self, equalities: LinearMap | None, structures: Sequence[type[KKTSolver]] = STRUCTURES
+    ) -> None:
+        self._equalities, self._structures = equalities, structures
         self._coefficients = math.nan
         #: None before the first system.
         self.current: KKTSolver | None = None
@@ -43,7 +46,7 @@ class Solvers:
         if self.current is None or not 1 / REPATTERNED < count / self._coefficients < REPATTERNED:
             self._coefficients, room = count, max(LARGEST_FACTOR**2, LARGEST_FILL * count)
             self.current, self.cost = IterativeSolver(self._equalities), Cost(math.inf, math.inf)
-            for solver in (structure(self._equalities) for structure in STRUCTURES):
+            for solver in (structure(self._equalities) for structure in self._structures):
                 cost = solver.cost(hessian, limit=self.cost.work)
                 if cost.entries <= room and cost.work < self.cost.work:
                     self.current, self.cost = solver, cost
@@ -61,10 +64,3 @@ class Solvers:
         solver = self.choose(hessian)
         solver.factor(hessian)
         return solver
-
-    def with_equalities(self, equalities: LinearMap) -> "Solvers":
-        """Keep the choice for other equalities of the same pattern."""
-        self._equalities = equalities
-        if self.current is not None:
-            self.current.equalities = equalities
-        return self

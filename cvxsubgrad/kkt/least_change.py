@@ -9,8 +9,9 @@ import numpy as np
 from scipy import optimize
 
 from cvxsubgrad.errors import SubproblemError
-from cvxsubgrad.kkt.choice import Solvers
+from cvxsubgrad.kkt.choice import STRUCTURES, Solvers
 from cvxsubgrad.kkt.hessian import Hessian
+from cvxsubgrad.kkt.sparse import SparseSolver
 from cvxsubgrad.linear.arrays import (
     EPS,
     Array,
@@ -35,6 +36,8 @@ DUST = 1e-18
 #: A row gives way by about this share of its allowance.
 YIELDING = 0.1
 EQUILIBRATION_PASSES = 4
+#: A matrix with up to this many entries for each row and column gets a sparse factor.
+THIN = 8
 
 
 def least_change(
@@ -54,7 +57,12 @@ def least_change(
     norms = column_norms(scaled.T)
     weights = np.where(norms > 0, 1 / norms, 0)
     rows, magnitudes = csr(scale_rows(scaled, weights)), abs(matrix)
-    transposed, solvers = as_stored(rows.T), Solvers(None)
+    # The Hessian is nearly singular, which costs a dense factor several attempts.
+    is_thin = matrix.nnz <= THIN * sum(matrix.shape)
+    transposed, solvers = (
+        as_stored(rows.T),
+        Solvers(None, [SparseSolver] if is_thin else STRUCTURES),
+    )
     unclipped = v = best = start
     least, idle_steps = np.inf, 0
     for _ in range(MOST_STEPS):
