@@ -7,6 +7,7 @@ a short step along it shows the certificate above L. Passing is evidence, and no
 
 import numpy as np
 
+from cvxsubgrad.certify.bound import ROUNDING
 from cvxsubgrad.certify.certificate import Proof
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.graph.affine import finite
@@ -40,8 +41,13 @@ def is_forged(point: Point, proof: Proof, allowed: float) -> bool:
     direction = np.where(box.room_downhill(x, slope) > 0, -slope / sizes**2, 0.0)
     direction = np.copysign(finite(np.abs(direction)), direction)
     descent, needed = -float(slope @ direction), max(margin + allowed, 0.0)
-    probe = box.clip(x + OVERSHOOT * needed / descent * direction) if descent > 0 else x
+    probe = x
+    if descent > 0:
+        # Where the two slopes agree to rounding, so long a step would show only rounding.
+        longest = 1 / float(np.max(np.abs(direction) / np.maximum(np.abs(x), 1.0)))
+        probe = box.clip(x + min(OVERSHOOT * needed / descent, longest) * direction)
     excess = certificate.at(probe) - lagrangian.value(probe, lagrangian.evaluations(probe))
+    excess -= ROUNDING * float(sizes @ np.abs(probe - certificate.center))
     return bool(excess > allowed and excess > allowed + lagrangian.doubt(probe))
 
 
