@@ -17,6 +17,8 @@ from cvxsubgrad.model.translation import Translation
 
 #: Rows a second that a conic solver handles in one iteration, beside its factorisation.
 ROW_RATE = 1e6
+#: CVXPY takes this long to compile each constraint or term, however small.
+MEMBER_WORK = 1e-3
 #: What CVXPY and a conic solver together hold for each coefficient.
 BYTES_PER_COEFFICIENT = 200
 #: A step of the level method has this overhead, and reads this many coefficients a second.
@@ -45,14 +47,16 @@ def semidefinite_sides(translation: Translation) -> list[int]:
 def conic_estimate(translation: Translation) -> Estimate:
     """A row of k coefficients adds k^2 to the normal equations, which are dense if k is large."""
     size, work, entries = translation.layout.size, 0.0, 0.0
-    for part in translation.terms + translation.constraints:
+    parts = translation.terms + translation.constraints
+    for part in parts:
         rows, own = part.extent
         entries += own
         work += rows / ROW_RATE + own * min(own / max(rows, 1), rows, size) / SPARSE_RATE
     blocks = [side * (side + 1) / 2 for side in semidefinite_sides(translation)]
     work += sum(block**3 for block in blocks) / 3 / DENSE_RATE
     space = BYTES_PER_COEFFICIENT * entries + BYTES_PER_CONE_ENTRY * sum(b**2 for b in blocks)
-    return Estimate(entries / SETUP_RATE + TYPICAL_ITERATIONS * work, space)
+    setup = entries / SETUP_RATE + MEMBER_WORK * sum(len(part.members) for part in parts)
+    return Estimate(setup + TYPICAL_ITERATIONS * work, space)
 
 
 def level_step_work(translation: Translation) -> float:

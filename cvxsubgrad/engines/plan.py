@@ -73,6 +73,8 @@ DIRECT_STEPS, CONIC_STEPS = 300, 12
 PATIENCE, LAST_PATIENCE = 100, 5
 #: With many variables the level method takes at least this many steps before a conic solver does.
 FEWEST_STEPS = 50
+#: The conic estimate leaves out fill-in, and the helpers that presolve removes cause much of it.
+FILL_ALLOWANCE = 4
 #: A support that has not settled in this many steps was no good start.
 ACTIVE_SET_STEPS = 15
 #: With fewer slacks than this, or more equalities than this share of the variables, a sparse model
@@ -124,10 +126,11 @@ def plan(translation: Translation, options: Options, objective: bool = True) -> 
             steps = int(steps * min(1, FEW_VARIABLES / size) ** 4)
         stages += [Stage("level", split, steps, patience)] if steps else []
         stages += [Stage("conic", split)] if _is_exact(translation, split) else []
+    ends_in_conic = stages[-1].engine == "conic"
     if free and translation.chosen is None and options.geometry == "auto":
         stages = _with_last_resort(stages, translation, options)
     # Newton steps need no auxiliary variables, and often mend what a conic solver cannot.
-    return stages + (reserve if stages[-1].engine == "conic" else [])
+    return stages + (reserve if ends_in_conic else [])
 
 
 def with_active_set(stages: list[Stage], translation: Translation, options: Options) -> list[Stage]:
@@ -159,27 +162,27 @@ def is_worth_solving(smaller: Presolved, options: Options) -> bool:
     if all(_newton(smaller, options)):
         return True
     few_steps = FEWEST_STEPS * level_step_work(smaller)
-    return size <= FEW_VARIABLES or conic_estimate(smaller.original).work > few_steps
+    conic_work = FILL_ALLOWANCE * conic_estimate(smaller.original).work
+    return size <= FEW_VARIABLES or conic_work > few_steps
 
 
 def _with_last_resort(
     stages: list[Stage], translation: Translation, options: Options
 ) -> list[Stage]:
     """Give each stage of the level method the work that a conic solve would take, and no more."""
-    original, last = getattr(translation, "original", translation), stages[-1]
+    original = getattr(translation, "original", translation)
     conic, parts = conic_estimate(original), original.terms + original.constraints
     fits = conic.bytes <= memory.available_bytes() / 2 and conic.work <= options.time_limit / 2
     if not (fits and all(part.conic for part in parts)):
         return stages
-    stages = [_budgeted(stage, translation, conic.work) for stage in stages]
-    if last.engine != "level":
-        return stages
     if original is not translation:  # the search as written follows
-        return stages
-    whole = Split(
-        frozenset(p for p in original.terms if not p.affine), frozenset(original.constraints)
-    )
-    return [*stages, Stage("conic", whole), last]
+        return [_budgeted(stage, translation, FILL_ALLOWANCE * conic.work) for stage in stages]
+    budgeted = [_budgeted(stage, translation, conic.work) for stage in stages]
+    if stages[-1].engine == "level":
+        terms = frozenset(p for p in original.terms if not p.affine)
+        budgeted.append(Stage("conic", Split(terms, frozenset(original.constraints))))
+    # If the conic solver fails, the last stage that was cut short goes on.
+    return budgeted + [s for s in stages if s.engine == "level" and s.steps == math.inf][-1:]
 
 
 def _budgeted(stage: Stage, translation: Translation, work: float) -> Stage:
