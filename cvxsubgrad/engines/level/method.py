@@ -49,6 +49,8 @@ RESCALE = 300.0
 #: A start that is this share of its size away from Q says little about Q. The method then begins at
 #: the nearest point of Q, which in the data's metric is often a good one.
 OUTSIDE = 0.1
+#: An entry of that point below this share of its size is rounding, and must not set any scale.
+PROJECTION_NOISE = 1e-13
 #: A slope that moves the objective by less than this share of its scale is rounding.
 FLAT = 1e-9
 #: The most levels tried between two evaluations.
@@ -110,9 +112,12 @@ class LevelMethod(Engine):
             projected = self._projection(x, math.inf, 0.0).point
             nearest = x if projected is None else projected
         away, size = np.linalg.norm([nearest - x, nearest] / self._best.lengths, axis=1)
-        if not settled and away > OUTSIDE * size and (inside := self._evaluator(nearest)).regular:
-            self._begin(inside, None)
-            first, away, self._remeasure_at = inside, 0.0, REMEASURE_AT[1:]
+        if not settled and away > OUTSIDE * size:
+            is_noise = np.abs(nearest) <= PROJECTION_NOISE * size * self._best.lengths
+            inside = self._evaluator(model.simple_set.clip(np.where(is_noise, 0.0, nearest)))
+            if inside.regular:
+                self._begin(inside, None)
+                first, away, self._remeasure_at = inside, 0.0, REMEASURE_AT[1:]
         self._best.note(first, float(away), as_anchor=True)
 
     def _begin(self, at: Trial, carried: WarmStart | None) -> None:
