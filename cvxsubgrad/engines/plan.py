@@ -96,6 +96,8 @@ class Stage:
     patience: float = math.inf
     #: It also ends after this many calls to a conic solver.
     conic_solves: float = math.inf
+    #: Whether only the estimate of a conic solve limits its steps. What follows is then dear.
+    rationed: bool = False
 
     def __str__(self) -> str:
         held = len(self.split.psi) + sum(not part.affine for part in self.split.simple)
@@ -193,7 +195,8 @@ def _budgeted(stage: Stage, translation: Translation, work: float) -> Stage:
     if not _is_direct(stage.split, size):
         fewest, step = CONIC_STEPS, step + CONIC_STEP_WORK
     steps = min(stage.steps, max(int(work / step), fewest))
-    return replace(stage, steps=steps, conic_solves=max(work / CONIC_STEP_WORK, 2 * CONIC_STEPS))
+    solves = max(work / CONIC_STEP_WORK, 2 * CONIC_STEPS)
+    return replace(stage, steps=steps, conic_solves=solves, rationed=stage.steps == math.inf)
 
 
 def _proximal(translation: Translation, options: Options) -> list[Stage]:

@@ -145,7 +145,7 @@ class DefaultSearch(Search):
                 evidence.withdraw_impossibility()
                 yield from self._seek_feasible()
             # Duals that have not settled are worth another stage only if that is cheap.
-            cheap = stage.steps < np.inf and self.model.size <= FEW_VARIABLES
+            cheap = stage.steps < np.inf and not stage.rationed and self.model.size <= FEW_VARIABLES
             if self._settled or (evidence.decided and not cheap):
                 return
             if endless:
