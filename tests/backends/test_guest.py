@@ -15,6 +15,7 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from cvxsubgrad import ConvergenceWarning, memory
 from cvxsubgrad.backends.guard import guarded
 from tests.support.compare import METHOD
+from tests.support.releases import needs_1_9
 
 
 def small_sdp():
@@ -119,6 +120,7 @@ def test_the_value_is_the_points_after_an_array_is_edited():
     assert math.isclose(problem.solve(method=METHOD), problem.objective.value, rel_tol=1e-12)
 
 
+@needs_1_9
 @pytest.mark.parametrize("atom", [cp.norm_inf, cp.max, cp.log_sum_exp])
 def test_an_atom_of_no_rows_is_named(atom):
     x = cp.Variable(3)
