@@ -13,3 +13,13 @@ class UnsupportedSolver(SolverError, ValueError):
 
 class SubproblemError(SolverError):
     """A subproblem could not be solved, even on a retry. The driver ends the run on it."""
+
+
+class NoSubgradient(SubproblemError):
+    """The paper assumes bounded subgradients on Q; the edge of a domain has none."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "an iterate lies on or beyond the edge of a function's domain, where it has no "
+            "subgradient; keep Q inside the domain, or use restarts=True or algorithm='level'"
+        )

@@ -67,7 +67,7 @@ class Bound:
         #: What of the slope the bounds have stopped, once a charge is drawn: their multipliers.
         self.on_bounds = self._slope
         #: The affine function at the point, which no bound exceeds.
-        self.at_point = certificate.at(x)
+        self.at_point = certificate.at(x) if certificate.holds_for(proof.model) else -math.inf
         if self._terms.any() or certificate.infeasibility:
             self.at_point -= EPS * (abs(certificate.value) + float(np.abs(slope) @ shift))
             self.at_point -= certificate.precision * float(self._terms @ shift)

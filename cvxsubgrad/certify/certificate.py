@@ -1,47 +1,60 @@
-"""What a method hands in as proof of a bound. It holds no tolerance: the judge has all of those."""
+"""The sum of the minorants that a method's multipliers give, and the problem that it is about."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from cvxsubgrad.certify.duals import Duals, Minorant
 from cvxsubgrad.certify.point import Point
-from cvxsubgrad.linear.arrays import EPS, Array
+from cvxsubgrad.linear.arrays import Array, dense
 from cvxsubgrad.memo import Memo
 from cvxsubgrad.model.model import Model
-from cvxsubgrad.model.multipliers import Multipliers
 
 
-@dataclass(frozen=True, eq=False)
 class Certificate:
     """For every feasible x, the objective is at least `value + slope @ (x - center)`.
 
-    It is a weighted sum of cuts and of Q's rows. Each cut has been lowered by its rounding error.
+    It is made from multipliers alone. With none it is 0, which bounds a nonnegative objective.
+    `estimates` are reported in place of the weights on the functional rows, and enter no bound.
     """
 
-    center: Array
-    value: float
-    slope: Array
-    multipliers: Multipliers = field(default_factory=Multipliers)
-    #: The size of the terms that were added up in each entry of the slope, |A|'|y|, or less.
-    terms: Array | float = 0.0
-    #: If set, the objective took no part, so a positive bound is a contradiction.
-    infeasibility: bool = False
-    #: The spacing of the floating-point type in which the slope was computed.
-    precision: float = EPS
-    #: The weights of the sum, if `multipliers` are the paper's estimates over a shorter window.
-    summed_with: Multipliers | None = None
+    def __init__(
+        self, center: Array, duals: Sequence[Duals] = (), estimates: Array | None = None
+    ) -> None:
+        self.duals, total = duals, Minorant.zero(center)
+        for own in duals:
+            total = total.plus(own.minorant)
+        for own in duals:
+            total = own.completed(total)
+        self.center, self.slope = total.center, dense(total.slope)
+        self.value = float(total.value) if total.value < math.inf else -math.inf
+        self.terms, self.precision = total.terms, total.precision
+        self.multipliers = total.multipliers
+        if estimates is not None:
+            rows = np.flatnonzero(estimates)
+            self.multipliers = self.multipliers._replace(
+                rows=rows, weights=estimates[rows], points=[center] * len(rows), slopes=None
+            )
+        self._of_objective = total.of_f0, total.of_psi
+        #: If set, the objective took no part, so a positive bound is a contradiction.
+        self.infeasibility = bool(duals) and not any(self._of_objective)
 
     def at(self, x: Array) -> float:
         """Return the value of the affine function."""
         return self.value + float(self.slope.dot(x - self.center))
 
-    @staticmethod
-    def constant(size: int, value: float) -> Certificate:
-        """A bound that needs no multipliers, as the sign of the objective gives."""
-        return Certificate(np.zeros(size), value, np.zeros(size))
+    def holds_for(self, model: Model) -> bool:
+        """Return whether it is of this model's data, with the whole objective or none of it."""
+        if not self.duals:
+            terms = model.f0_parts + model.psi_parts
+            return model.memo.get(Certificate, lambda: model.are_nonnegative(terms))
+        is_whole = self._of_objective == (1, bool(model.psi_parts))
+        return (is_whole or self.infeasibility) and all(own.belong_to(model) for own in self.duals)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +63,26 @@ class Proof:
 
     certificate: Certificate
     model: Model
-    #: For a level of a quasi-convex objective, which is the certificate's value: the best point of
-    #: the convex function that is at most 0 on that level set, and the proof of its bound.
+    #: For a quasi-convex objective: a level that no feasible point is below. Unless the objective's
+    #: form shows that, the witness is the best point of the convex function that is at most 0 on
+    #: that level set, and the proof of its bound.
+    level: float | None = None
     witness: tuple[Point, Proof] | None = None
     #: After presolve: the point and the proof on the smaller problem, from which the bound is
     #: drawn, and the duals as written. The certificate then only prices the rows as written.
     reduced: tuple[Point, Proof, dict[int, Array]] | None = None
+    #: The share of the slope that is the multipliers of the bounds on x, if not all of it is.
+    on_bounds: Array | None = None
+
+    @staticmethod
+    def by_sign(model: Model) -> Proof:
+        """The proof without multipliers."""
+        return Proof(Certificate(np.zeros(model.size)), model)
+
+    @property
+    def reduced_costs(self) -> Array:
+        """The multipliers of the bounds on x."""
+        return self.certificate.slope if self.on_bounds is None else self.on_bounds
 
     @cached_property
     def memo(self) -> Memo:
@@ -65,7 +92,7 @@ class Proof:
     @cached_property
     def row_duals(self) -> Array:
         """One multiplier for each row of each constraint that is not both curved and in Q."""
-        return self.model.row_duals(self.certificate.multipliers, self.certificate.slope)
+        return self.model.row_duals(self.certificate.multipliers, self.reduced_costs)
 
     @cached_property
     def priced(self) -> tuple[Array, Array]:
@@ -88,4 +115,4 @@ class Proof:
         """Return each constraint's dual, by id."""
         if self.reduced is not None:
             return self.reduced[2]
-        return self.model.duals(self.certificate.multipliers, self.certificate.slope)
+        return self.model.duals(self.certificate.multipliers, self.reduced_costs)

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from cvxsubgrad.certify.audit import is_forged
 from cvxsubgrad.certify.bound import Bound, Local
 from cvxsubgrad.certify.certificate import Proof
 from cvxsubgrad.certify.infeasibility import Contradiction
@@ -16,6 +15,7 @@ from cvxsubgrad.certify.rays import Ray
 from cvxsubgrad.certify.zero import zero_floor
 from cvxsubgrad.graph.nodes import Nonlinear
 from cvxsubgrad.linear.arrays import Array
+from cvxsubgrad.model.sublevel import level_problem
 
 #: The tolerance that `optimal_inaccurate` promises.
 INACCURATE = 1e-3
@@ -103,12 +103,12 @@ class Assessment:
     def priced(self) -> Proof | None:
         """The proof that gives the duals. A slope is no multiplier of a bound that is far away."""
         point, proof = self.point, self.proof
-        if not self.solved or point is None or proof is None or proof.reduced or proof.witness:
+        if not self.solved or point is None or proof is None or proof.reduced:
             return proof
         slope = proof.certificate.slope if self.on_bounds is None else self.on_bounds
         room = proof.model.simple_set.room_downhill(point.x, slope)
         slope = np.where(np.abs(slope) * room > 2 * self.error, 0, slope)
-        return Proof(dataclasses.replace(proof.certificate, slope=slope), proof.model)
+        return dataclasses.replace(proof, on_bounds=slope)
 
 
 def cost(point: Point, proof: Proof) -> float:
@@ -126,7 +126,7 @@ def refutes(point: Point, proof: Proof, bound: float) -> bool:
 
 def assess(point: Point, proof: Proof, tolerances: Tolerances) -> Assessment:
     """Judge a point by a proof. The bound is that on all of Q, unless a local one says more."""
-    if proof.witness is not None:
+    if proof.level is not None:
         return gap_test(point, proof, *level_bound(proof), tolerances)
     if proof.reduced is not None:
         smaller = assess(*proof.reduced[:2], tolerances)
@@ -171,7 +171,10 @@ def level_bound(proof: Proof) -> tuple[float, float]:
     feasible that function reaches 0 at every level, and a least value of 0 must do. That is no
     proof for a step function, which takes its lower value on such an edge.
     """
-    assert proof.witness is not None
+    assert proof.level is not None
+    if proof.witness is None:
+        is_empty = level_problem(proof.model.translation, proof.level) is None
+        return proof.level if is_empty else -math.inf, math.inf
     point, inner = proof.witness
     found = assess(point, inner, LEVEL_TOLERANCES)
     holds = found.reported.bound > 0
@@ -179,7 +182,7 @@ def level_bound(proof: Proof) -> tuple[float, float]:
     has_steps = any(isinstance(node, Nonlinear) and node.function.is_step for node in nodes)
     if not holds and found.solved and not has_steps:
         holds = found.bound >= -zero_floor(point, FINEST)
-    return (proof.certificate.value, found.radius) if holds else (-math.inf, math.inf)
+    return (proof.level, found.radius) if holds else (-math.inf, math.inf)
 
 
 @dataclass(frozen=True)
@@ -205,9 +208,6 @@ def verdict(
         for point in points:
             for proof in proofs:
                 found = assess(point, proof, allowed)
-                is_used = found.solved or (point is points[0] and found.reported != NO_BOUND)
-                if is_used and is_forged(point, proof, _slack(point, tolerances)):
-                    continue
                 if found.solved:
                     return found
                 if point is points[0]:
@@ -235,10 +235,6 @@ def verdict(
     others = [assess(loose.point, proof, wide) for proof in proofs if proof is not loose.proof]
     loose = min([loose, *(each for each in others if each.solved)], key=lambda each: each.error)
     return Verdict(cp.OPTIMAL_INACCURATE, loose, "The run could go no further.")
-
-
-def _slack(point: Point, tolerances: Tolerances) -> float:
-    return tolerances.allowed_gap(point) + FINEST * point.size
 
 
 def merit(assessment: Assessment) -> tuple[bool, bool, float]:

@@ -9,7 +9,7 @@ import numpy as np
 from cvxpy import settings
 
 from cvxsubgrad import cvxpy_internals
-from cvxsubgrad.certify.certificate import Certificate, Proof
+from cvxsubgrad.certify.certificate import Proof
 from cvxsubgrad.driver.causes import constraints_in_proof, normalised, runaway_variables
 from cvxsubgrad.driver.history import MOST_MULTIPLIERS, figures
 from cvxsubgrad.driver.loop import Run
@@ -99,7 +99,7 @@ def _duals(search: Search, run: Run) -> dict[int, Array]:
     rows = np.zeros(model.translation.row_count)
     for row, weight in weights.items():
         rows[row : row + 1] += weight
-    duals = Proof(Certificate.constant(model.size, 0.0), model).duals()
+    duals = Proof.by_sign(model).duals()
     return duals | model.translation.by_constraint(rows)
 
 

@@ -42,6 +42,8 @@ def _plainly_local(certificate: Certificate, model: Model) -> bool:
 
 def _highest(proof: Proof, point: Point) -> float:
     """No bound that this proof gives at this point is higher."""
+    if proof.level is not None:
+        return proof.level
     return math.inf if proof.reduced else proof.certificate.at(point.x)
 
 
@@ -160,6 +162,8 @@ class Evidence:
         """Consider a bound, or a proof of infeasibility."""
         if certificate.infeasibility:
             self._impossible = self._impossible or self._contradiction_in(certificate, model)
+        elif not certificate.holds_for(model):
+            return
         elif not certificate.slope.any() and not certificate.center.any():
             self._take(Proof(certificate, model), certificate.value)
         elif _plainly_local(certificate, model):
@@ -172,7 +176,7 @@ class Evidence:
         """Consider a proof from another run, from a presolved problem, or for a level."""
         if proof.reduced is not None:
             self._take(proof, -math.inf)
-        elif proof.witness is None:
+        elif proof.level is None:
             self.offer_certificate(proof.certificate, proof.model)
         else:
             level, radius = level_bound(proof)
@@ -241,7 +245,7 @@ class Evidence:
     def _judged_locally(self, point: Point, proof: Proof, shown: bool) -> Assessment:
         """A rough bound will do, unless it says that the run is over."""
         tolerances = self.tolerances
-        if proof.witness is None and proof.reduced is None:
+        if proof.level is None and proof.reduced is None:
             if not shown and point.value - _highest(proof, point) > tolerances.allowed_gap(point):
                 return Assessment(point)
             bound = Bound(point, proof, norm=self._norm_for(point))

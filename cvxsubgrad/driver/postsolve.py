@@ -14,7 +14,6 @@ from cvxsubgrad.driver.search import Search
 from cvxsubgrad.guarantee import Guarantee
 from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.model.model import Model, Split
-from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.model.presolve.presolved import Presolved
 from cvxsubgrad.model.splitting import is_bound
 
@@ -146,15 +145,14 @@ class PresolvedSearch(Search):
         return original.linear_rows(bounds, False).simple_set.clip(x)
 
     def _proof(self, point: Point, proof: Proof, priced: Proof | None = None) -> Proof:
-        certificate, size = (priced or proof).certificate, self._model.size
+        priced, model = priced or proof, self._model
         rows, duals = self._presolved.postsolve_duals(
-            proof.model, certificate.multipliers, certificate.slope, point.x
+            proof.model, priced.certificate.multipliers, priced.reduced_costs, point.x
         )
         used = np.flatnonzero(rows)
-        places, held = self._model.functional.places(used)
-        prices = Certificate(
-            np.zeros(size), 0.0, np.zeros(size), Multipliers(places, rows[used[held]])
-        )
+        places, held = model.functional.places(used)
+        weights = np.bincount(places, rows[used[held]], model.constraints.size)
+        prices = Certificate(np.zeros(model.size), estimates=weights)
         return Proof(prices, self._model, reduced=(point, proof, duals))
 
     def _contradiction(self, found: Contradiction) -> Contradiction | None:

@@ -1,25 +1,19 @@
 """One call of the oracles: the cuts go to the bundle, and the point to the evidence."""
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
+from cvxsubgrad.certify.cuts import ModelCuts
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.driver.evidence import Evidence
-from cvxsubgrad.engines.bundle import OBJECTIVE, Bundle
 from cvxsubgrad.graph.affine import STEEPEST_SLOPE
-from cvxsubgrad.graph.sensitivity import Origin
 from cvxsubgrad.graph.tape import Evaluation
 from cvxsubgrad.linear.arrays import (
-    EPS,
-    EXTENDED_EPS,
     Array,
     Matrix,
     dense,
-    dense_as_is,
     magnitudes,
-    top,
 )
 from cvxsubgrad.model.model import Model
 
@@ -29,8 +23,6 @@ CUTS_PER_VARIABLE, SPARE_CUTS, ENTRIES_PER_PASS = 3, 10, 300_000
 PASSES_KEPT = 2
 #: Beside those it holds a cut for each variable, up to this many coefficients: 50 MB.
 BUNDLE_ENTRIES = 4_000_000
-#: While so few rows are violated, each is also searched for further pieces of a maximum.
-FEW_ROWS = 3
 #: A slope this many times the usual is a wall: its cut removes nothing but the point itself.
 WALL = 1e4
 #: So is a violated row that ends a step this many times as steep as at its start and on average.
@@ -42,11 +34,9 @@ def cuts_per_pass(size: int) -> int:
     return max(min(CUTS_PER_VARIABLE * size, ENTRIES_PER_PASS // size), 0) + SPARE_CUTS
 
 
-def new_bundle(size: int) -> Bundle:
-    """A bundle with room for a vertex's worth of cuts, and a few passes besides."""
-    return Bundle(
-        size, min(size, 2_000, BUNDLE_ENTRIES // size) + 50 + PASSES_KEPT * cuts_per_pass(size)
-    )
+def bundle_capacity(size: int) -> int:
+    """Room for a vertex's worth of cuts, and a few passes besides."""
+    return min(size, 2_000, BUNDLE_ENTRIES // size) + 50 + PASSES_KEPT * cuts_per_pass(size)
 
 
 @dataclass(frozen=True)
@@ -81,9 +71,8 @@ class Evaluator:
 
     def __init__(self, model: Model, evidence: Evidence) -> None:
         self.model, self.evidence = model, evidence
-        self.bundle = new_bundle(model.size)
+        self.bundle = ModelCuts(model, bundle_capacity(model.size))
         self._count = cuts_per_pass(model.size)
-        self._has_objective = False
         #: Set where the data is so ill-conditioned that slopes need extended precision.
         self.extended = False
         #: A point whose slope exceeds this in any coordinate counts as on the edge of a domain.
@@ -98,25 +87,15 @@ class Evaluator:
         model, bundle = self.model, self.bundle
         point = Point(model, x, extended=self.extended)
         objective, constraints = point.f0.at, point.functional.at
-        if min(objective.precision, constraints.precision) < EPS:
-            bundle.extend_precision()
-        values, slopes = objective.cuts(0, self._count)
-        gradient = dense(slopes[:1])[0]
-        regular = bool(np.isfinite(values[0]) and (np.abs(gradient) < self._steepest).all())
-        if regular:
-            origins = self._origins(objective, np.zeros(len(values), dtype=int))
-            error = point.f0.errors[0]
-            bundle.add(x, values, slopes, OBJECTIVE, error, _precision(objective), origins)
-            if not self._has_objective and not model.objective.linear and model.nonnegative:
-                bundle.add(x, np.zeros(1), np.zeros((1, model.size)), OBJECTIVE)
-            self._has_objective = True
-        # Among very many rows, those nearly violated now are the next to be violated.
-        many = constraints.oracle.size > 2 * self._count
-        excesses, normals, rows = violated_cuts(constraints, self._count, np.inf if many else 0.0)
-        errors, origins = point.functional.errors[rows], self._origins(constraints, rows)
-        usable = (
-            bundle.add(x, excesses, normals, rows, errors, _precision(constraints), origins) >= 0
+        gradient = dense(objective.sweep(0)[0])
+        regular = bool(
+            np.isfinite(objective.values[0]) and (np.abs(gradient) < self._steepest).all()
         )
+        if regular:
+            bundle.cut_objective(point, self._count)
+        # Among very many rows, those nearly violated now are the next to be violated.
+        margin = np.inf if constraints.oracle.size > 2 * self._count else 0.0
+        excesses, normals, rows, usable = bundle.cut_constraints(point, self._count, margin)
         measured = bool(usable[excesses > 0].all() and not np.isnan(constraints.values).any())
         self.evidence.offer_point(point)
         kept = np.flatnonzero(usable & (excesses > 0))
@@ -134,16 +113,6 @@ class Evaluator:
             on_wall,
         )
 
-    def _origins(self, at: Evaluation, rows: Array) -> list[Origin]:
-        """The cuts of one row come together and in order, the tangent first."""
-        if not self.model.presolved:
-            return []
-        return [
-            Origin(at.oracle, at.x, at.precision < EPS, row, piece, self._count)
-            for row, own in itertools.groupby(rows.tolist())
-            for piece, _ in enumerate(own)
-        ]
-
 
 def _on_wall(origin: Evaluation, at: Evaluation, rows: Array, slopes: Matrix) -> bool:
     """On a wall a large violation passes for a short distance, and its cut removes little."""
@@ -158,26 +127,3 @@ def _on_wall(origin: Evaluation, at: Evaluation, rows: Array, slopes: Matrix) ->
         magnitudes(g) @ np.abs(step) for g in (slopes[sudden], origin.rows(rows[sudden]))
     )
     return bool((now > ROW_WALL * before).any())
-
-
-def _precision(at: Evaluation) -> float:
-    """The slopes of affine rows are the data itself."""
-    return EXTENDED_EPS if at.oracle.linear else at.slope_precision
-
-
-def violated_cuts(rows: Evaluation, count: int, margin: float = 0.0) -> tuple[Array, Matrix, Array]:
-    """Return values, slopes and row numbers of up to about `count` cuts of the highest rows.
-
-    A row counts if it is violated, or within `margin` of that.
-    """
-    violated = top(rows.values, count)
-    violated = violated[rows.values[violated] > -margin]
-    if not len(violated):
-        return np.zeros(0), np.zeros((0, len(rows.x))), violated
-    if len(violated) > FEW_ROWS or rows.oracle.linear:
-        return rows.values[violated], rows.rows(violated), violated
-    found = [rows.cuts(int(row), count) for row in violated]
-    values = np.concatenate([values for values, _ in found])
-    slopes = np.vstack([dense_as_is(slopes) for _, slopes in found])
-    owners = np.repeat(violated, [len(values) for values, _ in found])
-    return values, slopes, owners

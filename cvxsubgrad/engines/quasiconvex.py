@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxsubgrad.backends.conic import Backend
-from cvxsubgrad.certify.certificate import Certificate, Proof
+from cvxsubgrad.certify.certificate import Proof
 from cvxsubgrad.certify.infeasibility import Contradiction, plain_contradiction
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.certify.verdict import LEVEL_TOLERANCES, level_bound
@@ -65,7 +65,7 @@ class LevelTester:
         """
         evidence, inner = self._evidence, level_problem(self._model.translation, level)
         if inner is None:
-            self.certify(level)
+            evidence.offer_proof(dataclasses.replace(Proof.by_sign(self._model), level=level))
             return
         found = Evidence(LEVEL_TOLERANCES)
         self.inner = DefaultSearch(inner, self._options, self._backend, found, start, False)
@@ -94,7 +94,7 @@ class LevelTester:
         point, inner = found.assessment.point, found.assessment.proof
         if point is None or inner is None:
             return False
-        proof = Proof(Certificate.constant(self._model.size, level), self._model, (point, inner))
+        proof = dataclasses.replace(Proof.by_sign(self._model), level=level, witness=(point, inner))
         self._evidence.offer_proof(proof)
         self.highest = max(self.highest, level_bound(proof)[0])
         return self.highest >= level
@@ -104,10 +104,6 @@ class LevelTester:
         point = Point(self._model, self._model.simple_set.clip(x))
         self._evidence.offer_point(point)
         return point.value
-
-    def certify(self, level: float) -> None:
-        """Offer a bound that follows from the form of the objective alone, such as its sign."""
-        self._evidence.offer_certificate(Certificate.constant(self._model.size, level), self._model)
 
     def _follow(self, point: Array, ray: Array, level: float) -> None:
         confirmed = cleaned_ray(self._model, Point(self._model, point), ray)
@@ -173,8 +169,7 @@ class QuasiconvexSearch(Search):
 
     def steps(self) -> Iterator[Array]:
         evidence, tester = self.evidence, self._tester
-        if self.model.nonnegative:
-            tester.certify(0.0)
+        evidence.offer_proof(Proof.by_sign(self.model))
         evidence.offer_impossibility(plain_contradiction(self.model))
         if evidence.contradiction is None:
             yield from self._warm_up()

@@ -1,22 +1,74 @@
-"""Repairs a point that the judge has refused for its linear rows, whichever engine found it."""
+"""Hands an engine's answer to the judge, and repairs as much of it as the judge refuses.
 
-from collections.abc import Iterator
+The point is moved onto the linear rows of Q by the least change. The multipliers are corrected so
+that their dual residual vanishes, in the way that their kind allows.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 import scipy.sparse as sp
 
+from cvxsubgrad.certify.atoms import AtomDuals, Subgradient
 from cvxsubgrad.certify.certificate import Certificate
+from cvxsubgrad.certify.duals import RowDuals
 from cvxsubgrad.certify.lengths import units
 from cvxsubgrad.certify.point import Point
+from cvxsubgrad.driver.evidence import Evidence
+from cvxsubgrad.graph.affine import Node
 from cvxsubgrad.kkt.least_change import least_change
 from cvxsubgrad.linear.arrays import Array, selection
 from cvxsubgrad.model.linear_rows import Rows
+from cvxsubgrad.model.model import Model
+from cvxsubgrad.model.parts import Part
 
 #: An entry this small beside the mean of all is tried at 0.
 DUST = 1e-14
 
 
-def repaired_points(point: Point, certificate: Certificate | None) -> Iterator[Point]:
+def offer_in_turn(evidence: Evidence, model: Model, certificates: Iterable[Certificate]) -> None:
+    """Offer multipliers and then their corrections, each of which is made only if needed."""
+    for certificate in certificates:
+        evidence.offer_certificate(certificate, model)
+        if evidence.solved:
+            return
+
+
+def offer_atom_duals(
+    evidence: Evidence,
+    point: Point,
+    by_row: Mapping[Part, Array],
+    subgradients: Mapping[Node, Subgradient],
+    equalities: Array,
+) -> None:
+    """Offer a point, with multipliers of the functional rows, the atoms and Q's equalities."""
+    model, x = point.model, point.x
+    evidence.offer_point(point)
+    if not math.isfinite(point.value):
+        return
+    multipliers = np.zeros(model.translation.row_count)
+    for part, own in by_row.items():
+        multipliers[part.rows] = own
+    owners, signs = model.functional.owners(np.arange(model.constraints.size))
+    atoms = AtomDuals(point, signs * multipliers[owners], subgradients)
+    rows = RowDuals(model.simple_set, x, np.zeros(len(model.simple_set.limits)), equalities)
+    kinds = (atoms, atoms.absorbing()) if atoms.can_absorb else (atoms,)
+    offer_in_turn(evidence, model, (Certificate(x, [own, rows]) for own in kinds))
+
+
+def repair_point(evidence: Evidence, point: Point, certificate: Certificate | None) -> None:
+    """If the point is infeasible, offer it on the rows of Q."""
+    tolerances = evidence.tolerances
+    for repaired in () if tolerances.feasible(point) else _repaired_points(point, certificate):
+        evidence.offer_point(repaired)
+        # Wrongly chosen bounds can give a point that is feasible, but dear.
+        is_as_good = repaired.value - point.value <= tolerances.allowed_gap(point) / 2
+        if is_as_good and tolerances.feasible(repaired):
+            return
+
+
+def _repaired_points(point: Point, certificate: Certificate | None) -> Iterator[Point]:
     """Yield the point on the rows of Q: first with its active bounds met exactly, then as it is.
 
     Where rows force a variable to its bound, an interior-point solver leaves both slightly off.

@@ -8,9 +8,10 @@ import cvxpy as cp
 import numpy as np
 
 from cvxsubgrad.backends.conic import Backend
-from cvxsubgrad.certify.certificate import Certificate
+from cvxsubgrad.certify.certificate import Proof
 from cvxsubgrad.certify.infeasibility import plain_contradiction
 from cvxsubgrad.certify.point import UNPRICED
+from cvxsubgrad.certify.verdict import INACCURATE
 from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.driver.search import Search
 from cvxsubgrad.engines.conic.exact import ConicEngine
@@ -23,6 +24,7 @@ from cvxsubgrad.engines.level.method import LevelMethod
 from cvxsubgrad.engines.plan import FEW_VARIABLES, Stage, plan, with_active_set
 from cvxsubgrad.engines.proximal.method import ProximalMethod
 from cvxsubgrad.engines.rays import cleaned_ray
+from cvxsubgrad.engines.repair import repair_point
 from cvxsubgrad.engines.snapping import snap
 from cvxsubgrad.engines.softening import drowns_duals, hand_back, softened
 from cvxsubgrad.errors import SubproblemError
@@ -126,8 +128,7 @@ class DefaultSearch(Search):
         evidence.offer_impossibility(plain_contradiction(self.model))
         if evidence.impossible is not None:
             return
-        if self.model.are_nonnegative(self._translation.terms):
-            evidence.offer_certificate(Certificate.constant(self.model.size, 0.0), self.model)
+        evidence.offer_proof(Proof.by_sign(self.model))
         # With no tolerance at all, only a limit or an exact optimum ends the run.
         endless = options.eps_rel == 0 and options.eps_abs == 0
         last = [stage for stage in self._stages if stage.split == self._stages[-1].split]
@@ -205,6 +206,7 @@ class DefaultSearch(Search):
                 if count >= stage.steps or self._backend.solves - solves >= stage.conic_solves:
                     break
             engine.finish()
+            _repair(evidence)
         except SubproblemError as error:
             self.remark = f"It stopped because {error}."
 
@@ -230,6 +232,15 @@ class DefaultSearch(Search):
                     break
         self.evidence.offer_impossibility(self._feasibility.contradiction)
         return self._feasibility
+
+
+def _repair(evidence: Evidence) -> None:
+    """A stage that ends with its gap closed may lack only a feasible point."""
+    found = evidence.assessment
+    if found.point is not None and found.proof is not None and not evidence.decided:
+        is_own = found.proof.model is found.point.model and found.proof.reduced is None
+        if is_own and found.error <= INACCURATE * abs(found.point.value):
+            repair_point(evidence, found.point, found.proof.certificate)
 
 
 def _given_metric(translation: Translation, options: Options) -> Metric | None:

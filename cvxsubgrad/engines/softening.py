@@ -11,7 +11,6 @@ from typing import cast
 import numpy as np
 from scipy import linalg
 
-from cvxsubgrad.certify.certificate import Proof
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.certify.verdict import Assessment, assess
 from cvxsubgrad.driver.evidence import Evidence
@@ -87,7 +86,7 @@ def hand_back(found: Assessment, model: Model, evidence: Evidence) -> None:
         evidence.offer_point(point)
     if found.proof is not None and (priced := found.priced) is not None:
         lighter = (found.point, found.proof, priced.duals())
-        proof = Proof(priced.certificate, priced.model, reduced=lighter)
+        proof = dataclasses.replace(priced, reduced=lighter)
         solving = (p for p in points[::-1] if assess(p, proof, evidence.tolerances).solved)
         if (best := next(solving, None)) is not None:
             evidence.replace(best, proof)  # its duals are the better ones

@@ -111,8 +111,8 @@ class Function(ABC):
     semidefinite: tuple[int, ...] = ()
     symmetric: tuple[int, ...] = ()
 
-    #: Whether it answers `hessian`, `pieces`, `kinks` and `prox`.
-    has_hessian = has_pieces = has_kinks = has_prox = False
+    #: Whether it answers `hessian`, `pieces`, `kinks`, `prox` and `into_dual_set`.
+    has_hessian = has_pieces = has_kinks = has_prox = has_dual_set = False
     #: The arguments that a Newton step must keep positive, since the gradient has no limit at 0.
     positive: tuple[int, ...] = ()
     #: Whether it is a barrier that keeps its matrix argument definite.
@@ -202,6 +202,13 @@ class Function(ABC):
         """Return, for each group v, the z that minimises `step * sign * f(z) + |z - v|^2 / 2`."""
         raise NotImplementedError
 
+    def into_dual_set(self, *duals: Array) -> Sequence[Array]:
+        """Move a vector u for each argument, by group, to where the conjugate is 0.
+
+        A norm, a maximum or a cone's measure is the largest u'z over that set.
+        """
+        raise NotImplementedError
+
     def conic_side(self, shape: tuple[int, ...]) -> int:
         """Return the side of the semidefinite cone in the conic form of one group, or 0."""
         return 0
@@ -225,6 +232,23 @@ def function_of(atom: Atom) -> Function | None:
     """Return the function that an atom stands for, if it has a class."""
     kind = FUNCTIONS.get(type(atom))
     return None if kind is None else kind(atom)
+
+
+def with_sum(shares: Array, total: float) -> Array:
+    """Move each row into [0, 1] and give it this sum, by scaling it or else its complement."""
+    shares, width = np.clip(shares, 0, 1), shares.shape[1]
+    sums = shares.sum(axis=1, keepdims=True)
+    if total >= width:
+        return np.ones(shares.shape)
+    scaled = shares * (total / sums)
+    fits = (scaled <= 1).all(axis=1, keepdims=True)
+    raised = 1 - (1 - shares) * ((width - total) / (width - sums))
+    return np.asarray(np.where(fits, scaled, raised))
+
+
+def within_unit_ball(duals: Array, norms: Array) -> Array:
+    """Shorten each group whose dual norm exceeds 1."""
+    return np.asarray((duals.T / np.maximum(norms, 1)).T)
 
 
 def by_group(entries: Array) -> Sparse:

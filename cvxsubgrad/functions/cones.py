@@ -7,6 +7,7 @@ cone, so multipliers times gradients add up to the constraint's dual.
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import cvxpy as cp
@@ -86,6 +87,10 @@ def cone_of(constraint: cp.Constraint) -> Cone:
 class SecondOrderCone(Cone):
     constraints = (cp.SOC,)
     norm = PNorm()
+    has_dual_set = True
+
+    def into_dual_set(self, *duals: Array) -> Sequence[Array]:
+        return [np.insert(PNorm().into_dual_set(duals[0][:, 1:])[0], 0, -1.0, axis=1)]
 
     def evaluate(self, *arguments: Array) -> Evaluated:
         (v,) = arguments
@@ -96,7 +101,7 @@ class SecondOrderCone(Cone):
 
 class SemidefiniteCone(Cone):
     constraints = (cp.PSD,)
-    has_prox = True
+    has_prox = has_dual_set = True
 
     def conic_side(self, shape: tuple[int, ...]) -> int:
         return shape[-1]
@@ -104,6 +109,15 @@ class SemidefiniteCone(Cone):
     def prox(self, points: Array, steps: Array) -> Array:
         values, vectors = spectrum(points)
         return points - compose(vectors, np.minimum(values, 0))
+
+    def into_dual_set(self, *duals: Array) -> Sequence[Array]:
+        """Minus a semidefinite matrix of trace 1."""
+        symmetric = -(duals[0] + duals[0].mT) / 2
+        shifts = np.maximum(-np.linalg.eigvalsh(symmetric)[:, :1, None], 0)
+        symmetric = symmetric + shifts * np.eye(symmetric.shape[1])
+        traces = np.trace(symmetric, axis1=1, axis2=2)[:, None, None]
+        any_member = np.eye(symmetric.shape[1]) / symmetric.shape[1]
+        return [-np.where(traces > 0, symmetric / traces, any_member)]
 
     def dual_size(self, normals: Array) -> Array:
         return np.asarray(-np.trace(normals, axis1=1, axis2=2))

@@ -13,10 +13,11 @@ from cvxsubgrad.functions.base import (
     Scaled,
     Square,
     diagonal_minus_outer,
+    within_unit_ball,
 )
 from cvxsubgrad.functions.layouts import along_axis
 from cvxsubgrad.functions.safeguards import Safeguard, Secant
-from cvxsubgrad.linear.arrays import Array
+from cvxsubgrad.linear.arrays import Array, row_norms
 
 
 class PNorm(Function):
@@ -29,7 +30,8 @@ class PNorm(Function):
         super().__init__(atom)
         self._p = 2.0 if atom is None else float(self.atom.p)
         self.is_norm, self.is_euclidean = self._p >= 1, self._p == 2
-        self.steep, self.has_prox = not self.is_norm, self.is_euclidean
+        self.steep = not self.is_norm
+        self.has_prox = self.has_dual_set = self.is_euclidean
         self.nonnegative = self.positive = () if self.is_norm else (0,)
 
     def layout(self) -> list[Array]:
@@ -58,6 +60,9 @@ class PNorm(Function):
     def prox(self, points: Array, steps: Array) -> Array:
         norms = np.sqrt(np.einsum("ij,ij->i", points, points))
         return np.asarray(points * np.where(norms > steps, 1 - steps / norms, 0)[:, None])
+
+    def into_dual_set(self, *duals: Array) -> Sequence[Array]:
+        return [within_unit_ball(duals[0], row_norms(duals[0]))]
 
     def safeguard(self, varies: Sequence[bool]) -> Safeguard | None:
         return Secant() if 1 < self._p < 2 else None

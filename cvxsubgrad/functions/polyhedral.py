@@ -9,14 +9,21 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.atom import Atom
 
-from cvxsubgrad.functions.base import Evaluated, Function, HingeForm, Kinks
+from cvxsubgrad.functions.base import (
+    Evaluated,
+    Function,
+    HingeForm,
+    Kinks,
+    with_sum,
+    within_unit_ball,
+)
 from cvxsubgrad.functions.layouts import along_axis, whole
 from cvxsubgrad.linear.arrays import Array, Matrix, selection, top
 
 
 class Abs(Function):
     atoms: ClassVar[tuple[type, ...]] = (cp.abs,)
-    has_kinks = has_prox = is_norm = True
+    has_kinks = has_prox = has_dual_set = is_norm = True
     hinge_form = HingeForm(entrywise=True, absolute=True)
 
     def evaluate(self, *arguments: Array) -> Evaluated:
@@ -29,6 +36,9 @@ class Abs(Function):
     def prox(self, points: Array, steps: Array) -> Array:
         """Soft thresholding."""
         return np.asarray(points - np.clip(points.T, -steps, steps).T)
+
+    def into_dual_set(self, *duals: Array) -> Sequence[Array]:
+        return [np.clip(duals[0], -1, 1)]
 
 
 class Norm1(Abs):
@@ -47,7 +57,7 @@ class Maximum(Function):
     """The largest of its arguments, entry by entry."""
 
     atoms: ClassVar[tuple[type, ...]] = (cp.maximum,)
-    has_kinks = monotone = True
+    has_kinks = has_dual_set = monotone = True
     hinge_form: HingeForm = HingeForm(entrywise=True)
 
     def evaluate(self, *arguments: Array) -> Evaluated:
@@ -71,6 +81,9 @@ class Maximum(Function):
         margins = heights.max(axis=0) - np.take_along_axis(heights, second[None], axis=0)[0]
         return Kinks(margins, np.ones(len(margins)), tuple(sign * factors))
 
+    def into_dual_set(self, *duals: Array) -> Sequence[Array]:
+        return list(with_sum(np.column_stack(duals), 1.0).T)
+
 
 class Minimum(Maximum):
     atoms = (cp.minimum,)
@@ -81,7 +94,7 @@ class Max(Function):
     """The largest entry of each group."""
 
     atoms: ClassVar[tuple[type, ...]] = (cp.max,)
-    has_pieces = True
+    has_pieces = has_dual_set = True
     hinge_form: HingeForm = HingeForm()
 
     def layout(self) -> list[Array]:
@@ -107,6 +120,11 @@ class Max(Function):
         deficits = self.hinge_form.sign * (scores[chosen[0]] - scores[chosen])
         return deficits, selection(chosen, len(scores), signs)
 
+    def into_dual_set(self, *duals: Array) -> Sequence[Array]:
+        if self.hinge_form.absolute:
+            return [within_unit_ball(duals[0], np.abs(duals[0]).sum(axis=1))]
+        return [with_sum(duals[0], 1.0)]
+
 
 class Min(Max):
     atoms = (cp.min,)
@@ -126,7 +144,7 @@ def rank_weights(k: float, size: int) -> Array:
 
 class SumLargest(Function):
     atoms = (cp.sum_largest,)
-    has_kinks = tied = monotone = True
+    has_kinks = has_dual_set = tied = monotone = True
 
     def __init__(self, atom: Atom) -> None:
         super().__init__(atom)
@@ -150,6 +168,9 @@ class SumLargest(Function):
         entries = arguments[0].reshape(sides.shape)
         thresholds = np.where(sides > 0, entries, np.inf).min(axis=1, keepdims=True)
         return Kinks((entries - thresholds).ravel(), sides.ravel(), (1.0,))
+
+    def into_dual_set(self, *duals: Array) -> Sequence[Array]:
+        return [with_sum(duals[0], self.atom.k)]
 
 
 class Quantile(Function):

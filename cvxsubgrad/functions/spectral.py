@@ -1,7 +1,7 @@
 """Functions of the eigenvalues or singular values of a matrix."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import cvxpy as cp
 import numpy as np
@@ -11,7 +11,7 @@ from cvxpy.atoms.matrix_frac import MatrixFrac
 from scipy import special
 from scipy.linalg import lapack
 
-from cvxsubgrad.functions.base import Evaluated, Evaluation, Function, Square
+from cvxsubgrad.functions.base import Evaluated, Evaluation, Function, Square, within_unit_ball
 from cvxsubgrad.functions.layouts import matrices
 from cvxsubgrad.functions.polyhedral import rank_weights
 from cvxsubgrad.linear.arrays import Array, Matrix
@@ -122,7 +122,7 @@ class SigmaMax(Spectral):
 
 class NuclearNorm(Spectral):
     atoms = (cp.normNuc,)
-    has_prox = is_norm = True
+    has_prox = has_dual_set = is_norm = True
 
     def conic_side(self, shape: tuple[int, ...]) -> int:
         return sum(shape)
@@ -131,6 +131,9 @@ class NuclearNorm(Spectral):
         """Threshold the singular values (Cai, Candes and Shen, 2010)."""
         left, values, right = np.linalg.svd(points, full_matrices=False)
         return np.asarray((left * np.maximum(values - steps[:, None], 0)[:, None, :]) @ right)
+
+    def into_dual_set(self, *duals: Array) -> Sequence[Array]:
+        return [within_unit_ball(duals[0], np.linalg.svd(duals[0], compute_uv=False)[:, 0])]
 
     def evaluate_finite(self, *arguments: Array) -> Evaluated:
         left, values, right = np.linalg.svd(arguments[0], full_matrices=False)

@@ -63,6 +63,12 @@ class SimpleSet:
         return _residuals(self.equalities, self.targets, x)
 
     @cached_property
+    def columns(self) -> tuple[Sparse, Sparse]:
+        """The transpose of the inequalities over the equalities, and its magnitudes."""
+        transpose = stacked([self.inequalities, self.equalities]).T
+        return transpose, abs(transpose)
+
+    @cached_property
     def enclosure(self) -> tuple[Array, Array]:
         """The bounds, tightened by what each row implies alone, such as x <= 1 on a simplex."""
         lower, upper = self.lower.copy(), self.upper.copy()

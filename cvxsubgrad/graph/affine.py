@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -82,6 +83,8 @@ class Node:
     extends = False
     #: Whether its slopes have no limit, so that they say nothing of how far it can move.
     steep = True
+    #: 1 if it is convex in its inputs, -1 if concave, and NaN if the tape does not know.
+    sign = math.nan
     #: How many entries of its inputs one entry of the output may put weight on, data aside.
     fan = 1
     #: The rows and coefficients of data that the node holds inside itself, if there are any.
@@ -120,6 +123,10 @@ class Node:
     def backward(self, seed: Matrix, memory: Memory) -> Sequence[Matrix | None]:
         """Pull weights on the output (a vector, or one row per function) back to each input."""
         raise NotImplementedError
+
+    def backward_sizes(self, sizes: Array, memory: Memory) -> Sequence[Array | None]:
+        """Return the size of the terms that `backward` adds up, or less."""
+        return [None if g is None else np.abs(dense(g)) for g in self.backward(sizes, memory)]
 
     def spread(self, sizes: Sequence[Array], memory: Memory) -> Array:
         """Return how far, to first order, the output can move if the inputs move by these sizes.
@@ -322,6 +329,17 @@ class Affine:
                 term = block.scale * term if isinstance(block, Diagonal) else block.matvec(term)
             total = term if total is None else np.add(total, term, out=own)
         return np.zeros(self.size) if total is None else total
+
+    def pull_sizes(self, sizes: Array, totals: dict[Node, Array]) -> None:
+        """Add |block|' @ sizes to the total of each node."""
+        for node, block in self._absolute[1]:
+            if node.reach:
+                term = sizes
+                if block is not None:
+                    term = (
+                        block.scale * term if isinstance(block, Diagonal) else block.rmatvec(term)
+                    )
+                totals[node] = totals[node] + term if node in totals else term
 
     @overload
     def pull(self, seed: Array, seeds: dict[Node, Array]) -> None: ...

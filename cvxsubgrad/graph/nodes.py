@@ -151,6 +151,13 @@ class Product(Node):
         chunks = zip(row_chunks(self._rows), row_chunks(self._rows, seed), strict=True)
         return (np.asarray(sum(weights.dot(rows) for rows, weights in chunks)),)
 
+    def backward_sizes(self, sizes: Array, memory: Memory) -> Sequence[Array | None]:
+        by_row = sizes.reshape(-1, self.columns)
+        if (matrix := self._rows) is None:
+            return ((magnitudes(self._transpose) @ by_row).ravel(),)
+        chunks = zip(row_chunks(matrix), row_chunks(matrix, by_row), strict=True)
+        return (np.ravel(sum(np.abs(rows).T @ own for rows, own in chunks)),)
+
     def _pull_sparse(self, seed: Sparse) -> Matrix:
         """Read only the rows of the data that the seed weighs."""
         if self.columns == 1 and seed.nnz > self.size:
@@ -245,7 +252,7 @@ class Nonlinear(Node):
         self.function, self.shapes = function, shapes
         self.reach = sum(part.reach * part.size for part in inputs) / max(self.size, 1)
         self.fan = inputs[0].size // max(self.size, 1)
-        self.smooth, self.steep = function.smooth, function.steep
+        self.smooth, self.steep, self.sign = function.smooth, function.steep, function.sign
         self.conic, self.has_pieces = function.conic, function.has_pieces
 
     @property

@@ -34,6 +34,7 @@ class RunningMaximum(Node):
     """The same for maxima. Its memory is the place of the peak behind each entry."""
 
     linear = smooth = steep = False
+    sign = 1.0
 
     def __init__(self, argument: Affine, shape: tuple[int, ...], axis: int) -> None:
         super().__init__(argument.size, [argument])

@@ -9,14 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxsubgrad import cvxpy_internals
+from cvxsubgrad.certify.bundle import OBJECTIVE
 from cvxsubgrad.display import tables
+from cvxsubgrad.errors import NoSubgradient
 from cvxsubgrad.graph.affine import STEEPEST_SLOPE
+from cvxsubgrad.graph.tangents import LastEvaluation, Tangent
 from cvxsubgrad.graph.tape import Evaluation, Oracle
 from cvxsubgrad.linear.arrays import Array, Matrix, dense
 from cvxsubgrad.model.description import describe
 from cvxsubgrad.model.model import Model
-from cvxsubgrad.paper.cuts import OBJECTIVE, Cut, NoSubgradient
-from cvxsubgrad.paper.slopes import Slopes
+from cvxsubgrad.paper.cuts import Cut
 from cvxsubgrad.paper.subproblems.operations import Subproblems
 
 
@@ -46,33 +48,6 @@ class Coordinates:
         return entries if self._same else np.asarray(entries @ self._expansion)
 
 
-class LastEvaluation:
-    """An oracle that keeps its last evaluation, so that a step's cut costs no second pass."""
-
-    def __init__(self, oracle: Oracle) -> None:
-        self.oracle, self.slopes = oracle, Slopes(oracle)
-        self._at: Evaluation | None = None
-        self._rows: dict[int, Array] = {}
-
-    def known(self, x: Array) -> Evaluation | None:
-        """Return the evaluation at x, if it is the last one."""
-        return self._at if self._at is not None and (self._at.x == x).all() else None
-
-    def __call__(self, x: Array) -> Evaluation:
-        if (at := self.known(x)) is None:
-            at = self._at = self.oracle(x)
-            self._rows = {}
-        return at
-
-    def linearised(self, row: int, x: Array) -> tuple[float, Array]:
-        """Return one row's value and subgradient."""
-        at = self(x)
-        if row not in self._rows:
-            is_kept = self.oracle.linear and self.oracle.size > 1
-            self._rows[row] = self.slopes.of(at, np.array([row]))[0] if is_kept else at.row(row)
-        return float(at.values[row]), self._rows[row]
-
-
 class Formulation:
     """What `translate` returns, and what a function given as `algorithm` is called with.
 
@@ -100,7 +75,7 @@ class Formulation:
     @np.errstate(all="ignore")
     def f(self, i: int, x: ArrayLike) -> tuple[float, Array]:
         """Return f_i(x) and a subgradient. The objective is i = 0, and the rows are 1 to m."""
-        value, g = self._linearised(i, self._own(x, "x"))
+        _, value, g = self._linearised(i, self._own(x, "x"))
         return value, self._flat(g)
 
     @np.errstate(all="ignore")
@@ -170,7 +145,7 @@ class Formulation:
             raise NoSubgradient
         return slope
 
-    def _linearised(self, i: int, x: Array) -> tuple[float, Array]:
+    def _linearised(self, i: int, x: Array) -> Tangent:
         if not (isinstance(i, int | np.integer) and 0 <= i <= self.m):
             raise ValueError(
                 f"i must be a whole number from 0, the objective, to {self.m}: not {i!r}."
@@ -215,10 +190,10 @@ class RunFormulation(Formulation):
 
     def cut(self, i: int, weight: float, x: Array) -> Cut:
         """Return the linearisation of f_i at a point in the model's own coordinates."""
-        value, g = self._linearised(i, x)
+        _, value, g = tangent = self._linearised(i, x)
         if not (math.isfinite(value) and g @ g < STEEPEST_SLOPE**2):
             raise NoSubgradient
-        return Cut(i + OBJECTIVE, weight, x, value, g, float(self.subproblems.prox.dual_norm(g)))
+        return Cut(i + OBJECTIVE, weight, tangent, float(self.subproblems.prox.dual_norm(g)))
 
     def T_hat_of_max(self, x: Array, level: float) -> tuple[Array, Array]:
         """Project x within Q on {f_i(x) + <f_i'(x), T - x> + psi(T) <= level for all pieces i}.
@@ -244,6 +219,11 @@ def _cuts(
         return ()
     rows = dense(slopes[used])
     return tuple(
-        Cut(int(row), float(multipliers[row]), at.x, float(at.values[row]), slope, float(norm))
+        Cut(
+            int(row),
+            float(multipliers[row]),
+            Tangent(at.x, float(at.values[row]), slope),
+            float(norm),
+        )
         for row, slope, norm in zip(used, rows, dual_norm(rows), strict=True)
     )

@@ -9,9 +9,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from cvxsubgrad.errors import NoSubgradient
 from cvxsubgrad.graph.tape import Evaluation
 from cvxsubgrad.linear.arrays import Array
-from cvxsubgrad.paper.cuts import NoSubgradient
 from cvxsubgrad.paper.formulation import RunFormulation
 from cvxsubgrad.paper.subproblems.operations import Subproblems
 

@@ -1,20 +1,21 @@
 """The judge is handed evidence that is true, and then the same evidence slightly spoiled."""
 
-import dataclasses
-
 import cvxpy as cp
 import numpy as np
 import pytest
 
 from cvxsubgrad import ConvergenceWarning, black_box, sum_blocks
+from cvxsubgrad.certify.atoms import AtomDuals
+from cvxsubgrad.certify.bundle import CutWeights
 from cvxsubgrad.certify.certificate import Certificate, Proof
+from cvxsubgrad.certify.cuts import ModelCuts
+from cvxsubgrad.certify.duals import RowDuals
 from cvxsubgrad.certify.infeasibility import contradiction
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.certify.rays import confirmed_ray
 from cvxsubgrad.certify.verdict import Tolerances, verdict
 from cvxsubgrad.model import rewriting
 from cvxsubgrad.model.model import Model, Split
-from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.model.translation import translate
 from tests.certify.traps import kept_dimensions
 from tests.support.compare import METHOD
@@ -39,14 +40,18 @@ def nearest_in_half_plane(shift):
     return model_of(cp.Problem(cp.Minimize(cp.sum_squares(x - shift)), [cp.sum(x - shift) >= 2]))
 
 
-def claim(shift, value=2.0, slope=(0.0, 0.0)):
-    multipliers = Multipliers(np.array([0]), np.array([2.0]))
-    return Certificate(np.ones(2) + shift, value, np.array(slope), multipliers, np.full(2, 4.0))
+def claim(model, x, weight=2.0):
+    point = Point(model, np.array(x, dtype=float))
+    return Certificate(point.x, [AtomDuals(point, np.array([weight]), {})])
+
+
+NO_MULTIPLIERS = Certificate(np.zeros(2))
 
 
 @pytest.mark.parametrize("shift", SHIFTS)
 def test_true_evidence_is_accepted(shift):
-    found = judged(nearest_in_half_plane(shift), np.ones(2) + shift, claim(shift))
+    model, x = nearest_in_half_plane(shift), np.ones(2) + shift
+    found = judged(model, x, claim(model, x))
     assert found.status == cp.OPTIMAL
     assert 2 - 1e-6 < found.assessment.bound <= 2
 
@@ -56,43 +61,52 @@ def test_a_slightly_infeasible_point_is_refused(shift):
     # It slides along the edge until its value is the optimum again, so the gap is 0.
     x = 1 - 1e-5 + np.sqrt(1 - (1 - 1e-5) ** 2) * np.array([1, -1])
     assert x @ x == pytest.approx(2, rel=1e-12)
-    assert judged(nearest_in_half_plane(shift), x + shift, claim(shift)).status == cp.USER_LIMIT
+    model = nearest_in_half_plane(shift)
+    assert judged(model, x + shift, claim(model, np.ones(2) + shift)).status == cp.USER_LIMIT
 
 
 @pytest.mark.parametrize("shift", SHIFTS)
 def test_a_slightly_high_bound_is_dropped_and_not_clipped(shift):
-    found = judged(nearest_in_half_plane(shift), np.ones(2) + shift, claim(shift, 2 + 1e-7))
+    model, x = nearest_in_half_plane(shift), np.ones(2) + shift
+    certificate = claim(model, x)
+    certificate.value = 2 + 1e-7  # as a fault in an oracle would leave it
+    found = judged(model, x, certificate)
     assert (found.status, found.assessment.bound) == (cp.USER_LIMIT, -np.inf)
 
 
 @pytest.mark.parametrize("shift", SHIFTS)
 def test_a_slope_that_is_left_must_be_paid_for(shift):
-    spoiled = claim(shift, slope=(1e-4, -1e-4))
-    assert judged(nearest_in_half_plane(shift), np.ones(2) + shift, spoiled).status == cp.USER_LIMIT
+    x = cp.Variable(2)
+    model = model_of(cp.Problem(cp.Minimize(cp.norm(x - shift)), [cp.sum(x - shift) >= 2]))
+    best = np.ones(2) + shift
+    assert judged(model, best, claim(model, best, 0.5**0.5)).status == cp.OPTIMAL
+    spoiled = claim(model, best + np.array([1e-4, -1e-4]), 0.5**0.5)
+    assert judged(model, best, spoiled).status == cp.USER_LIMIT
 
 
 @pytest.mark.parametrize(("excess", "status"), [(0, cp.OPTIMAL), (1e-7, cp.USER_LIMIT)])
 def test_a_violation_with_no_price_is_refused(excess, status):
     x = cp.Variable(2)
     model = model_of(cp.Problem(cp.Minimize(0), [cp.sum(x) >= 2]))
-    assert judged(model, [1 - excess, 1], Certificate.constant(2, 0.0)).status == status
+    assert judged(model, [1 - excess, 1], NO_MULTIPLIERS).status == status
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
 def test_a_small_value_does_not_pass_for_zero(unit):
     x = cp.Variable(2)
     model = model_of(cp.Problem(cp.Minimize(unit * cp.norm1(x - 1))))
-    assert judged(model, [1, 1], Certificate.constant(2, 0.0)).status == cp.OPTIMAL
-    assert judged(model, [1, 1 + 1e-8], Certificate.constant(2, 0.0)).status == cp.USER_LIMIT
+    assert judged(model, [1, 1], NO_MULTIPLIERS).status == cp.OPTIMAL
+    assert judged(model, [1, 1 + 1e-8], NO_MULTIPLIERS).status == cp.USER_LIMIT
 
 
 @pytest.mark.parametrize(("margin", "accepted"), [(1e-3, True), (1e-15, False)])
 def test_a_contradiction_needs_more_than_rounding(margin, accepted):
     x = cp.Variable(2)
     model = model_of(cp.Problem(cp.Minimize(0), [cp.sum(x) >= 2 + margin, cp.sum(x) <= 2]))
-    both = Multipliers(np.arange(2), np.ones(2))
-    certificate = Certificate(np.ones(2), margin, np.zeros(2), both, np.full(2, 2.0), True)
-    found = contradiction(Point(model, np.ones(2)), Proof(certificate, model))
+    point, cuts = Point(model, np.ones(2)), ModelCuts(model, 10)
+    cuts.cut_constraints(point, 2, np.inf)
+    certificate = Certificate(point.x, [CutWeights(cuts, point.x, np.ones(2))])
+    found = contradiction(point, Proof(certificate, model))
     assert (found is not None) == accepted
 
 
@@ -141,22 +155,11 @@ def test_the_slope_at_the_edge_of_a_domain_excuses_no_violation(kind, distance):
     assert Point(model, np.array([np.exp(-1 - 1e-10) - 1, 1])).within(1e-9)
 
 
-@pytest.mark.parametrize("seed", range(5))
-@pytest.mark.parametrize("loss", [cp.norm1, cp.sum_squares, cp.norm_inf, cp.log_sum_exp])
-def test_a_flat_cut_through_any_point_is_refused(loss, seed):
-    rng = np.random.default_rng(seed)
-    A, x = rng.normal(size=(50, 4)) * [1, 10, 1e3, 1e-2], rng.normal(size=4)
-    model = model_of(cp.Problem(cp.Minimize(loss(A @ cp.Variable(4) - rng.normal(size=50)))))
-    found = judged(model, x, Certificate(x, Point(model, x).value * (1 - 1e-9), np.zeros(4)))
-    assert (found.status, found.assessment.reported.bound) == (cp.USER_LIMIT, -np.inf)
-
-
 @pytest.mark.parametrize("shift", SHIFTS[:2])
 @pytest.mark.parametrize("weight", [0.0, 1.9, 2.1, -2.0])
-def test_a_false_multiplier_is_refused_beside_a_true_bound(shift, weight):
-    multipliers = Multipliers(np.array([0]), np.array([weight]))
-    forged = dataclasses.replace(claim(shift), multipliers=multipliers)
-    assert judged(nearest_in_half_plane(shift), np.ones(2) + shift, forged).status == cp.USER_LIMIT
+def test_a_false_multiplier_is_refused_beside_the_true_point(shift, weight):
+    model, x = nearest_in_half_plane(shift), np.ones(2) + shift
+    assert judged(model, x, claim(model, x, weight)).status == cp.USER_LIMIT
 
 
 @pytest.mark.parametrize(("dual", "status"), [(-2.0, cp.OPTIMAL), (-2.1, cp.USER_LIMIT)])
@@ -164,13 +167,11 @@ def test_a_false_multiplier_of_a_row_in_q_is_refused(dual, status):
     x = cp.Variable(2)
     translation = translate(cp.Problem(cp.Minimize(cp.sum_squares(x)), [cp.sum(x) == 2]))
     model = Model(translation, Split(frozenset(), frozenset(translation.constraints)))
-    multipliers = Multipliers(equalities=np.array([dual]))
-    assert (
-        judged(model, [1, 1], Certificate(np.ones(2), 2.0, np.zeros(2), multipliers)).status
-        == status
-    )
+    point = Point(model, np.ones(2))
+    row = RowDuals(model.simple_set, point.x, np.zeros(0), np.array([dual]))
+    assert judged(model, point.x, Certificate(point.x, [AtomDuals(point), row])).status == status
 
 
 def test_a_point_of_infinite_value_is_never_optimal():
     model = model_of(cp.Problem(cp.Minimize(cp.sum(cp.inv_pos(cp.Variable(2))))))
-    assert judged(model, [0, 1], Certificate.constant(2, 0.0)).status == cp.USER_LIMIT
+    assert judged(model, [0, 1], NO_MULTIPLIERS).status == cp.USER_LIMIT

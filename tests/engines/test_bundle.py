@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from cvxsubgrad.engines.bundle import OBJECTIVE, Bundle
+from cvxsubgrad.certify.bundle import OBJECTIVE, FreeBundle
 
 
 def test_idle_cut_of_an_affine_objective_is_never_pruned():
-    bundle, rng, cost = Bundle(size=3, capacity=10), np.random.default_rng(0), np.arange(3.0)
+    bundle, rng, cost = FreeBundle(size=3, capacity=10), np.random.default_rng(0), np.arange(3.0)
     bundle.add(np.zeros(3), np.zeros(1), cost[None], OBJECTIVE)
     for _ in range(5):
         bundle.add(np.zeros(3), np.ones(8), rng.standard_normal((8, 3)), np.arange(8))
@@ -16,14 +16,14 @@ def test_idle_cut_of_an_affine_objective_is_never_pruned():
 
 
 def test_affine_row_met_at_two_points_is_held_once():
-    bundle, slope = Bundle(size=2, capacity=10), np.array([[1.0, 2.0]])
+    bundle, slope = FreeBundle(size=2, capacity=10), np.array([[1.0, 2.0]])
     for x in (np.zeros(2), np.array([3.0, -1.0])):
         bundle.add(x, slope @ x - 5, slope, 0)
     np.testing.assert_allclose(bundle.values(np.ones(2)), [-2])
 
 
 def test_cut_with_an_infinite_slope_is_refused():
-    bundle = Bundle(size=2, capacity=10)
+    bundle = FreeBundle(size=2, capacity=10)
     places = bundle.add(np.zeros(2), np.ones(2), np.array([[1.0, 0.0], [1e150, 0.0]]), np.arange(2))
     assert places.tolist() == [0, -1]
     assert bundle.rows.tolist() == [0]

@@ -6,10 +6,7 @@ import pytest
 import scipy.sparse as sp
 from scipy.special import logsumexp
 
-from cvxsubgrad import ConvergenceWarning
-from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.engines import plan, search
-from cvxsubgrad.engines.interior.elements.hinges import Hinges
 from cvxsubgrad.kkt import choice
 from tests.support.compare import METHOD, assert_agrees_with_clarabel, assert_optimal
 
@@ -216,25 +213,6 @@ def test_directions_that_the_data_hardly_sees(seed, factor):
     problem.solve(method=METHOD, eps_rel=1e-5)
     reference = cp.Problem(cp.Minimize(cp.norm_inf(plain @ cp.Variable(size) - targets)))
     assert_optimal(problem, reference.solve(cp.CLARABEL))
-
-
-def test_no_cut_is_made_from_multipliers_that_turn_a_convex_atom_round(monkeypatch):
-    """With the slope -1, |pos(z)| would be said to be at least -z, which is false for z < 0."""
-    cut = Hinges.minorant
-
-    def outer_share_zero(self, arguments):
-        return (0 * arguments[0], [0.0]) if self.maps[0].curved.blocks else cut(self, arguments)
-
-    monkeypatch.setattr(Hinges, "minorant", outer_share_zero)
-    offered = []
-    monkeypatch.setattr(
-        Evidence, "offer_certificate", lambda _, found, model: offered.append(found)
-    )
-    x = cp.Variable(SIZE, bounds=[-1e-3, 1e-3])
-    problem = cp.Problem(cp.Minimize(cp.norm1(cp.pos(A @ x - 5)) - 1))
-    with pytest.warns(ConvergenceWarning):
-        problem.solve(method=METHOD, max_iters=1)
-    assert problem.value == -1 and not offered
 
 
 @pytest.mark.parametrize(("heat", "most_steps"), [(1.0, 8), (1e-3, 40)], ids=["spread", "peaked"])

@@ -95,7 +95,7 @@ def test_linear_minimum_and_what_follows_from_it(name, engine):
     lowest = cp.Problem(cp.Minimize(1 + g @ (y - x)), SETTINGS[name].constraints(y))
     lowest.solve(cp.CLARABEL)
     region = subproblems.region
-    assert region.least(region.lowest(x, 1.0, g)) == pytest.approx(lowest.value, abs=1e-7)
+    assert 1 + region.least(x, g) == pytest.approx(lowest.value, abs=1e-7)
     with pytest.raises(EmptySet):
         subproblems.project(x, np.array([1.1 - lowest.value]), g[None])
 

@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 import cvxsubgrad
-from cvxsubgrad.paper.cuts import OBJECTIVE, Cut
+from cvxsubgrad.certify.bundle import OBJECTIVE
+from cvxsubgrad.paper.cuts import Cut
 from cvxsubgrad.paper.subproblems.engine import Projected
 from cvxsubgrad.paper.subproblems.operations import SizedStep, Subproblems
 from tests.paper import reference

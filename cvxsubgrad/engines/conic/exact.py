@@ -12,7 +12,7 @@ from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.engines.conic.program import ConicProgram, Solution
 from cvxsubgrad.engines.engine import Direction, Engine
 from cvxsubgrad.engines.evaluator import Evaluator
-from cvxsubgrad.engines.repair import repaired_points
+from cvxsubgrad.engines.repair import offer_in_turn, repair_point
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.linear.arrays import Array
 
@@ -50,22 +50,10 @@ class ConicEngine(Engine):
             raise SubproblemError(task.backend.failure)
 
     def _offer(self, point: Point, solution: Solution) -> None:
-        """Hand in the solver's answer, and repair as much of it as the judge refuses."""
-        evidence, model = self.task.evidence, self.task.model
+        evidence = self.task.evidence
         evidence.offer_point(point)
-        if not evidence.tolerances.feasible(point):
-            for repaired in repaired_points(point, solution.certificate):
-                evidence.offer_point(repaired)
-                # Wrongly chosen bounds can give a point that is feasible, but dear.
-                is_as_good = (
-                    repaired.value - point.value <= evidence.tolerances.allowed_gap(point) / 2
-                )
-                if is_as_good and evidence.tolerances.feasible(repaired):
-                    break
-        for certificate in _certificates(solution, point):
-            evidence.offer_certificate(certificate, model)
-            if evidence.solved:
-                return
+        repair_point(evidence, point, solution.certificate)
+        offer_in_turn(evidence, point.model, _certificates(solution, point))
 
 
 def _certificates(solution: Solution, point: Point) -> Iterator[Certificate]:

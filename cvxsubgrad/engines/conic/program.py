@@ -1,21 +1,17 @@
 """The level method's general subproblem: psi and any convex Q, with cuts and a prox term.
 
 CVXPY compiles psi and the curved constraints once. Linear rows, whose number changes with every
-step, are appended to its conic data. A solver's answer enters a bound only through the Lagrangian
-that is recomputed here from its multipliers.
+step, are appended to its conic data. Only a solver's multipliers enter a bound.
 """
 
 import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy import settings
 
-from cvxsubgrad import cvxpy_internals
 from cvxsubgrad.backends.conic import (
     Backend,
     ConicData,
@@ -24,26 +20,23 @@ from cvxsubgrad.backends.conic import (
     solve_if_dense,
     solve_scaled,
 )
+from cvxsubgrad.backends.conic_form import Compiled
 from cvxsubgrad.backends.costs import suits_scs
+from cvxsubgrad.certify.bundle import OBJECTIVE, Bundle, CutWeights
 from cvxsubgrad.certify.certificate import Certificate
-from cvxsubgrad.engines.bundle import OBJECTIVE, Bundle
+from cvxsubgrad.certify.cones import ConeDuals
+from cvxsubgrad.certify.duals import RowDuals
 from cvxsubgrad.engines.conic.repair import with_repaired_duals
 from cvxsubgrad.geometry.metric import Metric
 from cvxsubgrad.geometry.simple_set import SimpleSet, Statement
 from cvxsubgrad.linear.arrays import (
-    EPS,
-    EXTENDED_EPS,
     Array,
     dense,
     largest_entries,
     scale_rows,
     selection,
 )
-from cvxsubgrad.linear.sparse import Sparse
 
-#: The judge knows nothing of CVXPY's auxiliary variables, so the slope in them must have cancelled:
-#: to this share of its terms, or to the second share of the largest multiplier that it could have.
-CANCELLATION, STRAY = 1e-6, 1e-7
 #: In a rescaled retry no variable counts as smaller than this share of its expected size.
 SMALLEST_SIZE = 1e-3
 #: A refining retry looks this much closer at the last solution.
@@ -73,60 +66,6 @@ class Solution:
     converged: bool = False
     #: Gives the certificate with corrected multipliers. That takes a factorisation.
     repaired: Callable[[], Certificate | None] = lambda: None
-
-
-class Compiled:
-    """CVXPY's conic form of psi and Q for one solver, followed by Q's linear rows."""
-
-    def __init__(self, simple_set: SimpleSet, statement: Statement, solver: str) -> None:
-        if solver not in statement.problems:
-            # SCS needs a row, and CVXPY a variable.
-            idle = [cp.Variable() == 0]
-            objective = cp.Minimize(0 if statement.psi is None else statement.psi)
-            statement.problems[solver] = cp.Problem(objective, statement.constraints + idle)
-        problem = statement.problems[solver]
-        data, self.chain, self.inverse = problem.get_problem_data(
-            solver, ignore_dpp=not problem.is_dpp()
-        )
-        self.dims, self.width = data[self.chain.solver.DIMS], len(data[settings.C])
-        self.offset = float(self.inverse[-1][settings.OFFSET])
-        size = len(simple_set.lower)
-        self.columns, starts = np.full(size, -1), cvxpy_internals.first_columns(data)
-        for start, variable in statement.copies.variables.items():
-            if variable.id in starts:
-                self.columns[start : start + variable.size] = starts[variable.id] + np.arange(
-                    variable.size
-                )
-        absent = self.columns < 0
-        self.columns[absent] = self.width + np.arange(absent.sum())
-        #: The last column is the value t of the objective's model.
-        self.size = self.width + int(absent.sum()) + 1
-        self.read_x = selection(self.columns, self.size)
-        self.q = np.pad(data[settings.C], (0, self.size - self.width))
-        self.P = _resized(data.get(settings.P, sp.csr_array((1, 1))), self.size, self.size)
-        self.A, self.b = (
-            _resized(data[settings.A], len(data[settings.B]), self.size),
-            data[settings.B],
-        )
-        # A row with an infinite limit becomes 0 <= 1, which keeps the numbering of the duals.
-        self.A, self.b = scale_rows(self.A, self.b < np.inf), np.where(self.b < np.inf, self.b, 1.0)
-        lower, upper = simple_set.lower, simple_set.upper
-        fixed = np.flatnonzero(lower == upper)
-        above, below = (np.flatnonzero(np.isfinite(s) & (lower != upper)) for s in (upper, lower))
-        self.equalities = sp.vstack(
-            [simple_set.equalities @ self.read_x, self.read_x[fixed]], "csr"
-        )
-        self.targets = np.append(simple_set.targets, lower[fixed])
-        self.inequalities = sp.vstack(
-            [simple_set.inequalities @ self.read_x, self.read_x[above], -self.read_x[below]], "csr"
-        )
-        self.limits = np.concatenate([simple_set.limits, upper[above], -lower[below]])
-
-
-def _resized(matrix: Sparse, height: int, width: int) -> Sparse:
-    matrix = sp.csr_array(matrix, copy=True)
-    matrix.resize((height, width))
-    return matrix
 
 
 class Assembled:
@@ -206,55 +145,18 @@ class Assembled:
         return weights
 
     def _certify(self, raw: RawSolution, objective: bool) -> Certificate | None:
-        """Linearise the Lagrangian at z. Bounds on x are left to the certificate."""
-        base, data, z, y = self.base, self.data, raw.z, raw.y.copy()
-        weights = self._weights(raw, objective)
-        zero, linear = data.dims.zero, data.dims.zero + data.dims.nonneg
-        y[zero:linear] = np.maximum(y[zero:linear], 0)
-        y[self._cuts] = 0
-        own, row_sizes = base.columns, largest_entries(data.A, axis=1)
-        largest = np.max(np.abs(y) * row_sizes)
-        equalities = slice(base.dims.zero, base.dims.zero + len(self._set.targets))
-        inequalities = slice(zero, zero + len(self._set.limits))
-        y[equalities.stop : zero] = y[inequalities.stop : self._cuts.start] = 0
-        wide, magnitudes = z.astype(np.longdouble), abs(data.A)
-        slope, terms = y.astype(np.longdouble) @ data.A, np.abs(y) @ magnitudes
-        value, sizes = y @ (data.A @ wide - data.b), np.abs(y) @ np.abs(data.b)
-        if objective:
-            bend = base.P @ wide
-            slope = slope + bend + base.q
-            terms = terms + abs(base.P) @ np.abs(z) + np.abs(base.q)
-            value, sizes = (
-                value + wide @ (bend / 2 + base.q) + base.offset,
-                sizes + abs(base.offset),
-            )
-        value -= EXTENDED_EPS * (sizes + terms @ np.abs(z)) + EPS * abs(value)
-        of_cuts, cut_slope, cut_terms, precision = self._bundle.combined(weights, z[own])
-        slope[own] += cut_slope
-        terms[own] += cut_terms
-        auxiliary = np.ones(len(z), dtype=bool)
-        auxiliary[own] = False
-        relative = scale_rows(magnitudes, np.where(row_sizes > 0, 1 / row_sizes, 0))
-        stray = STRAY * max(largest, terms.max()) * largest_entries(relative, axis=0)
-        if not (np.abs(slope) <= CANCELLATION * terms + stray)[auxiliary].all():
-            return None
-        value += of_cuts - np.abs(slope[auxiliary]) @ np.abs(z[auxiliary])
-        compiled = np.append(y[: base.dims.zero], y[self._cuts.stop :])
-        curved = partial(
-            cvxpy_internals.constraint_duals, base.chain, base.inverse, z[: base.width], compiled
-        )
-        multipliers = self._bundle.multipliers(
-            weights, inequalities=y[inequalities], equalities=y[equalities], curved=curved
-        )
-        return Certificate(
-            z[own],
-            float(value),
-            dense(slope[own]),
-            multipliers,
-            terms[own],
-            not objective,
-            precision,
-        )
+        """Sort the multipliers by kind. Those of the bounds on x are left in the slope."""
+        base, y, zero, x = self.base, raw.y, self.data.dims.zero, raw.z[self.base.columns]
+        of_cvxpy = np.append(y[: base.dims.zero], y[self._cuts.stop :])
+        inequalities = y[zero : zero + len(self._set.limits)].astype(np.longdouble)
+        equalities = y[base.dims.zero : base.dims.zero + len(self._set.targets)]
+        duals = [
+            CutWeights(self._bundle, x, self._weights(raw, objective)),
+            RowDuals(self._set, x, inequalities, equalities),
+            ConeDuals(base, raw.z, of_cvxpy, objective),
+        ]
+        certificate = Certificate(x, duals)
+        return certificate if certificate.value > -np.inf else None
 
 
 class ConicProgram:

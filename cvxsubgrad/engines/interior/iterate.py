@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from cvxsubgrad.certify.atoms import Subgradient
 from cvxsubgrad.engines.interior.adjoints import Adjoints
 from cvxsubgrad.engines.interior.elements.base import Element, NodeElement
 from cvxsubgrad.engines.interior.elements.hinges import Hinges
@@ -36,7 +37,7 @@ class Iterate:
         outputs = [model.objective.output, *(part.output for part in parts)]
         tape = lowered(outputs, model.objective.variable)
         self.variable, self.size = tape.variable, tape.variable.size
-        self.point = np.zeros(self.size)
+        self.point, self._restated = np.zeros(self.size), tape.restated
         self._shared: dict[Node, LinearMap] = {}
         self.maps: list[Map] = []
         self.objective = self._map(tape.outputs[0])
@@ -102,14 +103,15 @@ class Iterate:
         """Whether any constraint is not affine."""
         return any(rows.maps[0].curved.blocks for rows in self.rows.values())
 
-    def cone_slopes(self) -> dict[int, Array]:
-        """At the tip of a second-order cone the point does not tell the subgradient."""
-        return {
-            part.start: np.insert(element.duals, 0, -1.0, axis=1)
-            for part, rows in self.rows.items()
-            for node in rows.maps[0].curved.blocks
-            if part.kind == "cone" and isinstance(element := self.nodes[node], Norms)
-        }
+    def subgradients(self) -> dict[Node, Subgradient]:
+        """Return one for each nonlinear node of the model, as the multipliers give it."""
+        found = {}
+        for node, (lowered_nodes, subgradient) in self._restated.items():
+            if all(each in self.nodes for each in lowered_nodes):  # or else it has cancelled out
+                own = [self.nodes[each].subgradient() for each in lowered_nodes]
+                arrays = [each.arrays[0] for each in own]
+                found[node] = own[0] if subgradient is None else Subgradient(subgradient(*arrays))
+        return found
 
     def place(self, point: Array) -> None:
         """Move x, and nothing else."""

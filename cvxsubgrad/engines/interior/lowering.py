@@ -4,7 +4,10 @@ The sum of the k largest entries is the least of k t + sum(max(0, z - t)). Each 
 one more coordinate, after those of x. The maxima of many rows would need too many, and are kept.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,12 +43,21 @@ class Maximum(Node):
     linear = False
 
 
+class Restated(NamedTuple):
+    """The nodes that stand for one of the model's."""
+
+    nodes: list[Node]
+    #: Takes their subgradients to one in each of its arguments. None if it is only a copy.
+    subgradient: Callable[..., Sequence[Array]] | None = None
+
+
 @dataclass(frozen=True)
 class Lowered:
     """The same maps, in x and the thresholds."""
 
     outputs: list[Affine]
     variable: Node
+    restated: dict[Node, Restated]
 
 
 def engine_rows(constraints: list[Part]) -> list[Part]:
@@ -140,20 +152,27 @@ def lowered(outputs: list[Affine], x: Node) -> Lowered:
                 if curved and isinstance(node, Stored)
                 else written_out(node, inputs, curved)
             )
+        value, restated[node] = restate(node, inputs)
+        return value
+
+    def restate(node: Node, inputs: list[Affine]) -> tuple[Affine, Restated]:
         assert isinstance(node, Nonlinear)
         if node.function.norm is not None:
             return _second_order(node, node.function.norm, inputs[0])
         if (form := node.function.hinge_form) is None or node in rounded:
-            return Affine.of(node.on(inputs))
+            twin = node.on(inputs)
+            return Affine.of(twin), Restated([twin])
         if node in ranked:
             return _ranked(form, inputs[0], coordinates(starts[ranked.index(node)], node.size))
         if is_by_rows(node):
-            candidates = _unstored(_candidates(form, node.size, inputs[0]))
-            return Affine.of(Maximum(node.size, [candidates])).scaled(form.sign)
+            maxima = Maximum(node.size, [_unstored(_candidates(form, node.size, inputs[0]))])
+            of_entries = partial(_of_entries, form, node.size)
+            return Affine.of(maxima).scaled(form.sign), Restated([maxima], of_entries)
         return _absolute(node, inputs[0]) if form.absolute else _extreme(form.sign, inputs)
 
+    restated: dict[Node, Restated] = {}
     given = {x: Renumbered(variable, np.arange(x.size))}
-    return Lowered([_unstored(part) for part in rewired(outputs, given, build)], variable)
+    return Lowered([_unstored(part) for part in rewired(outputs, given, build)], variable, restated)
 
 
 def _unstored(part: Affine) -> Affine:
@@ -180,18 +199,38 @@ def _common_term(entries: Affine) -> tuple[Affine, Affine]:
     return Affine(rest, entries.offset, entries.perturbation), Affine(common, np.zeros(1))
 
 
-def _absolute(node: Nonlinear, entries: Affine) -> Affine:
+def _absolute(node: Nonlinear, entries: Affine) -> tuple[Affine, Restated]:
     """|z| is 2 max(0, z) - z."""
-    sizes = add([Affine.of(Hinge(entries)).scaled(2.0), entries.scaled(-1.0)])
-    return sizes if node.size == sizes.size else take(sizes, _grouped(node.size, sizes.size))
+    hinge = Hinge(entries)
+    sizes = add([Affine.of(hinge).scaled(2.0), entries.scaled(-1.0)])
+    sums = sizes if node.size == sizes.size else take(sizes, _grouped(node.size, sizes.size))
+    return sums, Restated([hinge], lambda shares: [2 * shares - 1])
 
 
-def _extreme(sign: float, inputs: list[Affine]) -> Affine:
+def _extreme(sign: float, inputs: list[Affine]) -> tuple[Affine, Restated]:
     """max(u, v) is v + max(0, u - v)."""
     *others, highest = (part.scaled(sign) for part in inputs)
+    hinges: list[Node] = []
     for other in others:
-        highest = add([highest, Affine.of(Hinge(add([other, highest.scaled(-1.0)])))])
-    return highest.scaled(sign)
+        hinges.append(Hinge(add([other, highest.scaled(-1.0)])))
+        highest = add([highest, Affine.of(hinges[-1])])
+    return highest.scaled(sign), Restated(hinges, _of_arguments)
+
+
+def _of_arguments(*shares: Array) -> list[Array]:
+    """Each hinge takes its share of what the later ones have left."""
+    taken, left = list[Array](), np.ones(len(shares[0]))
+    for own in reversed(shares):
+        taken, left = [own * left, *taken], left * (1 - own)
+    return [*taken, left]
+
+
+def _of_entries(form: HingeForm, groups: int, shares: Array) -> list[Array]:
+    """Turn the shares of the `_candidates` into a subgradient in the entries."""
+    if not form.absolute:
+        return [shares]
+    rising, falling = np.split(shares.reshape(groups, -1), 2, axis=1)
+    return [(rising - falling).ravel()]
 
 
 def _grouped(groups: int, size: int) -> Array:
@@ -207,7 +246,7 @@ def _candidates(form: HingeForm, groups: int, entries: Affine) -> Affine:
     return entries.scaled(form.sign)
 
 
-def _ranked(form: HingeForm, entries: Affine, thresholds: Affine) -> Affine:
+def _ranked(form: HingeForm, entries: Affine, thresholds: Affine) -> tuple[Affine, Restated]:
     groups = thresholds.size
     entries, common = _unstored(_candidates(form, groups, entries)), Affine({}, np.zeros(groups))
     if groups == 1:
@@ -218,10 +257,14 @@ def _ranked(form: HingeForm, entries: Affine, thresholds: Affine) -> Affine:
     (block,) = thresholds.blocks.values()
     hinge = Hinge(add([entries, levels.scaled(-1.0)]), as_sparse(block, groups).indices, total)
     excesses = take(Affine.of(hinge), _grouped(groups, hinge.size))
-    return add([thresholds.scaled(total), common.scaled(total), excesses]).scaled(form.sign)
+    value = add([thresholds.scaled(total), common.scaled(total), excesses]).scaled(form.sign)
+    return value, Restated([hinge], partial(_of_entries, form, groups))
 
 
-def _second_order(node: Nonlinear, norm: Function, entries: Affine) -> Affine:
+def _second_order(node: Nonlinear, norm: Function, entries: Affine) -> tuple[Affine, Restated]:
     places = _grouped(node.size, entries.size)
     norms = Nonlinear(norm, [take(entries, places[:, 1:].ravel())], [places[:, 1:].shape])
-    return add([Affine.of(norms), take(entries, places[:, 0]).scaled(-1.0)])
+    value = add([Affine.of(norms), take(entries, places[:, 0]).scaled(-1.0)])
+    return value, Restated(
+        [norms], lambda u: [np.insert(u.reshape(node.size, -1), 0, -1.0, axis=1)]
+    )

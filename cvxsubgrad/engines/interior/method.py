@@ -5,12 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cvxsubgrad.certify.absorption import ridge_of
 from cvxsubgrad.certify.bound import REACH
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.engines.accuracy import is_blunt, wanted_gap
 from cvxsubgrad.engines.engine import Engine, Task
 from cvxsubgrad.engines.interior.adjoints import Adjoints
-from cvxsubgrad.engines.interior.certificate import lagrangian_cuts
 from cvxsubgrad.engines.interior.iterate import Iterate
 from cvxsubgrad.engines.interior.mehrotra import mehrotra_step, residual_step
 from cvxsubgrad.engines.interior.newton_system import TapeSystem
@@ -24,8 +24,8 @@ from cvxsubgrad.engines.interior.termination import (
     next_action,
 )
 from cvxsubgrad.engines.level.step_control import Halving
+from cvxsubgrad.engines.repair import offer_atom_duals
 from cvxsubgrad.engines.snapping import is_unclear
-from cvxsubgrad.graph.quadratics import diagonal_curvature
 from cvxsubgrad.linear.arrays import Array
 
 #: Up to this many variables a step is cheap enough to spend on the duals of a solved problem.
@@ -48,8 +48,7 @@ class NewtonMethod(Engine):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        own = [part.oracle for part in task.model.f0_parts if not part.presolved]
-        self._ridge = diagonal_curvature(own, task.model.size)
+        self._ridge = ridge_of(task.model).curvature
         self._iterate = Iterate(task.model)
         self._polishes = task.wants_duals and self._iterate.size <= MOST_POLISHED
         self._solved_steps = 0
@@ -96,7 +95,6 @@ class NewtonMethod(Engine):
             action = next_action(progress, may_cancel and self._has_open_residual(system, scales))
             if action is Action.CERTIFY:
                 self.finish()
-                system.refresh()  # the certificate has used the elements
             elif task.watched:
                 self._offer_point()
             yield self._x
@@ -105,12 +103,11 @@ class NewtonMethod(Engine):
     def finish(self) -> None:
         if self._needs_certificate:
             self._needs_certificate = False
-            point = self._offer_point()
-            if math.isfinite(point.value):
-                for certificate in lagrangian_cuts(self._iterate, point, self._ridge):
-                    self.task.evidence.offer_certificate(certificate, self.task.model)
-                    if self.task.evidence.solved:
-                        break
+            iterate, model = self._iterate, self.task.model
+            by_row = {part: rows.multipliers for part, rows in iterate.rows.items()}
+            equalities = iterate.equalities[0].multipliers if iterate.equalities else np.zeros(0)
+            point = Point(model, self._x)
+            offer_atom_duals(self.task.evidence, point, by_row, iterate.subgradients(), equalities)
 
     @property
     def polishing(self) -> bool:
@@ -127,10 +124,8 @@ class NewtonMethod(Engine):
         model = self.task.model
         return model.simple_set.clip(self._iterate.point[: model.size])
 
-    def _offer_point(self) -> Point:
-        point = Point(self.task.model, self._x)
-        self.task.evidence.offer_point(point)
-        return point
+    def _offer_point(self) -> None:
+        self.task.evidence.offer_point(Point(self.task.model, self._x))
 
     def _estimated_gap(self, system: TapeSystem, lengths: Lengths) -> float:
         """s'z + |y|'(violations) + what the step has left of the squared Newton decrement."""

@@ -72,12 +72,7 @@ class TapeSystem(NewtonSystem):
         self._inner_nodes = {node for part in inner_maps for node in part.curved.blocks}
         self._roots: dict[Node, LinearMap] = {}
         self._dual_regularisations: dict[Element, float] = {}
-        self.refresh()
-
-    def refresh(self) -> None:
-        """Sweep forwards and backwards at the iterate."""
-        self.outputs = self.iterate.evaluate()
-        self.adjoints = self.iterate.adjoints()
+        self.outputs, self.adjoints = iterate.evaluate(), iterate.adjoints()
 
     @property
     def value(self) -> float:

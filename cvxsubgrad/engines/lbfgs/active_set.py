@@ -37,7 +37,7 @@ class ActiveSetMethod(AcceleratedMethod):
         self._maps = {node: Map(node.inputs[0], variable, {}) for node in nodes}
         at = model.objective(box.clip(self.task.start))
         while True:
-            x, gradient = at.x, at.row(0)
+            x, gradient = at.x, at.sweep(0)[0]
             self._report(at, gradient)
             yield x
             lower, upper, of_psi = linear_piece(box, psi, x, gradient)

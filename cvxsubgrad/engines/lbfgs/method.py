@@ -12,6 +12,8 @@ from itertools import count
 
 import numpy as np
 
+from cvxsubgrad.certify.absorption import ridge_of
+from cvxsubgrad.certify.atoms import AtomDuals
 from cvxsubgrad.certify.certificate import Certificate
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.engines.accuracy import is_blunt
@@ -21,10 +23,8 @@ from cvxsubgrad.engines.scaling import estimate_metric, objective_scale
 from cvxsubgrad.geometry.metric import Metric
 from cvxsubgrad.geometry.separable import WeightedL1
 from cvxsubgrad.geometry.simple_set import SimpleSet
-from cvxsubgrad.graph.quadratics import diagonal_curvature
 from cvxsubgrad.graph.tape import Evaluation
-from cvxsubgrad.linear.arrays import Array
-from cvxsubgrad.model.model import Model
+from cvxsubgrad.linear.arrays import Array, dense
 
 #: How many past steps shape the next one.
 MEMORY = 20
@@ -34,11 +34,8 @@ SUFFICIENT = 1e-4
 SHRINKAGE, MOST_SHRINKAGES = 3.0, 40
 #: Below this share of the value, differences of values are rounding, and slopes are used instead.
 RESOLUTION = 1e-11
-#: A slope that is this share of its terms is rounding, and needs no penalty to cancel it.
-CANCELLED = 1e-13
 #: The metric is estimated afresh at these iterations, as the point nears the optimum.
 REMEASURE_AT = (0, 5, 30)
-_ONE = np.ones(1)
 
 
 class AcceleratedMethod(Engine):
@@ -53,7 +50,7 @@ class AcceleratedMethod(Engine):
         assert psi is not None
         self._psi, self._evidence, self._given_metric = psi, task.evidence, task.metric
         carried = task.warm_start if isinstance(task.warm_start, Metric) else None
-        self._bend = diagonal_curvature([part.oracle for part in model.f0_parts], model.size)
+        self._lacks_ridge = ridge_of(model).curvature == 0
         self._remeasure_at = REMEASURE_AT[2 if carried else 0 :]
         self._metric = carried or Metric(np.ones(model.size))
 
@@ -74,7 +71,7 @@ class AcceleratedMethod(Engine):
             crosses = (psi.weights > 0) & ((guess.x - psi.centers) * (at_x.x - psi.centers) < 0)
             guessed = model.objective(box.clip(np.where(crosses, psi.centers, guess.x)))
             at_x = min(at_x, guessed, key=lambda at: at.values[0] + psi(at.x))
-        gradient, pairs = at_x.gradient(_ONE), deque[tuple[Array, Array]](maxlen=MEMORY)
+        gradient, pairs = dense(at_x.sweep(0)[0]), deque[tuple[Array, Array]](maxlen=MEMORY)
         for iteration in count():
             x, value = at_x.x, float(at_x.values[0])
             if iteration in (0, *self._remeasure_at):
@@ -96,7 +93,7 @@ class AcceleratedMethod(Engine):
             direction = _quasi_newton(slope, pairs, inverse, free)
             for _ in range(MOST_SHRINKAGES):
                 at_new = model.objective(np.clip(x + direction, lower, upper))
-                move, new_gradient = at_new.x - x, at_new.gradient(_ONE)
+                move, new_gradient = at_new.x - x, dense(at_new.sweep(0)[0])
                 change, promised = at_new.values[0] - value + of_psi @ move, slope @ move
                 if -promised < RESOLUTION * abs(total):
                     change = (promised + (new_gradient + of_psi) @ move) / 2
@@ -110,14 +107,20 @@ class AcceleratedMethod(Engine):
 
     def _report(self, at_x: Evaluation, gradient: Array) -> None:
         """Offer the point, and the bounds that its tangent gives."""
-        model, psi, bend, evidence = self._model, self._psi, self._bend, self._evidence
+        model, evidence, box = self._model, self._evidence, self._model.simple_set
         point = Point(model, at_x.x, at_x)
         evidence.offer_point(point)
-        value = float(point.f0.at.values[0]) - point.rounding
-        tangent = _bent(model, psi, bend, point.x, value, gradient)
-        terms = psi.weights + bend * np.abs(tangent[0] - point.x) + np.abs(gradient)
-        for certificate in _certificates(model, psi, *tangent, terms):
-            evidence.offer_certificate(certificate, model)
+        shares = [1.0]
+        if model.nonnegative:
+            # Any share of the tangent is then a minorant too, and psi may cancel a smaller one.
+            is_open = (
+                np.isinf(box.room_downhill(point.x, gradient)) & self._lacks_ridge & (gradient != 0)
+            )
+            covered = np.min(self._psi.weights / np.abs(gradient), where=is_open, initial=1.0)
+            shares += [float(covered)] if 0 < covered < 1 else []
+        for share in shares:
+            duals = AtomDuals(point, share=share).absorbing()
+            evidence.offer_certificate(Certificate(point.x, [duals]), model)
 
 
 def linear_piece(box: SimpleSet, psi: WeightedL1, x: Array, gradient: Array) -> tuple[Array, ...]:
@@ -147,40 +150,3 @@ def _quasi_newton(
     for move, change, product in curved:
         direction = direction + (weights.pop() - change @ direction / product) * move
     return direction
-
-
-def _bent(
-    model: Model, psi: WeightedL1, bend: Array, y: Array, value: float, gradient: Array
-) -> tuple[Array, float, Array]:
-    """Squares in f0 lift its tangent to a parabola. Return the tangent at its lowest point."""
-    stepsizes = np.where(bend > 0, 1 / bend, 0)
-    lowest = model.simple_set.clip(psi.prox(y - stepsizes * gradient, stepsizes))
-    move = lowest - y
-    return lowest, float(value + (gradient + bend * move / 2) @ move), gradient + bend * move
-
-
-def _certificates(
-    model: Model, psi: WeightedL1, y: Array, value: float, gradient: Array, terms: Array
-) -> list[Certificate]:
-    """The tangent of f0, with the tangent of psi that best cancels it.
-
-    If f0 >= 0, any share of its tangent is a minorant too, and psi may cancel a smaller one fully.
-    """
-    box, shares = model.simple_set, [1.0]
-    if model.nonnegative:
-        endless = np.where(gradient > 0, box.lower == -np.inf, box.upper == np.inf)
-        covered = np.min(
-            psi.weights / np.abs(gradient),
-            where=endless & (np.abs(gradient) > CANCELLED * terms),
-            initial=1.0,
-        )
-        shares += [float(covered)] if covered < 1 else []
-    held = ((y == box.lower) | (y == box.upper)) & (y != psi.centers)
-    certificates = []
-    for share in shares:
-        slopes = np.clip(-share * gradient, -psi.weights, psi.weights)
-        slopes = np.where(held, psi.weights * np.sign(y - psi.centers), slopes)
-        lowest = share * value + psi.offset + slopes @ (y - psi.centers)
-        slope = share * gradient + slopes
-        certificates.append(Certificate(y, float(lowest), slope, terms=terms))
-    return certificates

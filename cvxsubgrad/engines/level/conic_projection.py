@@ -9,7 +9,7 @@ from itertools import islice
 
 import numpy as np
 
-from cvxsubgrad.engines.bundle import Bundle
+from cvxsubgrad.certify.bundle import Bundle
 from cvxsubgrad.engines.conic.program import ConicProgram, Prox, Solution
 from cvxsubgrad.engines.level.projection import Projection, Proves
 from cvxsubgrad.errors import SubproblemError

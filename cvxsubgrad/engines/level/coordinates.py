@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cvxsubgrad.certify.bundle import Bundle, CutWeights
 from cvxsubgrad.certify.certificate import Certificate
-from cvxsubgrad.engines.bundle import Bundle
+from cvxsubgrad.certify.duals import RowDuals
 from cvxsubgrad.geometry.metric import Metric
 from cvxsubgrad.geometry.simple_set import SimpleSet
 from cvxsubgrad.graph.tape import MOST_EXTENDED
@@ -97,46 +98,23 @@ class Coordinates:
         bounds = self.rows[general:] @ x - self.limits[general:]
         return np.concatenate([self.simple_set.excesses(x), bounds, bundle.values(x)])
 
-    def certify(
-        self,
-        bundle: Bundle,
-        center: Array,
-        values: Array,
-        weights: Array,
-        total: float,
-        summed: Array | float = 0.0,
-    ) -> Certificate:
-        """Add up Q's rows and the cuts, which have these values at the center, with these weights.
+    def certify(self, bundle: Bundle, center: Array, weights: Array, total: float) -> Certificate:
+        """Return these weights on Q's rows and the cuts, with multipliers for Q's equalities.
 
-        `total` is the weight on the objective. `summed` is the size of any terms that have
-        cancelled already, in the making of a cut.
+        `total` is the weight on the objective.
         """
         weights = weights.astype(bundle.constants.dtype) / (total or 1.0)
         general, own = len(self.simple_set.limits), len(self.rows)
-        on_rows = weights[:general]
-        value, slope, terms, precision = bundle.combined(weights[own:], center)
-        idle = self._lone[terms[self._lone] == 0]
-        if on_rows.any():
-            slope = slope + on_rows @ self.rows[:general]
-            terms = terms + dense(on_rows) @ self.magnitudes[:general]
-            value += on_rows @ values[:general]
+        cuts = CutWeights(bundle, center, weights[own:])
         on_equalities = np.zeros(len(self._equalities), dtype=weights.dtype)
         if len(on_equalities):
-            of_bounds = dense(weights[general:own]) @ self.rows[general:]
+            slope = cuts.minorant.slope + weights[:own] @ self.rows
             for _ in range(2):  # the second round cancels what rounding left in the first
-                change = -(slope + of_bounds) @ self._correction
-                slope, on_equalities = slope + change @ self._equalities, on_equalities + change
+                on_equalities -= (slope + on_equalities @ self._equalities) @ self._correction
+            # The judge charges for any slope on a coordinate that no cut sees, however small.
+            idle = self._lone[cuts.minorant.terms[self._lone] == 0]
             if len(idle):
-                # The judge charges for any slope on a coordinate that no cut sees, however small.
-                rows, change = np.abs(self._equalities[:, idle]).argmax(axis=0), 0 * on_equalities
-                change[rows] = -(slope + of_bounds)[idle] / self._equalities[rows, idle]
-                slope, on_equalities = slope + change @ self._equalities, on_equalities + change
-            terms = terms + np.abs(dense(on_equalities)) @ np.abs(self._equalities)
-            value += on_equalities @ self.simple_set.residuals(center)
-        precision = max(precision, float(np.finfo(weights.dtype).eps))
-        multipliers = bundle.multipliers(
-            dense(weights[own:]), inequalities=dense(on_rows), equalities=dense(on_equalities)
-        )
-        return Certificate(
-            center, float(value), dense(slope), multipliers, terms + summed, not total, precision
-        )
+                rows = np.abs(self._equalities[:, idle]).argmax(axis=0)
+                on_equalities[rows] = -slope[idle] / self._equalities[rows, idle]
+        rows_of_q = RowDuals(self.simple_set, center, weights[:general], on_equalities)
+        return Certificate(center, [cuts, rows_of_q])

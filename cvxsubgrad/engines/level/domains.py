@@ -5,7 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxsubgrad.backends.conic import Backend
-from cvxsubgrad.engines.evaluator import Evaluator, Trial, cuts_per_pass, new_bundle, violated_cuts
+from cvxsubgrad.certify.bundle import FreeBundle
+from cvxsubgrad.certify.cuts import violated_cuts
+from cvxsubgrad.engines.evaluator import Evaluator, Trial, bundle_capacity, cuts_per_pass
 from cvxsubgrad.engines.level.projectors import in_whole_space
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.geometry.metric import Metric
@@ -80,7 +82,8 @@ def interior_point(domain: Oracle, x: Array, lengths: Array, backend: Backend) -
     # Where the rows see every coordinate, their units keep the projection well conditioned.
     metric = Metric(1 / columns if finite(columns).all() else lengths)
     for margin in MARGINS:
-        projector, bundle, point = in_whole_space(metric, backend), new_bundle(len(x)), x
+        projector, point = in_whole_space(metric, backend), x
+        bundle = FreeBundle(len(x), bundle_capacity(len(x)))
         for _ in range(ROUNDS):
             rows = domain(point)
             is_inside = (rows.values <= 0).all()

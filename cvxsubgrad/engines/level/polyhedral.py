@@ -16,7 +16,7 @@ from cvxsubgrad.backends.daqp import (
     cone_multipliers_by_least_squares,
     lowest,
 )
-from cvxsubgrad.engines.bundle import OBJECTIVE, Bundle
+from cvxsubgrad.certify.bundle import OBJECTIVE, Bundle
 from cvxsubgrad.engines.level.coordinates import Coordinates
 from cvxsubgrad.engines.level.projection import Projection, Proves
 from cvxsubgrad.errors import SubproblemError
@@ -109,7 +109,7 @@ class PolyhedralProjector:
                 x = coordinates.point(center, step * (guess / s))
                 if not total or total / s > longest:
                     return Projection(x, None, total / s, depth)
-            certificate = coordinates.certify(bundle, center, values, weights, total)
+            certificate = coordinates.certify(bundle, center, weights, total)
             if found:
                 return Projection(x, certificate, total / s, depth)
             if self._proves(certificate) > (level if total else 0.0):
@@ -152,7 +152,7 @@ class PolyhedralProjector:
         bundle.use(weights[own:] > 0)
         return Projection(
             coordinates.point(center, length * found[0][:-1]),
-            coordinates.certify(bundle, center, values, weights, total),
+            coordinates.certify(bundle, center, weights, total),
             np.inf,
             -length * steepness * float(found[0][-1]),
         )

@@ -5,8 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
+from cvxsubgrad.certify.bundle import Bundle
 from cvxsubgrad.certify.certificate import Certificate
-from cvxsubgrad.engines.bundle import Bundle
 from cvxsubgrad.geometry.metric import Metric
 from cvxsubgrad.linear.arrays import Array
 

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from cvxsubgrad.backends.conic import Backend
+from cvxsubgrad.certify.bundle import Bundle
 from cvxsubgrad.certify.certificate import Certificate
-from cvxsubgrad.engines.bundle import Bundle
 from cvxsubgrad.engines.conic.program import ConicProgram
 from cvxsubgrad.engines.level.conic_projection import ConicProjector
 from cvxsubgrad.engines.level.coordinates import Coordinates

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from cvxsubgrad.certify.atoms import Subgradient
 from cvxsubgrad.engines.interior.maps import Map
 from cvxsubgrad.functions.cones import Cone
 from cvxsubgrad.graph.affine import Affine, Node
@@ -50,9 +51,13 @@ class Block(ABC):
     def prox(self, s: Array) -> Array:
         """Return the z that minimises g(z) + rho |z - s|^2 / 2."""
 
-    def conjugate(self, z: Array, y: Array) -> float:
-        """Return g*(y) = y'z - g(z), for y in the subdifferential at z. That of a cone is 0."""
-        return 0.0
+    def multipliers(self, y: Array) -> dict[Part, Array]:
+        """Return those of its constraint's rows, if it is one."""
+        return {}
+
+    def subgradients(self, z: Array, y: Array) -> dict[Node, Subgradient]:
+        """Return that of its atom, if it has one, given y in the subdifferential of g at z."""
+        return {}
 
 
 class Term(Block):
@@ -68,10 +73,11 @@ class Term(Block):
             s.reshape(node.shapes[0]), np.abs(self._weights) / self.rho
         ).ravel()
 
-    def conjugate(self, z: Array, y: Array) -> float:
-        if self._node.function.is_norm:
-            return 0.0
-        return float(y @ z - self._weights @ self._node.forward(z)[0])
+    def subgradients(self, z: Array, y: Array) -> dict[Node, Subgradient]:
+        node = self._node
+        if not node.function.has_dual_set:
+            return {node: Subgradient([z], as_arguments=True)}
+        return {node: Subgradient([y / np.repeat(self._weights, node.fan)])}
 
 
 class InCone(Block):
@@ -87,6 +93,14 @@ class InCone(Block):
         steps = np.full(self.node.size, math.inf)
         return self.cone.prox(s.reshape(self.node.shapes[0]), steps).ravel()
 
+    def multipliers(self, y: Array) -> dict[Part, Array]:
+        return {self.part: self.cone.dual_size(y.reshape(self.node.shapes[0]))}
+
+    def subgradients(self, z: Array, y: Array) -> dict[Node, Subgradient]:
+        return {
+            self.node: Subgradient([y / np.repeat(self.multipliers(y)[self.part], self.node.fan)])
+        }
+
 
 class BelowZero(Block):
     """The indicator of affine inequalities."""
@@ -97,6 +111,9 @@ class BelowZero(Block):
 
     def prox(self, s: Array) -> Array:
         return np.minimum(s, 0)
+
+    def multipliers(self, y: Array) -> dict[Part, Array]:
+        return {self.part: y}
 
 
 class InBox(Block):

@@ -21,6 +21,7 @@ from cvxsubgrad.engines.engine import Engine, Task
 from cvxsubgrad.engines.level.step_control import Halving
 from cvxsubgrad.engines.proximal.anderson import Anderson
 from cvxsubgrad.engines.proximal.split import SplitModel
+from cvxsubgrad.engines.repair import offer_atom_duals
 from cvxsubgrad.linear.arrays import Array
 
 #: The penalties are first reviewed after this many steps, and then ever more seldom by this factor.
@@ -117,10 +118,9 @@ class ProximalMethod(Engine):
     def finish(self) -> None:
         if self._newest is not None:
             (x, on_equalities, z, y), self._newest = self._newest, None
-            model, evidence = self.task.model, self.task.evidence
+            model = self.task.model
             point = Point(model, model.simple_set.clip(x))
-            evidence.offer_point(point)
-            evidence.offer_certificate(self._split.certificate(point.x, on_equalities, z, y), model)
+            offer_atom_duals(self.task.evidence, point, *self._split.duals(z, y), on_equalities)
 
 
 def _weighted(factors: list[float], parts: list[Array]) -> Array:

@@ -1,25 +1,22 @@
-"""The linear algebra of the splitting: the minimisation in x, and the cut that its duals give."""
+"""The linear algebra of the splitting: the minimisation in x."""
 
 import numpy as np
 
-from cvxsubgrad.certify.certificate import Certificate
+from cvxsubgrad.certify.atoms import Subgradient
 from cvxsubgrad.engines.interior.maps import Map
 from cvxsubgrad.engines.proximal.blocks import BelowZero, Block, InBox, InCone, Term
-from cvxsubgrad.engines.ridge import lifted
 from cvxsubgrad.graph.affine import Affine, Node
 from cvxsubgrad.graph.nodes import Nonlinear
 from cvxsubgrad.graph.tape import Oracle
 from cvxsubgrad.kkt.choice import Solvers
 from cvxsubgrad.kkt.hessian import Hessian
-from cvxsubgrad.linear.arrays import EPS, Array, dense
+from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.linear.maps import LinearMap, as_stored
 from cvxsubgrad.model.model import Model
-from cvxsubgrad.model.multipliers import Multipliers
+from cvxsubgrad.model.parts import Part
 
 #: A proximal term of this share of the mean curvature holds coordinates that no block has.
 PROXIMAL = 1e-9
-#: The cut is lowered by this many rounding errors of its terms; a factorisation has made y.
-ROUNDINGS = 64
 
 
 class SplitModel:
@@ -93,40 +90,12 @@ class SplitModel:
         self._x = self._x + dx
         return self._x, on_equalities
 
-    def certificate(
-        self, x: Array, on_equalities: Array, z: list[Array], y: list[Array]
-    ) -> Certificate:
-        """Add up q's tangent, and y'(Kx + b) - g*(y) for each block."""
-        model, at = self._model, self._quadratic(x)
-        value, slope = float(at.values[0]), dense(at.row(0))
-        terms, sizes = np.abs(slope), abs(value)
-        weights, cone_slopes = np.zeros(model.translation.row_count), {}
+    def duals(
+        self, z: list[Array], y: list[Array]
+    ) -> tuple[dict[Part, Array], dict[Node, Subgradient]]:
+        """Sort the y of the blocks into multipliers of rows, and subgradients of atoms."""
+        by_row, subgradients = dict[Part, Array](), dict[Node, Subgradient]()
         for block, own, dual in zip(self.blocks, z, y, strict=True):
-            if isinstance(block, InBox):
-                continue
-            argument = block.argument(x)
-            value += float(dual @ argument) - block.conjugate(own, dual)
-            sizes += float(np.linalg.norm(dual) * np.linalg.norm(argument))
-            slope, terms = (
-                slope + block.rows.rmatvec(dual),
-                terms + block.rows.absolute_rmatvec(dual),
-            )
-            if isinstance(block, BelowZero):
-                weights[block.part.rows] = dual
-            elif isinstance(block, InCone):
-                by_cone = dual.reshape(block.node.shapes[0])
-                weights[block.part.rows] = prices = block.cone.dual_size(by_cone)
-                cone_slopes[block.part.start] = (by_cone.T / np.where(prices > 0, prices, 1)).T
-        if self._equalities is not None:
-            value += float(on_equalities @ model.simple_set.residuals(x))
-            slope = slope + self._equalities.rmatvec(on_equalities)
-            terms = terms + self._equalities.absolute_rmatvec(on_equalities)
-        value -= ROUNDINGS * EPS * (sizes + float(terms @ np.abs(x)))
-        weights = weights[model.functional.owners(np.arange(model.constraints.size))[0]]
-        used = np.flatnonzero(weights > 0)
-        multipliers = Multipliers(
-            used, weights[used], [x] * len(used), equalities=on_equalities, cone_slopes=cone_slopes
-        )
-        return lifted(
-            Certificate(x, value, slope, multipliers, terms), self.ridge, model.simple_set
-        )
+            by_row |= block.multipliers(dual)
+            subgradients |= block.subgradients(own, dual)
+        return by_row, subgradients

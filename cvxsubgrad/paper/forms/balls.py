@@ -3,13 +3,13 @@
 import numpy as np
 import scipy.sparse as sp
 
+from cvxsubgrad.geometry.ball import Ball
 from cvxsubgrad.geometry.simple_set import SimpleSet
 from cvxsubgrad.graph.nodes import Nonlinear
 from cvxsubgrad.graph.tape import Oracle
 from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.linear.sparse import row_lengths
 from cvxsubgrad.model.parts import Part
-from cvxsubgrad.paper.subproblems.shapes import Ball
 
 
 def as_ball(part: Part, simple_set: SimpleSet) -> Ball | None:
@@ -32,7 +32,12 @@ def as_ball(part: Part, simple_set: SimpleSet) -> Ball | None:
     factor = float(slopes[0]) * (0.5 if degree == 2 else len(center) ** 0.5)
     radius = (room / factor) ** (1 / degree)
     steepness, member = degree * room / radius, part.constraints[0]
-    return Ball(center, radius, lambda size: {member.id: np.full(member.shape, size / steepness)})
+    return Ball(
+        simple_set,
+        center,
+        radius,
+        lambda size: {member.id: np.full(member.shape, size / steepness)},
+    )
 
 
 def _degree(node: Nonlinear) -> int:

@@ -1,19 +1,20 @@
 """One search for each method with predefined steps: its split, its steps and its theorem."""
 
-import dataclasses
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from cvxsubgrad.certify.certificate import Proof
+from cvxsubgrad.certify.bundle import OBJECTIVE
+from cvxsubgrad.certify.certificate import Certificate, Proof
+from cvxsubgrad.certify.duals import Duals
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.graph.rounding import own_sizes
 from cvxsubgrad.graph.tape import Oracle
 from cvxsubgrad.guarantee import Guarantee
 from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.paper import guarantees
-from cvxsubgrad.paper.cuts import OBJECTIVE, Cut, Move
+from cvxsubgrad.paper.cuts import Cut, Move
 from cvxsubgrad.paper.forms.pieces import composite_constraint
 from cvxsubgrad.paper.formulation import RunFormulation
 from cvxsubgrad.paper.methods.basic import basic
@@ -22,7 +23,7 @@ from cvxsubgrad.paper.methods.double_step import double_step
 from cvxsubgrad.paper.methods.fixed_step_switching import fixed_step_switching
 from cvxsubgrad.paper.methods.projection_switching import projection_switching
 from cvxsubgrad.paper.methods.unbounded_switching import unbounded_switching
-from cvxsubgrad.paper.multipliers import Minorant, MultiplierLog
+from cvxsubgrad.paper.multipliers import MultiplierLog
 from cvxsubgrad.paper.screening import Screen
 from cvxsubgrad.paper.searches.classes import (
     model_with_constraints,
@@ -124,15 +125,11 @@ class SwitchingSearch(PredefinedSearch):
         cut = step.cuts[0]
         self._log.add(cut.row, cut.weight if cut.weight < math.inf else 0.0)
 
-    def _submit(self, minorant: Minorant, first: int) -> Proof:
+    def _submit(self, window: Duals, first: int) -> Proof:
+        """The sums cover whole blocks of steps. The duals are those of the exact window."""
         exact = self._log.estimates(first, self._count, self.model.constraints.size)
-        proof = self._proof(minorant)
-        if exact is not None:
-            summed, rows = proof.certificate.multipliers, np.flatnonzero(exact)
-            points = [minorant.center] * len(rows)
-            own = dataclasses.replace(summed, rows=rows, weights=exact[rows], points=points)
-            cut = dataclasses.replace(proof.certificate, multipliers=own, summed_with=summed)
-            proof = Proof(cut, self.model)
+        summed = self._proof(window).certificate
+        proof = Proof(Certificate(summed.center, summed.duals, exact), self.model)
         self.evidence.replace(None, proof)
         return proof
 
@@ -162,7 +159,7 @@ class BoundedSwitchingSearch(SwitchingSearch):
         assert step.f is not None
         values, cut = step.f.values, step.cuts[0]
         if cut.row == OBJECTIVE and len(values) and (depth := -values.max()) > self._depth:
-            self._slater, self._depth = guarantees.SlaterPoint(cut.value, values), depth
+            self._slater, self._depth = guarantees.SlaterPoint(cut.tangent.value, values), depth
 
     def _theorem(self) -> dict[str, Guarantee]:
         h = self._window_bound()

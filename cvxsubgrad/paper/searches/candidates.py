@@ -31,14 +31,14 @@ class Candidates:
 
     def consider(self, k: int, cut: Cut, constraints: Evaluation | None) -> bool:
         """Return whether the point of this cut is the best since the last checkpoint."""
-        if cut.value >= self._feasible_value:
+        if cut.tangent.value >= self._feasible_value:
             return False
-        merit = cut.value
+        merit = cut.tangent.value
         if len(self._prices):
             excesses = np.maximum((constraints or self._model.constraints(cut.point)).values, 0)
             merit += PENALTY * float(self._prices @ excesses)
         if not len(self._prices) or not excesses.any():
-            self._fresh[1], self._feasible_value = (k, cut), cut.value
+            self._fresh[1], self._feasible_value = (k, cut), cut.tangent.value
         if merit >= self._merit:
             return False
         self._fresh[0], self._merit = (k, cut), merit

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Iterator
 
+from cvxsubgrad.certify.atoms import AtomDuals
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.errors import SubproblemError
@@ -145,8 +146,7 @@ class CompositeSearch(PaperSearch):
         self._report_best()
         point = self.evidence.assessment.point
         if point is not None and self.evidence.assessment.proof is None:
-            slope = self.model.whole_objective(point.x).row(0)
-            lowest = self._subproblems.region.lowest(point.x, point.value - point.rounding, slope)
+            lowest = self._subproblems.region.lowest(AtomDuals(Point(self.model, point.x)))
             self.evidence.offer_certificate(lowest, self.model)
         if self._refuted and self.evidence.assessment.solved:
             # The answer is right by luck, and its status would hide the mistake.

@@ -4,7 +4,6 @@ Each step only adds to a few sums. At checkpoints, further and further apart, th
 the window are minimised over Q, which gives the bound and the duals.
 """
 
-import dataclasses
 import itertools
 import math
 from abc import abstractmethod
@@ -12,17 +11,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxsubgrad.certify.certificate import Certificate, Proof
+from cvxsubgrad.certify.bundle import OBJECTIVE
+from cvxsubgrad.certify.certificate import Proof
+from cvxsubgrad.certify.duals import Duals
 from cvxsubgrad.certify.point import Point
+from cvxsubgrad.certify.sums import TangentSums
 from cvxsubgrad.certify.verdict import assess
 from cvxsubgrad.engines.evaluator import cuts_per_pass
-from cvxsubgrad.graph.rounding import Rounded
+from cvxsubgrad.errors import NoSubgradient
 from cvxsubgrad.linear.arrays import Array, top
 from cvxsubgrad.model.model import Model
-from cvxsubgrad.paper.cuts import OBJECTIVE, Cut, Move, NoSubgradient
+from cvxsubgrad.paper.cuts import Cut, Move
 from cvxsubgrad.paper.distance import Distance, distance_for
 from cvxsubgrad.paper.formulation import RunFormulation
-from cvxsubgrad.paper.multipliers import CutSums, Minorant
 from cvxsubgrad.paper.schedule import Schedule
 from cvxsubgrad.paper.searches.base import PaperSearch
 from cvxsubgrad.paper.searches.candidates import Candidates
@@ -107,14 +108,15 @@ class PredefinedSearch(PaperSearch):
         options, first = self._task.options, Point(self.model, x0)
         self.evidence.offer_point(first)
         self._x0 = self._origin = self._inside = x0
-        self._sums = CutSums(x0)
+        self._sums = TangentSums(self.model, x0)
         self._distance = distance_for(self.model, self._subproblems, x0, options.distance_bound)
         self.distance_bound = self._distance.value
         self._schedule = Schedule(options.step_rule, self._distance.value, options.max_iters)
 
     def stage(self, x0: Array, distance: float, length: int) -> Iterator[Move]:
         """Run the method afresh, for `length` constant steps with this D."""
-        self._x0, self._sums, self._distance = x0, CutSums(x0), Distance(distance, False)
+        self._x0, self._distance = x0, Distance(distance, False)
+        self._sums = TangentSums(self.model, x0)
         self._schedule, self._before = (
             Schedule("constant", distance, length),
             self._before + self._count,
@@ -148,8 +150,8 @@ class PredefinedSearch(PaperSearch):
         """Return the stage's answer, and the proof with the paper's multipliers if it has one."""
         evidence, count = self.evidence, self.model.constraints.size
         self._ask_side_run()
-        minorant = self._sums.minorant(0, self._x, count)
-        proof = self._proof(minorant) if minorant and self.own_cuts_bound else None
+        window = self._sums.window(0, self._x) if self.own_cuts_bound else None
+        proof = self._proof(window) if window else None
         point = self._candidates.best(
             self._before * (count > 0), proof or evidence.assessment.proof, evidence
         )
@@ -172,7 +174,7 @@ class PredefinedSearch(PaperSearch):
     def _record(self, k: int, step: Move) -> None:
         for cut in step.cuts:
             if cut.weight < math.inf:
-                self._sums.add(cut)
+                self._sums.add(cut.row, cut.weight, cut.tangent)
             if cut.row != OBJECTIVE:
                 self._m = max(self._m, cut.norm)
                 continue
@@ -200,7 +202,8 @@ class PredefinedSearch(PaperSearch):
             # The point stays, until h_k is short enough for a constraint to move it.
             return False
         self.remark, self._judged = "The point minimises its linearisation over Q.", self._count
-        proof = self._proof(self._tangent(cut)) if self._task.convex else None
+        alone = self._alone(cut) if self._task.convex else None
+        proof = self._proof(alone) if alone else None
         self.evidence.replace(point, proof)
         if proof is None:
             self._consult(bounds=True)
@@ -225,12 +228,10 @@ class PredefinedSearch(PaperSearch):
         """Give the evidence the best point and the certificate of the present window."""
         evidence, first = self.evidence, self._window_start(self._count) or 0
         center = self._x if evidence.assessment.point is None else evidence.assessment.point.x
-        minorant = self._sums.minorant(first, center, self.model.constraints.size)
-        if minorant is None and self._stationary is not None:
-            minorant = self._tangent(self._stationary)
-        proof = None
-        if minorant is not None and self.own_cuts_bound:
-            proof = self._submit(minorant, first)
+        window = self._sums.window(first, center) if self.own_cuts_bound else None
+        if window is None and self._stationary is not None and self.own_cuts_bound:
+            window = self._alone(self._stationary)
+        proof = self._submit(window, first) if window else None
         constrained = self.model.constraints.size > 0
         point = self._candidates.best(
             first * constrained, proof or evidence.assessment.proof, evidence
@@ -245,37 +246,26 @@ class PredefinedSearch(PaperSearch):
         self._judged = self._count
         self.note_guarantee()
 
-    def _submit(self, minorant: Minorant, first: int) -> Proof:
+    def _submit(self, window: Duals, first: int) -> Proof:
         """Offer the window's certificate, and return it."""
-        proof = self._proof(minorant)
+        proof = self._proof(window)
         self.evidence.offer_certificate(proof.certificate, self.model)
         return proof
 
     def try_zero(self, point: Point) -> None:
         """An f0 that is never negative has the bound 0, which is of use only if it settles all."""
-        model, zero = self.model, Certificate.constant(self.model.size, 0.0)
-        if model.nonnegative and assess(point, Proof(zero, model), self.evidence.tolerances).solved:
-            self.evidence.offer_certificate(zero, model)
+        zero = Proof.by_sign(self.model)
+        if self.model.nonnegative and assess(point, zero, self.evidence.tolerances).solved:
+            self.evidence.offer_proof(zero)
 
-    def _proof(self, minorant: Minorant) -> Proof:
+    def _proof(self, window: Duals) -> Proof:
         """Minimise the minorant of the Lagrangian over Q."""
-        model, center = self.model, minorant.center
-        # The steps evaluate in plain precision. Their cuts are taken to round as the center does.
-        error = Rounded.of(model.objective(center)).errors[0]
-        error += Rounded.of(model.constraints(center)).errors @ minorant.multipliers
-        lowest = self._subproblems.region.lowest(center, minorant.value - error, minorant.slope)
-        rows = np.flatnonzero(minorant.multipliers)
-        multipliers = dataclasses.replace(
-            lowest.multipliers,
-            rows=rows,
-            weights=minorant.multipliers[rows],
-            points=[minorant.center] * len(rows),
-            slopes=None,
-        )
-        return Proof(dataclasses.replace(lowest, multipliers=multipliers), self.model)
+        return Proof(self._subproblems.region.lowest(window), self.model)
 
-    def _tangent(self, cut: Cut) -> Minorant:
-        return Minorant(cut.point, cut.value, cut.slope, np.zeros(self.model.constraints.size))
+    def _alone(self, cut: Cut) -> Duals | None:
+        sums = TangentSums(self.model, cut.point)
+        sums.add(cut.row, 1.0, cut.tangent)
+        return sums.window(0, cut.point)
 
     def _window_start(self, steps: int) -> int | None:
         """Return k(N); None if the run is too short to have a window."""

@@ -7,13 +7,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cvxsubgrad.certify.bundle import OBJECTIVE
+from cvxsubgrad.certify.cuts import FEW_ROWS
 from cvxsubgrad.certify.verdict import assess, cost
 from cvxsubgrad.driver.search import Search
-from cvxsubgrad.engines.evaluator import FEW_ROWS
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.guarantee import Guarantee
 from cvxsubgrad.linear.arrays import EPS, Array, top
-from cvxsubgrad.paper.cuts import OBJECTIVE, Move
+from cvxsubgrad.paper.cuts import Move
 from cvxsubgrad.paper.restarts import Restarts, dilated
 from cvxsubgrad.paper.searches.candidates import PENALTY
 from cvxsubgrad.paper.searches.predefined import PredefinedSearch

@@ -12,16 +12,17 @@ from functools import partial
 import numpy as np
 
 from cvxsubgrad.backends.conic import Backend
+from cvxsubgrad.certify.bundle import OBJECTIVE
+from cvxsubgrad.certify.cuts import ModelCuts
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.driver.evidence import Evidence
-from cvxsubgrad.engines.bundle import Bundle
 from cvxsubgrad.engines.evaluator import BUNDLE_ENTRIES
 from cvxsubgrad.engines.level.projectors import Projectors
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.geometry.metric import Metric
 from cvxsubgrad.graph.rounding import Rounded
 from cvxsubgrad.model.model import Model
-from cvxsubgrad.paper.cuts import OBJECTIVE, Cut
+from cvxsubgrad.paper.cuts import Cut
 
 #: The newest cuts are kept: this many for each variable, and some spare.
 CUTS_PER_VARIABLE, SPARE_CUTS = 8, 200
@@ -37,7 +38,7 @@ class CutWeighting:
     def __init__(self, model: Model, evidence: Evidence, backend: Backend) -> None:
         self._model, self._evidence = model, evidence
         capacity = min(CUTS_PER_VARIABLE * model.size, BUNDLE_ENTRIES // model.size) + SPARE_CUTS
-        self._bundle, self._fresh = Bundle(model.size, capacity), deque[Cut](maxlen=capacity)
+        self._bundle, self._fresh = ModelCuts(model, capacity), deque[Cut](maxlen=capacity)
         self._projectors = Projectors(model.simple_set, lambda: model.statement, backend, True)
 
     def note(self, cuts: Iterable[Cut]) -> None:
@@ -54,9 +55,7 @@ class CutWeighting:
         )
         while self._fresh:
             cut = self._fresh.popleft()
-            self._bundle.add(
-                cut.point, np.array([cut.value]), cut.slope[None], cut.row, errors[cut.row]
-            )
+            self._bundle.add_tangent(cut.row, cut.tangent, errors[cut.row])
         self._bundle.prune()
         if not (self._bundle.rows == OBJECTIVE).any():
             return

@@ -136,7 +136,7 @@ class Subproblems:
             point = engine.prox_step(x, stepsize * g, h)
             rate, distance = float(g @ (x - point)), float(prox.distance(x, point))
             if rate <= STATIONARY * noise and not falls:
-                if -self.region.least(self.region.lowest(x, 0.0, g)) <= STATIONARY * noise:
+                if -self.region.least(x, g) <= STATIONARY * noise:
                     return SizedStep(math.inf, x, norm)
                 falls = True
             phi = stepsize * rate - distance

@@ -3,21 +3,22 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from cvxsubgrad.backends.conic import Backend
+from cvxsubgrad.certify.bundle import OBJECTIVE, CutWeights, FreeBundle
 from cvxsubgrad.certify.certificate import Certificate
-from cvxsubgrad.engines.bundle import OBJECTIVE, Bundle
+from cvxsubgrad.certify.duals import BallDual, Duals, Linear, RowDuals
 from cvxsubgrad.engines.conic.program import ConicProgram, Prox
+from cvxsubgrad.geometry.ball import Ball
 from cvxsubgrad.geometry.metric import Metric
 from cvxsubgrad.geometry.simple_set import SimpleSet, Statement
 from cvxsubgrad.graph.tape import Oracle
-from cvxsubgrad.linear.arrays import EPS, Array, magnitudes
-from cvxsubgrad.model.multipliers import Multipliers
+from cvxsubgrad.linear.arrays import Array, magnitudes
 from cvxsubgrad.paper.subproblems.prox_functions import Quadratic
-from cvxsubgrad.paper.subproblems.shapes import Ball, Simplices
+from cvxsubgrad.paper.subproblems.shapes import Simplices
 
 #: A point that misses a row by this share of its terms is in Q, up to rounding.
 ON_THE_ROW = 1e-13
@@ -71,67 +72,49 @@ class Region:
             found.append(at.values[[worst]] / (np.abs(at.row(worst)).sum() or 1.0))
         return float(np.concatenate(found).max())
 
-    def lowest(self, center: Array, value: float, slope: Array) -> Certificate:
-        """Minimise `value + slope @ (x - center)` over Q. The result holds Q's multipliers."""
-        plain = Certificate(center, value, slope)
+    def lowest(self, function: Duals) -> Certificate:
+        """Minimise the function's minorant over Q. The result holds Q's multipliers too."""
+        center, slope = function.minorant.center, function.minorant.slope
         if self.simple_set.is_box or not slope.any():
-            return plain
+            return Certificate(center, [function])
         if self.shortcuts and self.ball is not None:
-            return self._lowest_on_ball(plain, self.ball)
-        if self.shortcuts and self.simplices.are_all_of_q:
-            return self._lowest_on_simplices(plain)
-        return self._lowest_by_solver(plain)
+            return Certificate(center, [function, BallDual(self.ball)])
+        if self.shortcuts and (simplices := self.simplices).are_all_of_q:
+            y = -simplices.reduce(np.minimum, slope) / simplices.coefficients
+            return Certificate(center, [function, RowDuals(self.simple_set, center, y[:0], y)])
+        return self._lowest_by_solver(function)
 
-    def least(self, lowest: Certificate) -> float:
-        """Return about the least value that `lowest` found. It sizes steps, and proves nothing."""
+    def least(self, center: Array, slope: Array) -> float:
+        """Return about the least `slope @ (x - center)` on Q. It only sizes steps."""
+        return self._estimate(self.lowest(Linear(center, slope)))
+
+    def _estimate(self, lowest: Certificate) -> float:
         q, slope, center = self.simple_set, lowest.slope, lowest.center
         room = np.where(slope > 0, center - q.lower, q.upper - center)
         solver_error = SOLVED * np.max(lowest.terms)
         room = np.where(np.abs(slope) <= solver_error, np.minimum(room, np.abs(center)), room)
         return float(lowest.value - np.abs(slope) @ room)
 
-    def _lowest_on_ball(self, plain: Certificate, ball: Ball) -> Certificate:
-        q, slope = self.simple_set, plain.slope
-        blocked = np.isfinite(np.where(slope > 0, q.lower, q.upper))
-        multiplier = float(np.linalg.norm(slope[~blocked]))
-        rise, fall = slope @ (ball.center - plain.center), multiplier * ball.radius
-        value = plain.value + rise - fall - 4 * EPS * (fall + abs(rise))
-        multipliers = Multipliers(curved=partial(ball.duals, multiplier))
-        return Certificate(ball.center, float(value), slope * blocked, multipliers)
-
-    def _lowest_on_simplices(self, plain: Certificate) -> Certificate:
-        simplices, slope = self.simplices, plain.slope.copy()
-        least = simplices.reduce(np.minimum, slope)
-        slope[simplices.members] -= np.repeat(least, simplices.sizes)
-        value = plain.value + least @ (simplices.totals - simplices.reduce(np.add, plain.center))
-        multipliers = Multipliers(equalities=-least / simplices.coefficients)
-        return dataclasses.replace(plain, value=float(value), slope=slope, multipliers=multipliers)
-
-    def _lowest_by_solver(self, plain: Certificate) -> Certificate:
+    def _lowest_by_solver(self, function: Duals) -> Certificate:
         """Where there is no minimum, a prox term yields multipliers for a restricted bound."""
-        center, size = plain.center, len(plain.center)
-        bundle = Bundle(size, 1)
-        if bundle.add(center, np.zeros(1), plain.slope[None], OBJECTIVE)[0] < 0:
+        center, slope = function.minorant.center, function.minorant.slope
+        size, plain = len(center), Certificate(center, [function])
+        bundle = FreeBundle(size, 1)
+        if bundle.add(center, np.zeros(1), slope[None], OBJECTIVE)[0] < 0:
             return plain
-        steepness, length = float(np.linalg.norm(plain.slope)), float(np.abs(center).max()) or 1.0
+        steepness, length = float(np.linalg.norm(slope)), float(np.abs(center).max()) or 1.0
         around = (center, np.full(size, length), steepness * length)
-        for prox in (
-            None,
-            Prox(
-                Metric(np.ones(size)),
-                center,
-                FAR * max(1.0, float(np.linalg.norm(center))) / steepness,
-            ),
-        ):
+        stepsize = FAR * max(1.0, float(np.linalg.norm(center))) / steepness
+        for prox in (None, Prox(Metric(np.ones(size)), center, stepsize)):
             found = []
             for solution in self._program.attempts(bundle, prox, around):
-                if solution.point is not None and solution.certificate is not None:
-                    found.append(solution.certificate)
+                if solution.point is not None and (own := solution.certificate) is not None:
+                    of_q = [duals for duals in own.duals if not isinstance(duals, CutWeights)]
+                    found.append(Certificate(own.center, [function, *of_q]))
                 if solution.ray is not None or (found and solution.converged):
                     break
             if found:
-                best = max(found, key=lambda own: (self.least(own), -np.abs(own.slope).sum()))
-                return dataclasses.replace(best, value=best.value + plain.value)
+                return max(found, key=lambda own: (self._estimate(own), -np.abs(own.slope).sum()))
         return plain
 
     @cached_property
@@ -156,7 +139,7 @@ class Region:
         for side, coordinate in missing:
             slope = np.zeros(len(weights))
             slope[coordinate] = -1.0 if side else 1.0
-            sides[side, coordinate] = -self.least(self.lowest(q.clip(0 * slope), 0.0, slope))
+            sides[side, coordinate] = -self.least(q.clip(0 * slope), slope)
             sides[side, coordinate] -= slope @ q.clip(0 * slope)
             if sides[side, coordinate] == math.inf:
                 return math.inf

@@ -1,7 +1,6 @@
-"""The shapes of Q that have formulas: products of simplices, and balls."""
+"""Products of simplices, a shape of Q on which the subproblems have formulas."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -91,19 +90,3 @@ def _on_simplex(points: Array, totals: Array) -> Array:
     sums = np.sort(points)[..., ::-1].cumsum(axis=-1) - totals
     threshold = np.maximum.reduce(sums / np.arange(1.0, points.shape[-1] + 1), -1, keepdims=True)
     return np.asarray(np.maximum(points - threshold, 0))
-
-
-@dataclass(frozen=True)
-class Ball:
-    """Q = {|x - center| <= radius}, with any bounds on x passing through the center."""
-
-    center: Array
-    radius: float
-    #: Turns the multiplier of `|x - center| <= radius` into the dual of the user's constraint.
-    duals: Callable[[float], dict[int, Array]]
-
-    def project(self, points: Array) -> Array:
-        """Return the Euclidean projection of points that are within the bounds."""
-        away = points - self.center
-        lengths = np.sqrt(np.vecdot(away, away))[..., None]
-        return np.where(lengths > self.radius, self.center + away * (self.radius / lengths), points)

@@ -16,6 +16,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from cvxsubgrad.certify.atoms import Subgradient
 from cvxsubgrad.engines.interior.maps import Map
 from cvxsubgrad.engines.interior.pairs import Lengths, Pair
 from cvxsubgrad.functions.base import Factor, Square
@@ -70,9 +71,6 @@ class Element(ABC):
 class NodeElement(Element):
     """The element of a nonlinear node."""
 
-    #: 1 if it is convex, and -1 if concave: the sign of any weight for which its cut holds.
-    sign = 1.0
-
     def start(self, arguments: Sequence[Array], reach: float) -> Array:
         """Choose the first slacks, for entries that may move by `reach`. Return the output."""
         return self.output(arguments)
@@ -92,8 +90,8 @@ class NodeElement(Element):
         """Move whatever state it has beside its pairs."""
 
     @abstractmethod
-    def minorant(self, arguments: Sequence[Array]) -> tuple[Array, Sequence[Factor]]:
-        """Return the value and the Jacobian of an affine minorant, made from its multipliers."""
+    def subgradient(self) -> Subgradient:
+        """Return the one that its multipliers give, for a weight of 1 on its output."""
 
 
 def positive_weights(weights: Array) -> Array:

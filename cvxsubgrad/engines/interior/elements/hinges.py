@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cvxsubgrad.certify.atoms import Subgradient
 from cvxsubgrad.engines.interior.elements.base import (
     Adjoint,
     ByArgument,
@@ -14,9 +15,8 @@ from cvxsubgrad.engines.interior.elements.base import (
 from cvxsubgrad.engines.interior.lowering import Hinge
 from cvxsubgrad.engines.interior.maps import Map
 from cvxsubgrad.engines.interior.pairs import Pair
-from cvxsubgrad.functions.base import Factor, Square
-from cvxsubgrad.linear.arrays import Array, scale_rows
-from cvxsubgrad.linear.sparse import csr
+from cvxsubgrad.functions.base import Square
+from cvxsubgrad.linear.arrays import Array
 
 
 def threshold_shifts(margins: Array, node: Hinge) -> Array:
@@ -92,36 +92,6 @@ class Hinges(NodeElement):
         self.pairs[1].recover(weight_step + self._dual_residual - step, self._slack_residuals[1])
         return [step]
 
-    def minorant(self, arguments: Sequence[Array]) -> tuple[Array, Sequence[Factor]]:
-        """Any subgradient in [0, 1] gives a cut. With the right sum, a threshold drops out."""
+    def subgradient(self) -> Subgradient:
         above, floor = self.pairs
-        shares, total = above.dual / (above.dual + floor.dual), self._node.total
-        if self._node.thresholds is not None:
-            shares = shares.reshape(len(self._node.thresholds), -1)
-            sums, width = shares.sum(axis=1, keepdims=True), shares.shape[1]
-            raised = 1 - (1 - shares) * (width - total) / (width - sums)
-            shares = np.where(sums >= total, shares * total / sums, raised).ravel()
-        return shares * arguments[0], [shares]
-
-    @property
-    def is_separable(self) -> bool:
-        """Whether each hinge is of one coordinate alone, as those of an l1 penalty are."""
-        part = self.maps[0]
-        is_plain = self._node.thresholds is None and not part.curved.blocks
-        return (
-            is_plain and part.coefficients is not None and part.coefficients.rows.has_diagonal_gram
-        )
-
-    def absorb(self, residual: Array, weights: Array) -> tuple[Array, Array]:
-        """Return the changes of the subgradients that cancel a dual residual, and what is left.
-
-        Only a hinge at its kink has room for that. Those on one coordinate share it by their room.
-        """
-        rows, (above, floor) = csr(scale_rows(self.maps[0].matrix, weights)), self.pairs
-        shares = above.dual / (above.dual + floor.dual)
-        room = np.minimum(shares, 1 - shares)
-        capacity = room @ abs(rows)
-        used = np.where(capacity > 0, np.clip(residual / capacity, -1, 1), 0)
-        sizes = abs(rows) @ np.ones(len(used))
-        changes = -room * (rows @ used) / np.where(sizes > 0, sizes, 1)
-        return changes, residual + changes @ rows
+        return Subgradient([above.dual / (above.dual + floor.dual)])

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cvxsubgrad.certify.atoms import Subgradient
 from cvxsubgrad.engines.interior.elements.base import (
     Adjoint,
     ByArgument,
@@ -14,7 +15,7 @@ from cvxsubgrad.engines.interior.elements.base import (
 from cvxsubgrad.engines.interior.lowering import Maximum
 from cvxsubgrad.engines.interior.maps import Map
 from cvxsubgrad.engines.interior.pairs import Lengths, Pair
-from cvxsubgrad.functions.base import Factor, Square, by_group
+from cvxsubgrad.functions.base import Square, by_group
 from cvxsubgrad.linear.arrays import Array
 
 #: t starts this many typical differences above the largest entry, for each entry of its group.
@@ -96,7 +97,5 @@ class Maxima(NodeElement):
     def advance(self, lengths: Lengths) -> None:
         self._t = self._t + lengths.primal * self._t_step
 
-    def minorant(self, arguments: Sequence[Array]) -> tuple[Array, Sequence[Factor]]:
-        """Any shares that add up to 1 give a cut."""
-        shares = self.pairs[0].dual / self._each(self._sums(self.pairs[0].dual))
-        return self._sums(shares * arguments[0]), [by_group(shares.reshape(self._shape))]
+    def subgradient(self) -> Subgradient:
+        return Subgradient([self.pairs[0].dual / self._each(self._sums(self.pairs[0].dual))])

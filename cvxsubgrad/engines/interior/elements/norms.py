@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cvxsubgrad.certify.atoms import Subgradient
 from cvxsubgrad.engines.interior.elements.base import (
     Adjoint,
     ByArgument,
@@ -18,7 +19,7 @@ from cvxsubgrad.engines.interior.elements.base import (
 )
 from cvxsubgrad.engines.interior.maps import Map
 from cvxsubgrad.engines.interior.pairs import Lengths, Pair
-from cvxsubgrad.functions.base import Factor, Square, by_group
+from cvxsubgrad.functions.base import Square, by_group
 from cvxsubgrad.graph.nodes import Nonlinear
 from cvxsubgrad.linear.arrays import Array, row_norms
 
@@ -92,5 +93,5 @@ class Norms(NodeElement):
         self.duals = moved / np.maximum(row_norms(moved), 1)[:, None]
         self.projection_error = float(self._weights @ np.vecdot(moved - self.duals, self._z))
 
-    def minorant(self, arguments: Sequence[Array]) -> tuple[Array, Sequence[Factor]]:
-        return np.vecdot(self.duals, arguments[0].reshape(self._shape)), [by_group(self.duals)]
+    def subgradient(self) -> Subgradient:
+        return Subgradient([self.duals.ravel()])

@@ -5,6 +5,7 @@ from typing import cast
 
 import numpy as np
 
+from cvxsubgrad.certify.atoms import Subgradient
 from cvxsubgrad.engines.interior.elements.base import (
     Adjoint,
     ByArgument,
@@ -17,7 +18,7 @@ from cvxsubgrad.engines.interior.maps import Map
 from cvxsubgrad.engines.interior.pairs import Lengths
 from cvxsubgrad.functions.base import Factor, Scaled, Square, by_group
 from cvxsubgrad.graph.nodes import Nonlinear
-from cvxsubgrad.linear.arrays import Array, is_number
+from cvxsubgrad.linear.arrays import Array, dense, is_number
 
 
 class Smooth(NodeElement):
@@ -25,7 +26,7 @@ class Smooth(NodeElement):
 
     def __init__(self, node: Nonlinear, maps: Sequence[Map]) -> None:
         super().__init__(maps)
-        self._node, self.function, self.sign = node, node.function, node.function.sign
+        self._node, self.function = node, node.function
         self._safeguard = node.function.safeguard([bool(part.reach) for part in node.inputs])
         self._correction: Array | None = None
 
@@ -39,11 +40,13 @@ class Smooth(NodeElement):
         self._value, self._memory = self._node.forward(*arguments)
         return self._value
 
+    def _gradients(self) -> Iterator[Array | None]:
+        for own in self._memory.slopes:
+            yield own.directions * own.factors[:, None] if isinstance(own, Scaled) else own
+
     def _jacobian(self) -> list[Factor]:
         factors: list[Factor] = []
-        for gradient in self._memory.slopes:
-            if isinstance(gradient, Scaled):
-                gradient = gradient.directions * gradient.factors[:, None]
+        for gradient in self._gradients():
             if gradient is None:
                 factors.append(None)
             elif gradient.size == self._node.size:
@@ -105,8 +108,8 @@ class Smooth(NodeElement):
         correction, self._correction = self._correction, None
         return 0.0 if correction is None else float(correction @ np.asarray(self._steps[0]))
 
-    def minorant(self, arguments: Sequence[Array]) -> tuple[Array, Sequence[Factor]]:
-        """The tangent where the steps have led, which rounding in x may not be able to reach."""
-        jacobian = self._jacobian()
-        moves = (new - old for new, old in zip(arguments, self._memory.arguments, strict=True))
-        return self._value + sum(map(times, jacobian, moves)), jacobian
+    def subgradient(self) -> Subgradient:
+        """The gradient where the steps have led, which rounding in x may not be able to reach."""
+        if not self.function.has_dual_set:
+            return Subgradient(self._memory.arguments, as_arguments=True)
+        return Subgradient([dense(own).ravel() for own in self._gradients() if own is not None])

@@ -4,8 +4,9 @@ from itertools import chain, pairwise
 
 import numpy as np
 
-from cvxsubgrad.engines.bundle import OBJECTIVE
-from cvxsubgrad.engines.evaluator import FEW_ROWS, Trial, cuts_per_pass
+from cvxsubgrad.certify.bundle import OBJECTIVE
+from cvxsubgrad.certify.cuts import FEW_ROWS
+from cvxsubgrad.engines.evaluator import Trial, cuts_per_pass
 from cvxsubgrad.graph.affine import Node
 from cvxsubgrad.graph.kinks import NearKinks
 from cvxsubgrad.graph.nodes import Nonlinear
@@ -29,13 +30,13 @@ PENALTY_KINKS = 2
 class Sites:
     """The kinks of a sum over data are ranked by distance. Those of a penalty are all held."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, hessian: Hessian) -> None:
         size = self._size = model.size
         #: The most ranked hinges in a working set.
         self.capacity = min(MOST_PER_VARIABLE * size + SPARE_HINGES, MOST_ENTRIES // size)
         squares = [part.oracle for part in model.f0_parts if is_light(part, size)]
         #: The Hessian of the quadratic terms of f0, which are held exactly.
-        self.hessian = Hessian.of(squares, size)
+        self.hessian = hessian
         sums, penalties = self._sums_and_penalties(kinked_nodes(model.objective))
         held = {*penalties, *map(squaring_node, squares)}
         #: Whether f0 is mainly curved in other ways. The bundle's cuts then stand in for it.

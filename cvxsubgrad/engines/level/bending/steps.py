@@ -5,12 +5,13 @@ from itertools import chain
 
 import numpy as np
 
-from cvxsubgrad.engines.bundle import OBJECTIVE, Bundle
+from cvxsubgrad.certify.bundle import OBJECTIVE
+from cvxsubgrad.certify.cuts import ModelCuts
 from cvxsubgrad.engines.level.bending.safeguards import Backtracking, Watchdog
 from cvxsubgrad.engines.level.bending.schedule import Kind, Schedule, Taken
 from cvxsubgrad.engines.level.bending.sites import Sites
 from cvxsubgrad.engines.level.bending.state import LevelState
-from cvxsubgrad.engines.level.bending.subproblem import BentModel, highest_of_bundle
+from cvxsubgrad.engines.level.bending.subproblem import BentModel
 from cvxsubgrad.engines.level.projection import Projection
 from cvxsubgrad.graph.kinks import NearKinks
 from cvxsubgrad.linear.arrays import Array, median
@@ -38,9 +39,9 @@ FIRST_PRICE = 0.25
 class Bending:
     """Offers the level method an exact step, a damped one, or neither."""
 
-    def __init__(self, model: Model, bundle: Bundle, deadline: float) -> None:
+    def __init__(self, model: Model, bundle: ModelCuts, deadline: float) -> None:
         self._bundle, self._size, self._deadline = bundle, model.size, deadline
-        self._sites, self._schedule = Sites(model), Schedule()
+        self._sites, self._schedule = Sites(model, bundle.squares), Schedule()
         self._backtracking, self._watchdog = Backtracking(), Watchdog()
         #: The last step of the level method, if it was one of these.
         self._last: Taken | None = None
@@ -159,9 +160,9 @@ class Bending:
         cuts = {row: cut for row, cut in cuts.items() if row in kept or len(cut.margins)}
         count = sum(len(cut.margins) for cut in cuts.values())
         if self._sites.by_bundle:
-            cuts[OBJECTIVE] = highest_of_bundle(cuts[OBJECTIVE], self._bundle, squares)
+            cuts[OBJECTIVE] = self._bundle.highest_as_hinges(cuts[OBJECTIVE])
         origins = {row: kinks.origin for row, kinks in near.items()}
-        model = BentModel(now.coordinates, self._bundle, cuts, squares, origins, curved)
+        model = BentModel(now.coordinates, self._bundle, cuts, origins, curved)
 
         size = max(1.0, float(np.abs(now.best.point.x / now.lengths).max()))
         # A Hessian turns the root of the gap into a dual residual, which the bound would pay for.

@@ -7,68 +7,34 @@ and the bound is drawn from those like any other.
 import numpy as np
 from scipy import linalg
 
-from cvxsubgrad.engines.bundle import OBJECTIVE, Bundle
+from cvxsubgrad.certify.bundle import OBJECTIVE
+from cvxsubgrad.certify.cuts import ModelCuts
 from cvxsubgrad.engines.level.bending.hinge_qp import HingeProgram, solve_hinges, typical
 from cvxsubgrad.engines.level.coordinates import Coordinates
 from cvxsubgrad.engines.level.projection import Projection
 from cvxsubgrad.graph.kinks import BentCut
-from cvxsubgrad.graph.quadratics import Hessian
 from cvxsubgrad.graph.sensitivity import Origin
 from cvxsubgrad.linear.arrays import Array, dense
-
-
-def highest_of_bundle(tangent: BentCut, bundle: Bundle, hessian: Hessian) -> BentCut:
-    """Bend a tangent of f0 at each of its other cuts, all with the squares' share taken at x.
-
-    The hinges are tied, so that their shares are the weights of a convex combination.
-    """
-    # The cut that only says f0 >= 0 is no tangent of the squares.
-    own = np.flatnonzero((bundle.rows == OBJECTIVE) & dense(bundle.slopes).any(axis=1))
-    moves = tangent.x - bundle.points(own)
-    lifts = hessian.times(moves)
-    heights = bundle.values(tangent.x)[own] + np.vecdot(lifts, moves) / 2
-    margins = np.append(0.0, heights - tangent.value)
-    hinges = np.vstack([tangent.slope, bundle.slopes[own] + lifts]) - tangent.slope
-    sides, ties = np.eye(1, len(margins))[0], np.ones((len(margins), 1))
-    partial = np.zeros(len(margins), dtype=bool)
-    return BentCut(
-        tangent.x,
-        tangent.value,
-        tangent.slope,
-        margins,
-        hinges,
-        sides,
-        ties,
-        partial,
-        tangent.error,
-        tangent.precision,
-    )
 
 
 class BentModel:
     """Q, the bundle's cuts of constraints, and `cuts` by row, all of them made at one point.
 
-    The objective's comes first, and `hessian` is that of the squares among its terms. The
-    rows that are `curved` steer by their own Hessians. Their old cuts would count that curvature
-    twice, and are left out.
+    The objective's comes first. The rows that are `curved` steer by their own Hessians. Their old
+    cuts would count that curvature twice, and are left out.
     """
 
     def __init__(
         self,
         coordinates: Coordinates,
-        bundle: Bundle,
+        bundle: ModelCuts,
         cuts: dict[int, BentCut],
-        hessian: Hessian,
         origins: dict[int, Origin],
         curved: list[int],
     ) -> None:
         self._origins, self._curved = origins, curved
-        self._coordinates, self._bundle, self._cuts, self._hessian = (
-            coordinates,
-            bundle,
-            cuts,
-            hessian,
-        )
+        self._coordinates, self._bundle = coordinates, bundle
+        self._cuts, self._hessian = cuts, bundle.squares
         self._x = cuts[OBJECTIVE].x
         self._center, self._size = coordinates.centered(self._x), coordinates.basis.shape[1]
         hinges = np.vstack([cut.hinges for cut in cuts.values()])
@@ -163,19 +129,12 @@ class BentModel:
 
     def _flattened(self, point: Array, shares: Array, weights: Array, places: Array) -> Projection:
         coordinates, bundle, own = self._coordinates, self._bundle, len(self._coordinates.rows)
-        move, added, summed = point - self._x, [], np.zeros(len(point))
-        for place, (row, cut) in enumerate(self._cuts.items()):
-            value, slope, terms = cut.flattened(shares[self._owners == place])
-            lift = self._hessian.times(move) if row == OBJECTIVE else np.zeros(len(move))
-            value += float((slope + lift / 2) @ move)
-            error = cut.error + cut.precision * float((terms + np.abs(lift)) @ np.abs(move))
-            origin = self._origins[row]._replace(bends=cut.bends(shares[self._owners == place]))
-            flat = np.array([value]), (slope + lift)[None]
-            added.append(bundle.add(point, *flat, row, error, cut.precision, [origin])[0])
-            summed += weights[place] * dense(terms + np.abs(lift))
+        added = [
+            bundle.add_bent(row, cut, shares[self._owners == place], point, self._origins[row])
+            for place, (row, cut) in enumerate(self._cuts.items())
+        ]
         if min(added) < 0:
             return Projection(None)
         on_all = np.bincount(np.append(own + np.array(added), places), weights, own + len(bundle))
-        values = coordinates.values(bundle, self._center)
-        certificate = coordinates.certify(bundle, self._center, values, on_all, 1.0, summed)
+        certificate = coordinates.certify(bundle, self._center, on_all, 1.0)
         return Projection(coordinates.simple_set.clip(point), certificate)

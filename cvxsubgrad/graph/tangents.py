@@ -1,15 +1,25 @@
-"""Subgradients of many rows of an oracle. Those of affine rows are computed once."""
+"""Tangents of the rows of an oracle. The slopes of affine rows are computed once."""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from cvxsubgrad.errors import NoSubgradient
 from cvxsubgrad.graph.affine import STEEPEST_SLOPE, Diagonal
 from cvxsubgrad.graph.tape import DENSE_SEED_LIMIT, Evaluation, Oracle, upstream
 from cvxsubgrad.linear.arrays import Array, Matrix, dense, magnitudes
 from cvxsubgrad.linear.sparse import row_lengths
-from cvxsubgrad.paper.cuts import NoSubgradient
 
 #: Slopes are kept as a dense matrix up to this many entries (160 MB).
 LARGEST_KEPT = 20_000_000
+
+
+class Tangent(NamedTuple):
+    """The linearisation `value + slope @ (x - point)` of one row, as its oracle gave it."""
+
+    point: Array
+    value: float
+    slope: Array
 
 
 class Slopes:
@@ -42,6 +52,33 @@ class Slopes:
         if varies.any():
             slopes[varies] = dense(_computed(evaluation, rows[varies]))
         return np.asarray(slopes)
+
+
+class LastEvaluation:
+    """An oracle that keeps its last evaluation, so that a step's cut costs no second pass."""
+
+    def __init__(self, oracle: Oracle) -> None:
+        self.oracle, self.slopes = oracle, Slopes(oracle)
+        self._at: Evaluation | None = None
+        self._rows: dict[int, Array] = {}
+
+    def known(self, x: Array) -> Evaluation | None:
+        """Return the evaluation at x, if it is the last one."""
+        return self._at if self._at is not None and (self._at.x == x).all() else None
+
+    def __call__(self, x: Array) -> Evaluation:
+        if (at := self.known(x)) is None:
+            at = self._at = self.oracle(x)
+            self._rows = {}
+        return at
+
+    def linearised(self, row: int, x: Array) -> Tangent:
+        """Return one row's tangent."""
+        at = self(x)
+        if row not in self._rows:
+            is_kept = self.oracle.linear and self.oracle.size > 1
+            self._rows[row] = self.slopes.of(at, np.array([row]))[0] if is_kept else at.row(row)
+        return Tangent(x, float(at.values[row]), self._rows[row])
 
 
 def _computed(evaluation: Evaluation, rows: Array) -> Matrix:

@@ -1,11 +1,11 @@
-"""The cuts that the level method keeps: affine minorants of f0 and of the rows f_i."""
+"""A store of cuts, and weights on them as evidence. `cuts.py` fills one from a model's oracles."""
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
+from cvxsubgrad.certify.duals import Duals, Minorant
 from cvxsubgrad.graph.affine import STEEPEST_SLOPE
 from cvxsubgrad.graph.sensitivity import Origin, replayed
 from cvxsubgrad.linear.arrays import (
@@ -19,6 +19,7 @@ from cvxsubgrad.linear.arrays import (
     stack_rows,
 )
 from cvxsubgrad.linear.sparse import csr, empty, is_sparse
+from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.multipliers import Multipliers
 
 #: In place of a constraint's row number, for a cut of the objective.
@@ -42,6 +43,9 @@ class Bundle:
     Once an evaluation has needed extended precision, as far from the origin, the cuts have it too.
     """
 
+    #: The model whose oracles made every cut. Without one, the cuts prove nothing.
+    model: Model | None = None
+
     def __init__(self, size: int, capacity: int) -> None:
         self.capacity = capacity
         self._sparse = size > LONGEST_DENSE_CUT
@@ -55,6 +59,8 @@ class Bundle:
         self._last_used = np.zeros(0, dtype=int)
         self._points, self._precisions = np.zeros(0, dtype=object), np.zeros(0)
         self._origins = np.zeros(0, dtype=object)
+        #: By place: the size of the terms that have cancelled in the making of a new cut.
+        self._cancelled: dict[int, Array] = {}
         # A slope is recognised by its product with these weights.
         self._weights, self._marks = np.random.default_rng(0).uniform(1, 2, size), np.zeros(0)
 
@@ -72,7 +78,7 @@ class Bundle:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def add(
+    def _add(
         self,
         x: Array,
         values: Array,
@@ -158,12 +164,13 @@ class Bundle:
         """Return the value of every cut."""
         return np.asarray(self.constants + self.slopes @ self._widened(x), dtype=float)
 
-    def combined(self, weights: Array, x: Array) -> tuple[float, Array, Array, float]:
-        """Return this sum of cuts: its value at x, slope, the sizes of its terms, and precision.
+    def combined(self, weights: Array, x: Array) -> Minorant:
+        """Return the sum of the cuts with these nonnegative weights, at x.
 
         The value pays for the rounding of each slope over the way from where its cut was made.
         """
-        used = np.flatnonzero(weights)
+        used, multipliers = np.flatnonzero(weights), self._multipliers(dense(weights))
+        cancelled = sum(float(weights[place]) * own for place, own in self._cancelled.items())
         slopes, weights = self.slopes[used], self._widened(weights[used])
         precisions = np.maximum(self._precisions[used], self._spacing)
         sizes = magnitudes(slopes)
@@ -179,7 +186,8 @@ class Bundle:
             precision = float(
                 np.mean(((weights * precisions) @ sizes)[terms > 0] / terms[terms > 0])
             )
-        return float(weights @ values), weights @ slopes, terms, precision
+        value, slope = float(weights @ values), weights @ slopes
+        return Minorant(x, value, slope, terms + cancelled, multipliers, precision)
 
     def points(self, places: Array) -> Array:
         """Return, as rows, the points at which these cuts were made."""
@@ -204,6 +212,7 @@ class Bundle:
 
     def prune(self) -> None:
         """Drop the cuts idle for longest. Those in use stay, so the last subproblem still holds."""
+        self._cancelled = {}
         if len(self) <= self.capacity:
             return
         recency = np.where(self.active, self.version + 1, self._last_used)
@@ -217,7 +226,7 @@ class Bundle:
         self._marks, self._precisions = self._marks[kept], self._precisions[kept]
         self._origins = self._origins[kept]
 
-    def multipliers(self, weights: Array, **of_the_set: Any) -> Multipliers:
+    def _multipliers(self, weights: Array) -> Multipliers:
         """Turn weights on cuts into multipliers of the constraints that they came from."""
         used = (self.rows != OBJECTIVE) & (weights > 0)
         at = np.flatnonzero(used)
@@ -225,6 +234,26 @@ class Bundle:
         weighted = np.flatnonzero(weights > 0)
         replay = partial(replayed, list(self._origins[weighted]), weights[weighted])
         slopes = self.slopes[at].astype(float)
-        return Multipliers(
-            self.rows[at], weights[at], points, slopes, sensitivity=replay, **of_the_set
-        )
+        return Multipliers(self.rows[at], weights[at], points, slopes, sensitivity=replay)
+
+
+class FreeBundle(Bundle):
+    """Takes any cuts, for projections on which no bound rests."""
+
+    def add(self, x: Array, values: Array, slopes: Matrix, rows: Array | int) -> Array:
+        """Add cuts with these values at x. Return their places; -1 if too steep to be of use."""
+        return self._add(x, values, slopes, rows)
+
+
+class CutWeights(Duals):
+    """A weight for each cut of a bundle. The objective's are made to add up to 1, or to 0."""
+
+    def __init__(self, bundle: Bundle, center: Array, weights: Array) -> None:
+        self._model, of_objective = bundle.model, bundle.rows == OBJECTIVE
+        weights = np.fmax(weights, 0).astype(bundle.constants.dtype)
+        if total := weights[of_objective].sum():
+            weights[of_objective] /= total
+        self.minorant = bundle.combined(weights, center)._replace(of_f0=int(total > 0))
+
+    def belong_to(self, model: Model) -> bool:
+        return self._model is model

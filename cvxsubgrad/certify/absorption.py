@@ -1,0 +1,133 @@
+"""Terms in single coordinates absorb a dual residual exactly, through their conjugates."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxsubgrad.certify.duals import Minorant
+from cvxsubgrad.geometry.simple_set import SimpleSet
+from cvxsubgrad.graph.affine import Affine, Node
+from cvxsubgrad.graph.nodes import Nonlinear
+from cvxsubgrad.graph.quadratics import diagonal_curvature, squaring_node
+from cvxsubgrad.graph.tape import Evaluation, upstream
+from cvxsubgrad.linear.arrays import Array, selection
+from cvxsubgrad.linear.sparse import csr, empty, row_lengths
+from cvxsubgrad.model.model import Model
+
+
+class Ridge(NamedTuple):
+    """The squares of single coordinates in f0, and their diagonal Hessian."""
+
+    nodes: set[Node | None]
+    curvature: Array
+
+
+def ridge_of(model: Model) -> Ridge:
+    """Return it. A term that presolve has changed stays out: its rows' duals would not follow."""
+
+    def found() -> Ridge:
+        terms = [part.oracle for part in model.f0_parts if not part.presolved]
+        each = {term: diagonal_curvature([term], model.size) for term in terms}
+        nodes = {squaring_node(term) for term, own in each.items() if own.any()}
+        return Ridge(set(nodes), sum(each.values(), np.zeros(model.size)))
+
+    return model.memo.get(Ridge, found)
+
+
+def lifted(cut: Minorant, ridge: Array, box: SimpleSet) -> Minorant:
+    """The squares lift the cut to a parabola, whose tangent at its lowest point is flat.
+
+    The cut must hold their tangents at its center.
+    """
+    move = box.clip(cut.center - np.where(ridge > 0, cut.slope / ridge, 0)) - cut.center
+    return cut._replace(
+        center=cut.center + move,
+        value=cut.value + float((cut.slope + ridge * move / 2) @ move),
+        slope=cut.slope + ridge * move,
+        terms=cut.terms + ridge * np.abs(move),
+    )
+
+
+class Kinks(NamedTuple):
+    """Hinges `weights * max(0, margins + rates * dx[columns])`, with subgradients in [0, 1]."""
+
+    columns: Array
+    rates: Array
+    weights: Array
+    margins: Array
+    sides: Array
+    #: Where they are on the tape: each argument of their node, and its factor in the margins.
+    at: Evaluation
+    arguments: Sequence[tuple[Affine, float | Array]]
+
+
+def lone_kinks(model: Model, at: Evaluation, node: Node, weights: Array) -> Kinks | None:
+    """Return the hinges of an l1 term or a maximum of two, if each is of one coordinate."""
+    if not (isinstance(node, Nonlinear) and node.function.has_kinks and not node.function.tied):
+        return None
+    if len(node.inputs) > 2 or any(part.reach > 1 for part in node.inputs):
+        return None
+    margins, sides, factors = node.function.kinks(at.slopes_of(node), *at.arguments_of(node))
+    arguments = list(zip(node.inputs, factors, strict=True))
+    written = model.memo.get((Kinks, node), lambda: _lone_rows(at, arguments))
+    if written is None:
+        return None
+    each = np.repeat(np.abs(weights), len(margins) // node.size)
+    return Kinks(*written, each, margins, sides.astype(float), at, arguments)
+
+
+def _lone_rows(
+    at: Evaluation, arguments: Sequence[tuple[Affine, float | Array]]
+) -> tuple[Array, Array] | None:
+    """The column and the coefficient of each margin. A constant one has the coefficient 0."""
+    if not all(node.linear for node in upstream([part for part, _ in arguments])):
+        return None
+    count = arguments[0][0].size
+    matrix = empty(count, len(at.x))
+    for part, factor in arguments:
+        if part.reach:
+            seed = selection(np.arange(count), count, np.full(count, factor))
+            matrix = matrix + csr(at.pull(part, seed).astype(float))
+    matrix.eliminate_zeros()
+    if (lengths := row_lengths(matrix)).max() > 1:
+        return None
+    columns, rates = np.zeros(count, dtype=int), np.zeros(count)
+    columns[lengths > 0], rates[lengths > 0] = matrix.indices, matrix.data
+    return columns, rates
+
+
+def absorbed_at_kinks(
+    cut: Minorant, kinks: Sequence[Kinks], room: Array
+) -> tuple[Minorant, list[tuple[Evaluation, Affine, Array]]]:
+    """Change subgradients within [0, 1] to cancel the slope. Also return the changes, as seeds.
+
+    That costs |slope| times the way to the kink, so only a kink nearer than `room` takes part.
+    """
+    columns, rates, weights, margins, sides = (
+        np.concatenate([own[field] for own in kinks]) for field in range(5)
+    )
+    size, pulls = len(cut.slope), weights * rates
+    directions = -np.sign(cut.slope[columns] * pulls)
+    sizes = np.abs(pulls) * (np.abs(margins) < room[columns] * np.abs(rates))
+    # A subgradient inside its interval marks a kink that the point sits on. Those go first.
+    inner = np.minimum(sides, 1 - sides)
+    left, changes = np.abs(cut.slope), np.zeros(len(sides))
+    for limits in (inner, np.where(directions < 0, sides, 1 - sides) - inner):
+        capacity = np.bincount(columns, limits * sizes, size)
+        taken = np.minimum(left, capacity)
+        changes += limits * np.where(capacity > 0, taken / capacity, 0)[columns]
+        left = left - taken
+    changes *= directions * (sizes > 0)
+
+    ends = np.cumsum([len(own.sides) for own in kinks])
+    seeds = [
+        (own.at, part, factor * weighted)
+        for own, weighted in zip(kinks, np.split(changes * weights, ends[:-1]), strict=True)
+        for part, factor in own.arguments
+    ]
+    moved = np.bincount(columns, changes * pulls, size)
+    value = cut.value + float((changes * weights) @ margins)
+    return cut._replace(
+        value=value, slope=cut.slope + moved, terms=cut.terms + np.abs(moved)
+    ), seeds

@@ -1,0 +1,215 @@
+"""A dual vector for each atom, and a weight for each functional constraint.
+
+By Fenchel's inequality f(z) >= u'z - f*(u). Putting that in place of each atom, from the outside
+in, gives an affine minorant of the Lagrangian, as long as every weight that reaches an atom has
+the sign of its curvature. A vector u is given in one of two ways:
+
+- as it is, for a function whose conjugate is 0 on a set, into which it is then moved;
+- as the arguments z at which it is the gradient, so that f*(u) = u'z - f(z).
+
+An atom with neither gets its tangent at the point.
+"""
+
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxsubgrad.certify.absorption import Kinks, absorbed_at_kinks, lifted, lone_kinks, ridge_of
+from cvxsubgrad.certify.duals import Duals, Minorant
+from cvxsubgrad.certify.point import Point
+from cvxsubgrad.functions.base import Scaled, Slope
+from cvxsubgrad.graph.affine import Affine, Node
+from cvxsubgrad.graph.nodes import Applied, Nonlinear
+from cvxsubgrad.graph.rounding import Rounded
+from cvxsubgrad.graph.sensitivity import perturbation_slopes
+from cvxsubgrad.graph.tape import Evaluation, upstream
+from cvxsubgrad.linear.arrays import EPS, Array, dense
+from cvxsubgrad.model.model import Model
+from cvxsubgrad.model.multipliers import Multipliers
+
+#: A sum of products is lowered by this many rounding errors of its terms.
+ROUNDINGS = 4
+
+
+class Subgradient(NamedTuple):
+    """The vector u of one node, flat and for a weight of 1: one array for each argument."""
+
+    arrays: Sequence[Array]
+    #: Whether those are not u itself, but the arguments at which u is the gradient.
+    as_arguments: bool = False
+
+
+class _Swept(NamedTuple):
+    """An oracle with minorants in place of its atoms, and the weights on its rows and nodes."""
+
+    at: Evaluation
+    weights: Array
+    adjoints: Mapping[Node, Array]
+
+
+class AtomDuals(Duals):
+    """`weights` are for the rows of the functional constraints.
+
+    Where f0 >= 0, any `share` in [0, 1] of its minorant is one too.
+    """
+
+    def __init__(
+        self,
+        point: Point,
+        weights: Array | None = None,
+        subgradients: Mapping[Node, Subgradient] | None = None,
+        share: float = 1.0,
+    ) -> None:
+        model = self._model = point.model
+        self._at_kinks = False
+        self._share = share if 0 <= share < 1 and model.nonnegative else 1.0
+        # The lift by a ridge needs its tangent at the point, and a quad_form has no other.
+        self._given: dict[Node, Subgradient] = {
+            node: own
+            for node, own in (subgradients or {}).items()
+            if isinstance(node, Nonlinear) and not node.function.partner
+            if node not in ridge_of(model).nodes
+        }
+        self._swept: list[_Swept] = []
+        self._counts_terms = subgradients is not None
+        total = Minorant.zero(point.x)._replace(of_f0=1, of_psi=len(point.objective) - 1)
+        for term, factor in zip(point.objective, (self._share, 1.0), strict=False):
+            total = total.plus(self._sweep(term, np.full(1, factor), point.x))
+        multipliers = Multipliers(sensitivity=partial(self._sensitivity, []))
+        if weights is not None and len(used := np.flatnonzero(weights > 0)):
+            total = total.plus(self._sweep(point.functional, np.fmax(weights, 0), point.x))
+            multipliers = multipliers._replace(
+                rows=used,
+                weights=weights[used],
+                points=[point.x] * len(used),
+                cone_slopes=self._cone_slopes(),
+            )
+        self.minorant = total._replace(multipliers=multipliers)
+
+    def belong_to(self, model: Model) -> bool:
+        return self._model is model
+
+    @property
+    def can_absorb(self) -> bool:
+        """Whether `absorbing` may change anything."""
+        return bool(self._lone_kinks)
+
+    def absorbing(self) -> "AtomDuals":
+        """Let the l1 terms and hinges of single coordinates change u, to cancel the residual."""
+        twin = copy.copy(self)
+        twin._at_kinks = True
+        return twin
+
+    def _sweep(self, rounded: Rounded, weights: Array, x: Array) -> Minorant:
+        at, errors = _with_minorants(rounded.at, self._given)
+        if at is rounded.at and len(weights) == 1:  # the plain tangent, which the point keeps
+            tangent, of_nodes = at.sweep(0)
+            slope, adjoints = weights[0] * tangent, {n: weights[0] * w for n, w in of_nodes.items()}
+        else:
+            adjoints = {}
+            slope = at.gradient_of(at.oracle.output, weights, adjoints)
+        self._swept.append(_Swept(at, weights, adjoints))
+
+        # A pass over |A| is dear beside a lone tangent. Smaller terms only make the rule stricter.
+        terms = at.gradient_terms(weights) if self._counts_terms else np.abs(dense(slope))
+        used = np.flatnonzero(weights)
+        value = float(weights[used] @ (at.values[used] - rounded.errors[used]))
+        value -= sum(float(np.abs(adjoints[n]) @ own) for n, own in errors.items() if n in adjoints)
+        value -= ROUNDINGS * EPS * float(terms @ np.abs(x)) * bool(errors)
+        holds = value < math.inf and _have_right_signs(adjoints, list(errors))
+        return Minorant(x, value if holds else -math.inf, dense(slope), terms)
+
+    def completed(self, total: Minorant) -> Minorant:
+        model, ridge = self._model, self._share * ridge_of(self._model).curvature
+        if self._at_kinks and (kinks := self._lone_kinks):
+            room = model.simple_set.room_downhill(total.center, total.slope)
+            room = np.fmin(room, np.abs(total.slope) / ridge)
+            total, bends = absorbed_at_kinks(total, kinks, room)
+            sensitivity = partial(self._sensitivity, bends)
+            total = total._replace(multipliers=total.multipliers._replace(sensitivity=sensitivity))
+        return lifted(total, ridge, model.simple_set) if ridge.any() else total
+
+    @cached_property
+    def _lone_kinks(self) -> list[Kinks]:
+        found = (
+            lone_kinks(self._model, at, node, weights)
+            for at, _, adjoints in self._swept
+            for node, weights in adjoints.items()
+        )
+        return [kinks for kinks in found if kinks is not None]
+
+    def _cone_slopes(self) -> dict[int, Array]:
+        """At the tip of a cone, the point does not tell the subgradient."""
+        at = self._swept[-1].at
+        return {
+            part.start: at.slopes_of(node)[0]
+            for part in self._model.functional.parts
+            for node in part.output.blocks
+            if part.kind == "cone" and isinstance(node, Nonlinear)
+        }
+
+    def _sensitivity(self, bends: list[tuple[Evaluation, Affine, Array]]) -> Array | float:
+        seeds = [(at, at.oracle.output, weights) for at, weights, _ in self._swept] + bends
+        return sum((perturbation_slopes(at, [(part, seed)]) for at, part, seed in seeds), 0.0)
+
+
+def _with_minorants(
+    at: Evaluation, given: Mapping[Node, Subgradient]
+) -> tuple[Evaluation, dict[Node, Array]]:
+    """Sweep forwards with u'z - f*(u) in place of each given f. Also return its rounding errors."""
+    outputs, memories, errors = dict(at.outputs), dict(at.memories), dict[Node, Array]()
+    changed: set[Node] = set()
+    for node in at.oracle.curved_nodes if given else ():
+        has_moved = any(not changed.isdisjoint(part.blocks) for part in node.inputs)
+        if not (has_moved or node in given):
+            continue
+        changed.add(node)
+        if has_moved:
+            inputs: Sequence[Array] = [dense(part.evaluate(outputs)) for part in node.inputs]
+        else:
+            inputs = at.inputs_of(node)
+        if isinstance(node, Nonlinear) and node in given:
+            outputs[node], slopes, errors[node] = _minorant(node, inputs, given[node])
+            memories[node] = Applied(inputs, slopes)
+        else:
+            outputs[node], memories[node] = node.forward(*inputs)
+    return Evaluation(at.oracle, at.x, outputs, memories) if changed else at, errors
+
+
+def _minorant(
+    node: Nonlinear, inputs: Sequence[Array], given: Subgradient
+) -> tuple[Array, Sequence[Slope], Array]:
+    """Return u'z - f*(u) for each group, u, and the rounding error."""
+    slopes: Sequence[Slope]
+    if given.as_arguments:
+        # What does not depend on x is data, and no method's to choose.
+        each = zip(given.arrays, inputs, node.inputs, strict=True)
+        touched = [own if part.reach else data for own, data, part in each]
+        value, (_, slopes) = node.forward(*touched)
+        moves = [new - old for new, old in zip(inputs, touched, strict=True)]
+    else:
+        grouped = [own.reshape(shape) for own, shape in zip(given.arrays, node.shapes, strict=True)]
+        slopes = node.function.into_dual_set(*map(np.nan_to_num, grouped))
+        value, moves = np.zeros(node.size), list(inputs)
+    sizes = np.abs(value)
+    for slope, move in zip(slopes, moves, strict=True):
+        if slope is not None:
+            factors, slope = slope if isinstance(slope, Scaled) else (1.0, slope)
+            products = (slope.ravel() * move).reshape(node.size, -1)
+            value = value + factors * products.sum(axis=1)
+            sizes = sizes + factors * np.abs(products).sum(axis=1)
+    return value, slopes, ROUNDINGS * EPS * sizes
+
+
+def _have_right_signs(adjoints: Mapping[Node, Array], replaced: list[Node]) -> bool:
+    """The rules of DCP vouch for the weights under a true gradient, but not under any other u.
+
+    The absolute value of a convex atom, say, could turn that atom's weight round.
+    """
+    inner = upstream([part for node in replaced for part in node.inputs])
+    signed = (node.sign * adjoints[node] for node in inner if node in adjoints and not node.linear)
+    return all(own.min() >= -EPS * np.abs(own).max() for own in signed)

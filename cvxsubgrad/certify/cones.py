@@ -1,0 +1,114 @@
+"""Multipliers of CVXPY's conic form of psi and of the curved part of Q.
+
+For min z'Pz / 2 + q'z with b - Az in K, any y in the dual cone K* gives the minorant y'(Az - b)
+plus the objective's tangent. The vector z is x, together with CVXPY's auxiliary variables.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from cvxsubgrad import cvxpy_internals
+from cvxsubgrad.backends.conic_form import Compiled
+from cvxsubgrad.certify.duals import Duals, Minorant
+from cvxsubgrad.linear.arrays import EPS, EXTENDED_EPS, Array, largest_entries, scale_rows
+from cvxsubgrad.model.model import Model
+from cvxsubgrad.model.multipliers import Multipliers
+
+#: The judge has no norm for the auxiliary variables, so the slope in them must have cancelled: to
+#: this share of its terms, or to the second share of the largest multiplier that it could have.
+CANCELLATION, STRAY = 1e-6, 1e-7
+
+
+class ConeDuals(Duals):
+    """`y` has an entry for each of CVXPY's rows. Without the `objective`, psi takes no part."""
+
+    def __init__(self, form: Compiled, z: Array, y: Array, objective: bool) -> None:
+        self._form, y = form, into_dual_cone(form, y)
+        wide, magnitudes = z.astype(np.longdouble), abs(form.A)
+        slope, terms = y.astype(np.longdouble) @ form.A, np.abs(y) @ magnitudes
+        value, sizes = y @ (form.A @ wide - form.b), np.abs(y) @ np.abs(form.b)
+        if objective:
+            bend = form.P @ wide
+            slope = slope + bend + form.q
+            terms = terms + abs(form.P) @ np.abs(z) + np.abs(form.q)
+            value = value + wide @ (bend / 2 + form.q) + form.offset
+            sizes = sizes + abs(form.offset)
+        value -= EXTENDED_EPS * (sizes + terms @ np.abs(z)) + EPS * abs(value)
+
+        auxiliary = np.ones(len(z), dtype=bool)
+        auxiliary[form.columns] = False
+        value -= np.abs(slope[auxiliary]) @ np.abs(z[auxiliary])
+        row_sizes = largest_entries(form.A, axis=1)
+        relative = scale_rows(magnitudes, np.where(row_sizes > 0, 1 / row_sizes, 0))
+        self._uncancelled = (np.abs(slope) - CANCELLATION * terms)[auxiliary]
+        self._stray = STRAY * largest_entries(relative, axis=0)[auxiliary]
+        self._largest_term = float(terms.max())
+
+        duals = partial(
+            cvxpy_internals.constraint_duals, form.chain, form.inverse, z[: form.width], y
+        )
+        self.minorant = Minorant(
+            z[form.columns],
+            float(value),
+            slope[form.columns],
+            terms[form.columns],
+            Multipliers(curved=duals),
+            EXTENDED_EPS,
+            of_psi=int(objective and form.statement.psi is not None),
+        )
+
+    def belong_to(self, model: Model) -> bool:
+        psi = [] if self._form.statement.psi is None else model.psi_parts
+        return self._form.statement is model.translation.statement(psi, model.curved_parts)
+
+    def completed(self, total: Minorant) -> Minorant:
+        largest = max(self._largest_term, float(total.terms.max()))
+        cancels = (self._uncancelled <= self._stray * largest).all()
+        return total if cancels else total._replace(value=-math.inf)
+
+
+def into_dual_cone(form: Compiled, y: Array) -> Array:
+    """Return y, with one entry of each cone, or a diagonal, changed as far as K* requires."""
+    dims, y = form.dims, y.astype(float)
+    counts = [dims.zero, dims.nonneg, sum(dims.soc), sum(n * (n + 1) // 2 for n in dims.psd)]
+    ends = np.cumsum([*counts, 3 * dims.exp, 3 * len(dims.p3d)])
+    _, linear, second_order, semidefinite, exponential, power, general = np.split(y, ends)
+
+    np.maximum(linear, 0, out=linear)
+
+    if len(second_order):
+        heads, squares = np.cumsum(dims.soc) - dims.soc, second_order**2
+        squares[heads] = 0
+        norms = np.sqrt(np.add.reduceat(squares, heads))
+        second_order[heads] = np.maximum(second_order[heads], norms)
+
+    for side in dims.psd:
+        # Each solver lists its own triangle, with sqrt(2) on the entries off the diagonal.
+        i, j = np.triu_indices(side) if form.solver == "SCS" else np.tril_indices(side)
+        own, semidefinite = np.split(semidefinite, [len(i)])
+        matrix = np.zeros((side, side))
+        matrix[i, j] = matrix[j, i] = np.where(i == j, own, own / math.sqrt(2))
+        own[i == j] -= min(np.linalg.eigvalsh(matrix)[0], 0)
+
+    # -u exp(v / u) <= e w, which is v >= u + rel_entr(-u, w).
+    u, v, w = exponential.reshape(-1, 3).T
+    np.maximum(w, 0, out=w)
+    u[(u > 0) | (w == 0)] = 0
+    np.maximum(v, u + special.rel_entr(-u, w), out=v)
+
+    alphas = np.array(dims.p3d, dtype=float)
+    _into_dual_power_cone(power.reshape(-1, 3), np.column_stack([alphas, 1 - alphas]))
+    for exponents in dims.pnd:
+        own, general = np.split(general, [len(exponents) + 1])
+        _into_dual_power_cone(own[None], np.array([exponents], dtype=float))
+    return y
+
+
+def _into_dual_power_cone(cones: Array, exponents: Array) -> None:
+    """|w| <= prod((u / alpha)^alpha), for each row (u, w)."""
+    np.maximum(cones[:, :-1], 0, out=cones[:, :-1])
+    limits = np.prod((cones[:, :-1] / exponents) ** exponents, axis=1)
+    cones[:, -1] = np.clip(cones[:, -1], -limits, limits)
