@@ -1,5 +1,6 @@
 """A store of cuts, and weights on them as evidence. `cuts.py` fills one from a model's oracles."""
 
+import copy
 from collections.abc import Sequence
 from functools import partial
 
@@ -249,11 +250,12 @@ class CutWeights(Duals):
     """A weight for each cut of a bundle. The objective's are made to add up to 1, or to 0."""
 
     def __init__(self, bundle: Bundle, center: Array, weights: Array) -> None:
-        self._model, of_objective = bundle.model, bundle.rows == OBJECTIVE
+        of_objective = bundle.rows == OBJECTIVE
         weights = np.fmax(weights, 0).astype(bundle.constants.dtype)
         if total := weights[of_objective].sum():
             weights[of_objective] /= total
+        self.bundle, self.weights = copy.copy(bundle), weights
         self.minorant = bundle.combined(weights, center)._replace(of_f0=int(total > 0))
 
     def belong_to(self, model: Model) -> bool:
-        return self._model is model
+        return self.bundle.model is model

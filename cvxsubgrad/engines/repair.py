@@ -11,11 +11,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxsubgrad.certify.atoms import AtomDuals, Subgradient
-from cvxsubgrad.certify.certificate import Certificate
+from cvxsubgrad.certify.certificate import Certificate, Proof
 from cvxsubgrad.certify.duals import RowDuals
 from cvxsubgrad.certify.lengths import units
 from cvxsubgrad.certify.point import Point
+from cvxsubgrad.certify.verdict import INACCURATE, assess
 from cvxsubgrad.driver.evidence import Evidence
+from cvxsubgrad.engines.reweighting import reweighted
 from cvxsubgrad.graph.affine import Node
 from cvxsubgrad.kkt.least_change import least_change
 from cvxsubgrad.linear.arrays import Array, selection
@@ -55,6 +57,25 @@ def offer_atom_duals(
     rows = RowDuals(model.simple_set, x, np.zeros(len(model.simple_set.limits)), equalities)
     kinds = (atoms, atoms.absorbing()) if atoms.can_absorb else (atoms,)
     offer_in_turn(evidence, model, (Certificate(x, [own, rows]) for own in kinds))
+
+
+def repair(evidence: Evidence) -> None:
+    """Mend the best answer so far, if its gap is nearly closed. Any engine's may need that."""
+    found = evidence.assessment
+    point, proof = found.point, found.proof
+    if point is None or proof is None or proof.reduced or evidence.impossible is not None:
+        return
+    if not (found.solved or found.error <= INACCURATE * abs(point.value)):
+        return
+    if not found.solved and proof.model is point.model:
+        repair_point(evidence, point, proof.certificate)
+    on_own_model = point if proof.model is point.model else Point(proof.model, point.x)
+    if (certificate := reweighted(on_own_model, proof.certificate)) is not None:
+        corrected = Proof(certificate, proof.model)
+        if assess(point, corrected, evidence.tolerances).solved:
+            evidence.replace(None, corrected)  # its duals are the better ones
+        else:
+            evidence.offer_proof(corrected)
 
 
 def repair_point(evidence: Evidence, point: Point, certificate: Certificate | None) -> None:

@@ -11,7 +11,6 @@ from cvxsubgrad.backends.conic import Backend
 from cvxsubgrad.certify.certificate import Proof
 from cvxsubgrad.certify.infeasibility import plain_contradiction
 from cvxsubgrad.certify.point import UNPRICED
-from cvxsubgrad.certify.verdict import INACCURATE
 from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.driver.search import Search
 from cvxsubgrad.engines.conic.exact import ConicEngine
@@ -24,9 +23,17 @@ from cvxsubgrad.engines.level.method import LevelMethod
 from cvxsubgrad.engines.plan import FEW_VARIABLES, Stage, plan, with_active_set
 from cvxsubgrad.engines.proximal.method import ProximalMethod
 from cvxsubgrad.engines.rays import cleaned_ray
-from cvxsubgrad.engines.repair import repair_point
+from cvxsubgrad.engines.repair import repair
 from cvxsubgrad.engines.snapping import snap
-from cvxsubgrad.engines.softening import drowns_duals, hand_back, softened
+from cvxsubgrad.engines.softening import (
+    HEAVY,
+    Factors,
+    hand_back,
+    heavy_at,
+    heavy_from_the_start,
+    is_left_to_rounding,
+    softened,
+)
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.geometry.metric import Metric, checked_b
 from cvxsubgrad.linear.arrays import Array
@@ -59,6 +66,7 @@ class DefaultSearch(Search):
         evidence: Evidence,
         start: Array,
         wants_duals: bool = True,
+        lightened: bool = False,
     ) -> None:
         self.evidence, self.start, self._wants_duals = evidence, start, wants_duals
         self._translation, self._options, self._backend = translation, options, backend
@@ -70,13 +78,14 @@ class DefaultSearch(Search):
         self._feasibility: Evidence | None = None
         self._ran: dict[Stage, Engine] = {}
         self._engine: Engine | None = None
-        self._lightened = False
+        self._lightened, self._lighter_calls = lightened, 0
         self._guess = translation.path.guess(start) if options.warm_start else None
 
     def finish(self) -> None:
         if self._engine is not None:
             self._engine.finish()
         if self._wants_duals and self.evidence.solved and not self._translation.reduced.gp:
+            repair(self.evidence)
             snap(self.evidence)
         translation, assessment = self._translation, self.evidence.assessment
         if assessment.solved and assessment.point is not None:
@@ -86,13 +95,15 @@ class DefaultSearch(Search):
 
     @property
     def done(self) -> bool:
-        return self._settled and not self._duals_in_doubt
+        return self._settled and not self._drowning
 
     @property
-    def _duals_in_doubt(self) -> bool:
-        assessment = self.evidence.assessment
-        wanted = self._wants_duals and not self._lightened
-        return wanted and assessment.solved and drowns_duals(assessment)
+    def _drowning(self) -> Factors:
+        """Beside these, the slopes of a solved problem are too coarse to be believed."""
+        found = self.evidence.assessment
+        if self._lightened or not found.solved or (point := found.point) is None:
+            return {}
+        return point.memo.get(heavy_at, lambda: heavy_at(point, HEAVY))
 
     @property
     def _settled(self) -> bool:
@@ -103,7 +114,7 @@ class DefaultSearch(Search):
 
     @property
     def oracle_calls(self) -> int:
-        return sum(model.oracle_calls for model in self._models.values())
+        return self._lighter_calls + sum(model.oracle_calls for model in self._models.values())
 
     @property
     def split(self) -> dict[str, str]:
@@ -117,17 +128,23 @@ class DefaultSearch(Search):
 
     def steps(self) -> Iterator[Array]:
         evidence = self.evidence
+        evidence.offer_impossibility(plain_contradiction(self.model))
+        if evidence.impossible is not None:
+            return
+        if not self._lightened and (heavy := heavy_from_the_start(self.model, self.start)):
+            yield from self._soften(heavy)
+            if evidence.decided or is_left_to_rounding(evidence.assessment):
+                return
+            self._lightened = False
         yield from self._by_stages()
-        yield from self._soften()
+        if (best := evidence.best) is not None:
+            yield from self._soften(self._drowning if evidence.decided else heavy_at(best))
         best = evidence.assessment.point
         if not (evidence.decided or (best is not None and best.within(UNPRICED))):
             yield from self._seek_feasible()  # the objective may be what kept a proof from forming
 
     def _by_stages(self) -> Iterator[Array]:
         evidence, options = self.evidence, self._options
-        evidence.offer_impossibility(plain_contradiction(self.model))
-        if evidence.impossible is not None:
-            return
         evidence.offer_proof(Proof.by_sign(self.model))
         # With no tolerance at all, only a limit or an exact optimum ends the run.
         endless = options.eps_rel == 0 and options.eps_abs == 0
@@ -152,21 +169,28 @@ class DefaultSearch(Search):
             if endless:
                 yield self._resume()
 
-    def _soften(self) -> Iterator[Array]:
-        """Solve again with lighter penalties, if every stage has stalled or duals are in doubt."""
-        best, tolerances = self.evidence.assessment.point, self.evidence.tolerances
-        needed = self._duals_in_doubt or not self.evidence.decided
-        if not needed or best is None or (lighter := softened(best)) is None:
+    def _soften(self, heavy: Factors) -> Iterator[Array]:
+        """Solve with these penalties lightened, if there are any."""
+        if not heavy:
             return
-        found = Evidence(dataclasses.replace(tolerances, gap=LIGHTER_GAP * tolerances.gap))
-        search = DefaultSearch(lighter, self._options, self._backend, found, best.x)
-        for x in search.steps():
-            yield x
-            if search.done:
-                break
-        search.finish()
-        hand_back(found.verdict(None).assessment, self.model, self.evidence)
-        self._lightened = True
+        evidence, lighter = self.evidence, softened(self.model, heavy)
+        gap = LIGHTER_GAP * evidence.tolerances.gap
+        found = Evidence(dataclasses.replace(evidence.tolerances, gap=gap))
+        search = DefaultSearch(
+            lighter, self._options, self._backend, found, self._resume(), lightened=True
+        )
+        try:
+            for x in search.steps():
+                self.algorithm, self.engine = search.algorithm, search.engine
+                yield x
+                if search.done:
+                    break
+        finally:  # also where a limit ends the run
+            search.finish()
+            self._lighter_calls += search.oracle_calls
+            hand_back(found.verdict(None).assessment, self.model, heavy, evidence)
+            evidence.offer_impossibility(found.contradiction)
+            self._lightened = True
 
     def _enter(self, stage: Stage) -> None:
         self.engine = stage.engine
@@ -206,7 +230,7 @@ class DefaultSearch(Search):
                 if count >= stage.steps or self._backend.solves - solves >= stage.conic_solves:
                     break
             engine.finish()
-            _repair(evidence)
+            repair(evidence)
         except SubproblemError as error:
             self.remark = f"It stopped because {error}."
 
@@ -232,15 +256,6 @@ class DefaultSearch(Search):
                     break
         self.evidence.offer_impossibility(self._feasibility.contradiction)
         return self._feasibility
-
-
-def _repair(evidence: Evidence) -> None:
-    """A stage that ends with its gap closed may lack only a feasible point."""
-    found = evidence.assessment
-    if found.point is not None and found.proof is not None and not evidence.decided:
-        is_own = found.proof.model is found.point.model and found.proof.reduced is None
-        if is_own and found.error <= INACCURATE * abs(found.point.value):
-            repair_point(evidence, found.point, found.proof.certificate)
 
 
 def _given_metric(translation: Translation, options: Options) -> Metric | None:

@@ -1,12 +1,13 @@
-"""Lightens the heavy penalties that a point has driven to 0.
+"""Solves with lighter weights on exact penalties, as an exact penalty method would.
 
 One such as `1e8 * abs(a @ x - b)` drowns the digits of all other slopes. The lighter objective
 lies below the user's, so its bounds hold. It has the same optimum for as long as the weight
-exceeds the multiplier of the constraint that the penalty stands for.
+exceeds the multiplier of the constraint that the penalty stands for (Han and Mangasarian, 1979).
 """
 
 import dataclasses
-from typing import cast
+from collections.abc import Sequence
+from typing import TypeAlias, cast
 
 import numpy as np
 from scipy import linalg
@@ -14,12 +15,12 @@ from scipy import linalg
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.certify.verdict import Assessment, assess
 from cvxsubgrad.driver.evidence import Evidence
-from cvxsubgrad.engines.accuracy import varying_size
+from cvxsubgrad.engines.accuracy import ROUNDINGS, varying_size
 from cvxsubgrad.engines.evaluator import cuts_per_pass
 from cvxsubgrad.graph.affine import Affine, Node
 from cvxsubgrad.graph.nodes import Nonlinear
 from cvxsubgrad.graph.rewiring import rewired, same_node
-from cvxsubgrad.graph.rounding import carried
+from cvxsubgrad.graph.rounding import Rounded, carried
 from cvxsubgrad.linear.arrays import Array, column_norms, dense, selection, top
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.parts import Part
@@ -27,78 +28,140 @@ from cvxsubgrad.model.translation import Translation
 
 #: A penalty has vanished at this share of the objective's terms.
 VANISHED = 1e-3
-#: Each round divides the weights by this. A penalty is heavy if over natural lengths it comes to
-#: this many times the objective's terms, and no other is this many times as steep.
+#: A penalty is heavy if over natural lengths it comes to this many times the objective's terms, and
+#: no other is this many times as steep. Each round divides its weight by as much.
 HEAVY = 100.0
 #: Where all else has failed, one that comes to this many times those terms is worth a try.
 STEEP = 10.0
-#: A multiplier is sure enough if it is known to this share of itself.
-SURE = 1e-4
-#: A bound may be active if it is within this share of a natural length.
-NEAR = 1e-3
+#: Before any solve, one is taken to be exact if it is this many times as steep as all lighter
+#: terms. It must have few enough rows to vanish: one-sided ones up to this many for each variable.
+PLAINLY_HEAVY, ROWS_PER_VARIABLE = 1e4, 4
 #: A coordinate may move by this share of its natural length to meet a penalty's kink.
 SLIGHT = 1e-5
+#: That move is tried from points with this many entries in all. The judge measures the best few.
+NEIGHBOURING_ENTRIES, MEASURED = 50_000, 4
 
 
-def softened(point: Point) -> Translation | None:
-    """Return the problem with lighter penalties, or None if it has no heavy one."""
-    translation, heavy = point.model.translation, _heavy(point)
-    variable = translation.compiler.variable
+#: The factor on the weight of each heavy penalty.
+Factors: TypeAlias = dict[Node, float]
+
+
+def heavy_from_the_start(model: Model, start: Array) -> Factors:
+    """Find the penalties that outweigh the rest of the objective near the start."""
+    objective, box = model.whole_objective, model.simple_set
+    short = {n for n in objective.nodes if _is_penalty(n) and _may_vanish(n, model.size)}
+    if not short:
+        return {}
+    lengths = Point(model, box.clip(start)).lengths
+    # A square has no slope at its least point, where many runs start.
+    probe = box.clip(start + lengths * np.random.default_rng(0).uniform(0.5, 1, model.size))
+    at = objective(probe, count=False)
+
+    def without_them(node: Node, sizes: Sequence[Array]) -> Array:
+        return np.zeros(node.size) if node in short else node.spread(sizes, at.memories[node])
+
+    moves = carried(at, lengths, 0.0, without_them)
+    rest, factors = float(objective.output.spread(moves)[0]), Factors()
+    weighted = [(node, weights) for node, weights, _ in at.pulls(np.ones(1)) if node in short]
+    for node, steepness in sorted(_steepness(weighted, moves).items(), key=lambda item: item[1]):
+        if 0 < PLAINLY_HEAVY * rest < steepness < np.inf:
+            factors[node] = HEAVY * rest / steepness
+        else:
+            rest += steepness
+    return factors
+
+
+def heavy_at(point: Point, times: float = STEEP) -> Factors:
+    """Find those that the point has driven to 0, and that are this many times its value."""
+    model = point.model
+    if not any(map(_is_penalty, model.objective.nodes + model.psi.nodes)):
+        return {}
+    at = model.whole_objective(point.x) if model.psi_parts else point.f0.at
+    vanished = [
+        (node, weights)
+        for node, weights, _ in at.pulls(np.ones(1))
+        if _is_penalty(node) and np.abs(weights) @ at.outputs[node] <= VANISHED * point.size
+    ]
+    if not vanished:
+        return {}
+    moves = carried(
+        at, point.lengths, 0.0, lambda node, sizes: node.spread(sizes, at.memories[node])
+    )
+    steepness = _steepness(vanished, moves)
+    least = max([times * varying_size(point), *(own / HEAVY for own in steepness.values())])
+    return {node: 1 / HEAVY for node, own in steepness.items() if own > least > 0}
+
+
+def _steepness(weighted: list[tuple[Node, Array]], moves: dict[Node, Array]) -> dict[Node, float]:
+    """How far each penalty rises if all of its arguments move as far as they may."""
+    return {
+        node: float(np.abs(weights) @ part.spread(moves).reshape(node.size, -1).sum(axis=1))
+        for node, weights in weighted
+        for part in node.inputs
+        if part.reach
+    }
+
+
+def softened(model: Model, factors: Factors) -> Translation:
+    """Return the problem with these penalties lightened."""
+    translation, variable = model.translation, model.objective.variable
 
     def build(node: Node, inputs: list[Affine]) -> Affine:
-        return same_node(node, inputs).scaled(1 / HEAVY if node in heavy else 1.0)
+        return same_node(node, inputs).scaled(factors.get(node, 1.0))
 
     def lightened(part: Part) -> Part:
-        if heavy.isdisjoint(part.oracle.nodes):
+        if factors.keys().isdisjoint(part.oracle.nodes):
             return part
+        node = part.oracle.only_function
+        if node is not None and not part.presolved and model.are_nonnegative([part]):
+            # Scaled as a whole, it keeps its conic form.
+            members = [factors[node] * term for term in part.expressions]
+            return dataclasses.replace(
+                part, members=members, output=part.output.scaled(factors[node])
+            )
         (output,) = rewired([part.output], {variable: Affine.of(variable)}, build)
         return dataclasses.replace(part, output=output, presolved=True)
 
-    return translation.with_terms(list(map(lightened, translation.terms))) if heavy else None
+    return translation.with_terms(list(map(lightened, translation.terms)))
 
 
-def drowns_duals(found: Assessment) -> bool:
-    """Whether a heavy penalty leaves the multiplier of some bound in doubt.
-
-    That multiplier is what is left of a slope, and is no better than the other slopes cancel.
-    """
-    point, proof = found.point, found.proof
-    if point is None or proof is None or proof.reduced is not None:
-        return False
-    slope, terms = np.abs(proof.certificate.slope), proof.certificate.terms
-    room = proof.model.simple_set.room_downhill(point.x, proof.certificate.slope)
-    pressed = (slope > 0) & (room < np.inf)
-    shares = slope / np.maximum(terms, slope)
-    left = max(shares[~pressed & (slope > 0)].max(initial=0), proof.certificate.precision)
-    doubted = pressed & (left > SURE * shares)
-    heavy = doubted.any() and _heavy(point, HEAVY)
-    return bool(heavy and (room <= NEAR * point.lengths)[doubted].any())
-
-
-def hand_back(found: Assessment, model: Model, evidence: Evidence) -> None:
+def hand_back(found: Assessment, model: Model, heavy: Factors, evidence: Evidence) -> None:
     """Offer the lighter problem's answer. The judge measures the point on the user's own."""
     if found.point is None:
         return
     points = [Point(model, found.point.x)]
-    if (repaired := _on_the_kinks(points[0])) is not None:
-        points.append(Point(model, repaired))
+    points += [Point(model, x) for x in _on_the_kinks(points[0], heavy)]
     for point in points:
         evidence.offer_point(point)
     if found.proof is not None and (priced := found.priced) is not None:
-        lighter = (found.point, found.proof, priced.duals())
-        proof = dataclasses.replace(priced, reduced=lighter)
-        solving = (p for p in points[::-1] if assess(p, proof, evidence.tolerances).solved)
-        if (best := next(solving, None)) is not None:
+        proof = dataclasses.replace(priced, reduced=(found.point, found.proof, priced.duals()))
+        solving = (
+            p
+            for p in sorted(points, key=lambda p: p.value)
+            if assess(p, proof, evidence.tolerances).solved
+        )
+        best = next(solving, None)
+        if best is None and evidence.solved and (held := evidence.best) is not None:
+            best = held if assess(held, proof, evidence.tolerances).solved else None
+        if best is not None:
             evidence.replace(best, proof)  # its duals are the better ones
         else:
             evidence.offer_proof(proof)
 
 
-def _on_the_kinks(point: Point) -> Array | None:
+def is_left_to_rounding(found: Assessment) -> bool:
+    """Whether the gap is no more than the full weights make of the rounding in x."""
+    if found.point is None:
+        return False
+    plain = Rounded.of(found.point.model.whole_objective(found.point.x, count=False))
+    return bool(found.error <= ROUNDINGS * plain.errors[0])
+
+
+def _on_the_kinks(point: Point, heavy: Factors) -> list[Array]:
     """Cancel what rounding left under the heavy penalties, by moving the finest coordinates."""
     at, box, x = point.model.whole_objective.extended(point.x), point.model.simple_set, point.x
     slopes, residuals = [np.zeros((0, len(x)))], [np.zeros(0)]
-    for node in sorted(_heavy(point), key=lambda node: node.serial):
+    for node in sorted(heavy, key=lambda node: node.serial):
         one_sided = cast(Nonlinear, node).function.is_maximum
         for part in (part for part in node.inputs if part.reach):
             values = at.value_of(part)
@@ -112,36 +175,25 @@ def _on_the_kinks(point: Point) -> Array | None:
     room = np.minimum(x - box.lower, box.upper - x)
     free = np.flatnonzero((moves > 0) & (moves < np.minimum(SLIGHT * point.lengths, room)))
     if not (len(free) and np.isfinite(matrix).all()):
-        return None
+        return []
     # Pivoting takes the longest columns first, and these are the finest coordinates.
     grains = (columns * (np.abs(x) + SLIGHT * point.lengths))[free]
     order = linalg.qr(matrix[:, free] / (columns[free] * grains), mode="r", pivoting=True)[1]
-    chosen, moved = free[order[: len(residual)]], x.copy()
-    unit_moves = np.linalg.lstsq(matrix[:, chosen] / columns[chosen], residual)[0]
-    moved[chosen] -= unit_moves / columns[chosen]
-    return box.clip(moved)
+    chosen = free[order[: len(residual)]]
+    inverse = np.linalg.pinv(matrix[:, chosen] / columns[chosen]) / columns[chosen, None]
+    # How the moves round is chance, so they are tried from many neighbouring floats.
+    count = NEIGHBOURING_ENTRIES // (len(x) + len(residual)) + 1
+    shifts = np.random.default_rng(0).integers(-count, count, (count, len(x)))
+    shifts[0] = 0
+    tried = box.clip(x + shifts * np.spacing(x) * ((x != 0) & (columns > 0) & (room > 0)))
+    tried[:, chosen] -= (residual + (tried - x) @ matrix.T) @ inverse.T
+    tried = box.clip(tried)
+    return list(tried[top(-np.abs(residual + (tried - x) @ matrix.T).sum(axis=1), MEASURED)])
 
 
-def _heavy(point: Point, times: float = STEEP) -> set[Node]:
-    at = point.model.whole_objective(point.x) if point.model.psi_parts else point.f0.at
-    vanished = [
-        (node, np.abs(weights))
-        for node, weights, _ in at.pulls(np.ones(1))
-        if _is_penalty(node) and np.abs(weights) @ at.outputs[node] <= VANISHED * point.size
-    ]
-    if not vanished:
-        return set()
-    moves = carried(
-        at, point.lengths, 0.0, lambda node, sizes: node.spread(sizes, at.memories[node])
-    )
-    steepness = {
-        node: float(weights @ part.spread(moves).reshape(node.size, -1).sum(axis=1))
-        for node, weights in vanished
-        for part in node.inputs
-        if part.reach
-    }
-    least = max([times * varying_size(point), *(own / HEAVY for own in steepness.values())])
-    return {node for node, own in steepness.items() if own > least}
+def _may_vanish(node: Node, size: int) -> bool:
+    rows = node.inputs[0].size
+    return rows <= ROWS_PER_VARIABLE * size if len(node.inputs) > 1 else rows < size
 
 
 def _is_penalty(node: Node) -> bool:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from cvxsubgrad.certify.point import Point
-from cvxsubgrad.engines.softening import softened
+from cvxsubgrad.engines.softening import heavy_at, softened
 from cvxsubgrad.model.model import Model, Split
 from cvxsubgrad.model.translation import translate
 from tests.certify.awkward import outcome
@@ -20,8 +20,8 @@ def lighter_objective(penalty, at=ON_THE_KINK):
     x = cp.Variable(3)
     problem = cp.Problem(cp.Minimize(cp.norm1(DATA @ x - TARGETS) + penalty(cp.sum(x) - 1)))
     with np.errstate(all="ignore"):
-        lighter = softened(Point(Model(translate(problem), WHOLE), at))
-    return lighter and Model(lighter, WHOLE).objective
+        heavy = heavy_at(Point(model := Model(translate(problem), WHOLE), at))
+    return Model(softened(model, heavy), WHOLE).objective if heavy else None
 
 
 @pytest.mark.parametrize("seed", [925, 1421, 1510, 1866, 2274, 2383])

@@ -4,6 +4,7 @@ The checks read the steps of the methods themselves. Each is then shown to fail 
 """
 
 import itertools
+from collections import namedtuple
 from types import SimpleNamespace
 
 import cvxpy as cp
@@ -12,7 +13,6 @@ import pytest
 
 import cvxsubgrad
 from cvxsubgrad.certify.bundle import OBJECTIVE
-from cvxsubgrad.paper.cuts import Cut
 from cvxsubgrad.paper.subproblems.engine import Projected
 from cvxsubgrad.paper.subproblems.operations import SizedStep, Subproblems
 from tests.paper import reference
@@ -22,6 +22,7 @@ STEPS, SLACK = 300, 1e-9
 BOX, D = SETTINGS["box"], N * 0.5**2 / 2
 FIRST = reference.window_start(lambda k: np.sqrt(2 / (k + 1)), STEPS)
 FAR = np.linspace(-2, 2, N)
+Cut = namedtuple("Cut", "row weight point value slope norm")
 
 
 def h(k):
