@@ -167,8 +167,9 @@ def _on_the_kinks(point: Point, heavy: Factors) -> list[Array]:
             values = at.value_of(part)
             rows = top(values if one_sided else np.abs(values), cuts_per_pass(len(x)))
             rows = rows[values[rows] > 0] if one_sided else rows
-            slopes.append(dense(at.pull(part, selection(rows, part.size))))
-            residuals.append(values[rows])
+            if len(rows):
+                slopes.append(dense(at.pull(part, selection(rows, part.size))))
+                residuals.append(values[rows])
     matrix, residual = np.vstack(slopes), np.concatenate(residuals)
     columns = column_norms(matrix)
     moves = np.linalg.norm(residual) / columns

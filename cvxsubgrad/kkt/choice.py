@@ -3,17 +3,19 @@
 import math
 from collections.abc import Sequence
 
+from cvxsubgrad.kkt.banded import BandedSolver
 from cvxsubgrad.kkt.dense import DenseSolver
 from cvxsubgrad.kkt.hessian import Hessian
 from cvxsubgrad.kkt.iterative import IterativeSolver
 from cvxsubgrad.kkt.low_rank import LowRankSolver
+from cvxsubgrad.kkt.slacks import SlackSolver
 from cvxsubgrad.kkt.solver import Cost, KKTSolver
 from cvxsubgrad.kkt.sparse import SparseSolver
 from cvxsubgrad.linear.gram import BLAS_SPEEDUP
 from cvxsubgrad.linear.maps import LinearMap
 
 #: The solvers that factor. Those whose cost takes long to estimate come last.
-STRUCTURES: tuple[type[KKTSolver], ...] = (DenseSolver, LowRankSolver, SparseSolver)
+STRUCTURES: tuple[type[KKTSolver], ...] = (DenseSolver, LowRankSolver, BandedSolver, SparseSolver)
 #: A factor holds no more numbers than a dense matrix of this side, 72 MB,
 LARGEST_FACTOR = 3_000
 #: or than this many for each number in the system itself.
@@ -46,7 +48,10 @@ class Solvers:
         if self.current is None or not 1 / REPATTERNED < count / self._coefficients < REPATTERNED:
             self._coefficients, room = count, max(LARGEST_FACTOR**2, LARGEST_FILL * count)
             self.current, self.cost = IterativeSolver(self._equalities), Cost(math.inf, math.inf)
-            for solver in (structure(self._equalities) for structure in self._structures):
+            solvers = [structure(self._equalities) for structure in self._structures]
+            if self._equalities is not None:
+                solvers.insert(1, SlackSolver(self._equalities, Solvers))
+            for solver in solvers:
                 cost = solver.cost(hessian, limit=self.cost.work)
                 if cost.entries <= room and cost.work < self.cost.work:
                     self.current, self.cost = solver, cost

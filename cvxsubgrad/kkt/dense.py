@@ -1,10 +1,12 @@
 """The normal equations: H is formed as a dense matrix, and factored by Cholesky's method."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from cvxsubgrad.kkt.hessian import Hessian
+from cvxsubgrad.kkt.reuse import Grams
 from cvxsubgrad.kkt.solver import (
     MOST_REFINEMENTS,
     REFINED,
@@ -30,6 +32,7 @@ class DenseSolver(RangeSpaceSolver):
         super().__init__(equalities)
         self._allows_single = True
         self._used_single = False
+        self._grams = Grams()
 
     def cost(self, hessian: Hessian, limit: float = math.inf) -> Cost:
         size = hessian.size
@@ -42,9 +45,11 @@ class DenseSolver(RangeSpaceSolver):
         size = self._hessian.size
         matrix = np.diag(self._hessian.diagonal)
         self._used_single = False
+        self._grams.keep_only(self._hessian.terms)
         for rows, weights in self._hessian.terms.items():
             in_single = self._allows_single and len(weights) > size >= SINGLE_PRECISION_FROM
-            matrix += rows.gram(weights, np.float32 if in_single else float)
+            form = partial(rows.gram, weights, np.float32 if in_single else float)
+            matrix += self._grams.of(rows, weights, form)
             self._used_single |= in_single
         self._cholesky = Cholesky(matrix)
         return not self._used_single and self._cholesky.least_pivot > SMALL_PIVOT
@@ -59,6 +64,6 @@ class DenseSolver(RangeSpaceSolver):
             )
             if converged:
                 return found
-            self._allows_single = False
+            self._allows_single, self._grams = False, Grams()
             self.factor(self._hessian)
         return super().solve(rhs, equality_rhs, tolerance)

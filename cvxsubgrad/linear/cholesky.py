@@ -5,6 +5,7 @@ So all threaded work is NumPy's; SciPy's triangular solve with one vector runs o
 """
 
 import contextlib
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import blas
@@ -16,6 +17,8 @@ from cvxsubgrad.linear.arrays import Array
 SHIFTS = (1e-15, 1e-13, 1e-11, 1e-8, 1e-5, 1e-2)
 #: A triangle up to this side is inverted in one piece.
 SMALL_TRIANGLE = 64
+#: Vectors are solved for one by one while the side of the triangle is this many times their number.
+FEW_VECTORS = 12
 
 
 class Cholesky:
@@ -37,11 +40,16 @@ class Cholesky:
         """The least ratio of a pivot to its diagonal entry. A small one shows cancellation."""
         return float((np.diagonal(self._upper) ** 2 / self._diagonal).min(initial=1))
 
+    @cached_property
+    def _inverse(self) -> Array:
+        return triangular_inverse(self._upper)
+
     def solve(self, rhs: Array) -> Array:
         """Solve for a vector, or for each row of a matrix."""
         if rhs.ndim == 2:
-            inverse = triangular_inverse(self._upper)
-            return np.asarray(rhs @ inverse @ inverse.T)
+            if FEW_VECTORS * len(rhs) < len(self._upper):
+                return np.array([self.solve(row) for row in rhs]).reshape(rhs.shape)
+            return np.asarray(rhs @ self._inverse @ self._inverse.T)
         return np.asarray(blas.dtrsv(self._upper, blas.dtrsv(self._upper, rhs, trans=1)))
 
 

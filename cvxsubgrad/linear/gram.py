@@ -12,10 +12,29 @@ from cvxsubgrad.linear.sparse import Sparse, is_sparse, row_lengths
 BLAS_SPEEDUP = 60
 #: BLAS gets this many rows at a time, or more if they have fewer entries than the second figure.
 CHUNK_ROWS, SHORT_CHUNK = 2_000, 250_000
+#: A block of a sparse matrix has this many rows.
+BLOCK_ROWS = 256
 #: A table of products has at most this many, of 12 bytes each.
 MOST_PRODUCTS = 12_000_000
 #: BLAS must first be given sparse rows as dense ones, which makes it this many times as slow.
 DENSIFYING = 8
+
+
+def dense_blocks(matrix: Sparse) -> list[tuple[slice, Array]] | None:
+    """Return runs of rows with the columns that each uses, if those are at most half of all.
+
+    The stages of a control problem are such blocks, and so are the periods of a plan.
+    """
+    (count, size), blocks, used = matrix.shape, [], 0
+    for start in range(0, count, BLOCK_ROWS):
+        indices = matrix.indices[
+            matrix.indptr[start] : matrix.indptr[min(start + BLOCK_ROWS, count)]
+        ]
+        blocks.append((slice(start, start + BLOCK_ROWS), np.flatnonzero(np.bincount(indices))))
+        used += len(blocks[-1][1])
+        if 2 * used > size * (len(blocks) + 1):
+            return None
+    return blocks if 2 * used <= size * len(blocks) else None
 
 
 def gram_by_blas(matrix: Matrix, weights: Array, precision: type = float) -> Array:
@@ -26,6 +45,11 @@ def gram_by_blas(matrix: Matrix, weights: Array, precision: type = float) -> Arr
     roots /= largest
     total = np.zeros((size, size))
     step = max(CHUNK_ROWS, SHORT_CHUNK // max(size, 1))
+    if is_sparse(matrix) and (blocks := dense_blocks(matrix)) is not None:
+        for chunk, columns in blocks:
+            own = gram_by_blas(dense(matrix[chunk][:, columns]), weights[chunk], precision)
+            total[np.ix_(columns, columns)] += own
+        return total
     for start in range(0, count, step):
         chunk = slice(start, start + step)
         rows = dense(matrix[chunk]) if is_sparse(matrix) else matrix[chunk]

@@ -45,10 +45,8 @@ class Iterate:
         nodes = upstream(tape.outputs)
         smooth_inputs = [part for n in nodes if isinstance(n, Nonlinear) for part in n.inputs]
         self._under_smooth = set(upstream(smooth_inputs))
-        self._nested = set(upstream([p for n in nodes for p in n.inputs] + tape.outputs[1:]))
         self.nodes = {node: self._element(node) for node in nodes if not node.linear}
         self.smooth = {n: each for n, each in self.nodes.items() if isinstance(each, Smooth)}
-        self.norms = [each for each in self.nodes.values() if isinstance(each, Norms)]
 
         #: The functional constraints, the bounds, and the equalities of Q if it has any.
         self.rows: dict[Part, Rows] = {
@@ -77,10 +75,8 @@ class Iterate:
         if isinstance(node, Maximum):
             return Maxima(node, maps)
         assert isinstance(node, Nonlinear)
-        # A norm ends at 0 if a sum pushes it there, or if it has so few entries that x can.
-        may_vanish = (node.size > 1 and node not in self._nested) or maps[0].size <= self.size
         may_have_slacks = node not in self._under_smooth and not maps[0].curved.blocks
-        if node.function.is_euclidean and may_vanish and may_have_slacks:
+        if node.function.is_euclidean and may_have_slacks:
             return Norms(node, maps)
         return Smooth(node, maps)
 

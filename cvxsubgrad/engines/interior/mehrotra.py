@@ -63,12 +63,12 @@ def mehrotra_step(system: NewtonSystem) -> Lengths | None:
     if (current := complementarity(pairs)) > 0:
         reduction = complementarity(pairs, affine) / current
         total = min(max(reduction**3 * current, system.least_complementarity()), current)
-        target = total / sum(len(pair.slack) for pair in pairs)
+        target = total / sum(pair.degree for pair in pairs)
 
     # Corrector. A predictor that is soon blocked says little about the terms of second order.
     trust = math.sqrt(affine.primal * affine.dual)
     for pair in pairs:
-        pair.correction = -trust * pair.slack_step * pair.dual_step
+        pair.correct(trust)
     system.solve(target)
 
     return _take_step(system, system.fraction_to_boundary(reduction))
@@ -81,7 +81,7 @@ def residual_step(system: NewtonSystem) -> Lengths | None:
     """
     system.factor()
     for pair in system.pairs:
-        pair.correction = pair.slack * pair.dual
+        pair.hold()
     system.solve(0.0)
     return _take_step(system, TO_BOUNDARY)
 

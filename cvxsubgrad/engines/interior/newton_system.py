@@ -11,6 +11,7 @@ import numpy as np
 
 from cvxsubgrad.engines.interior.adjoints import Adjoints
 from cvxsubgrad.engines.interior.elements.base import Element
+from cvxsubgrad.engines.interior.elements.norms import Norms
 from cvxsubgrad.engines.interior.elements.rows import Equalities
 from cvxsubgrad.engines.interior.iterate import Iterate
 from cvxsubgrad.engines.interior.line_search import backtrack
@@ -53,7 +54,7 @@ class TapeSystem(NewtonSystem):
     def __init__(self, iterate: Iterate, lengths: Array, cost: float) -> None:
         self.iterate, self._lengths, self._curvature_scale = iterate, lengths, cost / lengths**2
         self.pairs = iterate.pairs
-        self.has_curvature = bool(iterate.smooth or iterate.norms)
+        self.has_curvature = bool(iterate.smooth)
         #: Set by the caller after each step. It tightens the regularisation and the solves.
         self.relative_gap = 1.0
         #: Set by the caller for a step that is only to cancel the dual residual.
@@ -87,7 +88,7 @@ class TapeSystem(NewtonSystem):
         share = REGULARISATION * max(self.relative_gap, EPS) ** 2
         ridge = share * self._curvature_scale
         if self.pairs:
-            mean = complementarity(self.pairs) / sum(len(pair.slack) for pair in self.pairs)
+            mean = complementarity(self.pairs) / sum(pair.degree for pair in self.pairs)
             has_drifted = np.abs(self.iterate.point) > 10 * FURTHEST_DRIFT * self._lengths
             ridge = np.maximum(ridge, has_drifted * mean / (FURTHEST_DRIFT * self._lengths) ** 2)
         hessian = Hessian(ridge)
@@ -123,7 +124,8 @@ class TapeSystem(NewtonSystem):
         solver = self._solvers.current
         if not (solver is not None and solver.is_iterative and element.pairs and coefficients):
             return 0.0
-        if coefficients.rows.has_diagonal_gram:  # the preconditioner is exact for these
+        # The preconditioner is exact for a diagonal, and a cone has no compliance by entry.
+        if coefficients.rows.has_diagonal_gram or isinstance(element, Norms):
             return 0.0
         if element not in known:
             known[element] = median(element.pairs[0].slack / element.pairs[0].dual) / LARGEST_WEIGHT
@@ -194,10 +196,8 @@ class TapeSystem(NewtonSystem):
             changes.add(element.maps, element.recover(_weight_step(changes, node)))
 
     def least_complementarity(self) -> float:
-        iterate = self.iterate
-        error = CAUTION * sum(element.projection_error for element in iterate.norms)
-        caution = CAUTION if iterate.has_curved_rows else CAUTION_IF_AFFINE
-        return max(error + caution * self._linearisation_error, LAG * self.decrement)
+        caution = CAUTION if self.iterate.has_curved_rows else CAUTION_IF_AFFINE
+        return max(caution * self._linearisation_error, LAG * self.decrement)
 
     def line_search(self, lengths: Lengths) -> Lengths | None:
         if not (lengths.primal > 0 and np.isfinite(self._dx).all()):

@@ -39,6 +39,19 @@ class Pair:
     #: Whether a step may overrun a few of its rows.
     may_overrun: bool = False
 
+    @property
+    def degree(self) -> int:
+        """The number of products s * z."""
+        return len(self.slack)
+
+    def correct(self, trust: float) -> None:
+        """Set Mehrotra's term from the predictor's steps, times `trust`."""
+        self.correction = -trust * self.slack_step * self.dual_step
+
+    def hold(self) -> None:
+        """Have the next step leave s * z as it is."""
+        self.correction = self.slack * self.dual
+
     def slack_residual(self, target: float) -> Array:
         """Return the step in s that would bring s * z to its target if z stayed."""
         return np.asarray((target + self.correction) / self.dual - self.slack)
@@ -77,8 +90,8 @@ class Pair:
 def complementarity(pairs: list[Pair], lengths: Lengths | None = None) -> float:
     """Return s'z, now or after a step of these lengths."""
     if lengths is None:
-        return sum(float(pair.slack @ pair.dual) for pair in pairs)
-    return sum(float(np.dot(*pair.stepped(lengths))) for pair in pairs)
+        return sum(float(np.vdot(pair.slack, pair.dual)) for pair in pairs)
+    return sum(float(np.vdot(*pair.stepped(lengths))) for pair in pairs)
 
 
 def to_zero(values: Array, steps: Array | float) -> float:
