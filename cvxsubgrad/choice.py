@@ -1,5 +1,6 @@
 """Sets up the search that the options ask for."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -10,7 +11,7 @@ from cvxsubgrad.certify.verdict import Tolerances
 from cvxsubgrad.driver.evidence import Evidence
 from cvxsubgrad.driver.postsolve import PresolvedSearch
 from cvxsubgrad.driver.search import Search
-from cvxsubgrad.engines.plan import is_worth_solving
+from cvxsubgrad.engines.plan import best_presolved
 from cvxsubgrad.engines.quasiconvex import QuasiconvexSearch
 from cvxsubgrad.engines.search import DefaultSearch
 from cvxsubgrad.linear.arrays import Array
@@ -64,16 +65,14 @@ def choose_search(problem: cp.Problem, options: Options, backend: Backend) -> Se
 
     # The user's own geometry is over all of the user's variables.
     own_geometry = options.geometry in ("matrix", "entropy", "expression")
-    smaller = presolved(translation) if options.presolve and convex and not own_geometry else None
-    if (
-        smaller is not None
-        and options.algorithm == "auto"
-        and not is_worth_solving(smaller, options)
-    ):
-        smaller = None
+    smaller = None
+    if options.presolve and convex and not own_geometry:
+        is_default = options.algorithm == "auto"
+        smaller = best_presolved(translation, options) if is_default else presolved(translation)
     own = smaller or translation
     search = search_on(own, Evidence(tolerances), own.start(options.warm_start))
     if smaller is None:
         return search
-    as_written = None if options.algorithm in _BY_NAME else partial(search_on, translation)
-    return PresolvedSearch(smaller, search, as_written)
+    # The smaller problem has spent the budget, so a conic solve comes next.
+    as_written = partial(DefaultSearch, translation, options, backend, spent=math.inf)
+    return PresolvedSearch(smaller, search, None if options.algorithm in _BY_NAME else as_written)

@@ -19,6 +19,7 @@ from cvxsubgrad.certify.correction import least_correction
 from cvxsubgrad.certify.norm import DataNorm, data_norm
 from cvxsubgrad.certify.point import Point
 from cvxsubgrad.geometry.metric import Metric
+from cvxsubgrad.graph.sketches import FEW_VARIABLES
 from cvxsubgrad.linear.arrays import EPS, EXTENDED_EPS, Array
 
 #: The backward error, as a share of each entry of the data, that counts as rounding.
@@ -51,11 +52,18 @@ class Bound:
 
     The terms of the objective count as being at least `least_size` large. To follow a run
     cheaply, the `norm` of an earlier point may stand in. No status rests on such a bound.
+    With many variables, a charge of up to `spare` is paid rather than worked out more exactly.
     """
 
     def __init__(
-        self, point: Point, proof: Proof, least_size: float = 0.0, norm: DataNorm | None = None
+        self,
+        point: Point,
+        proof: Proof,
+        least_size: float = 0.0,
+        norm: DataNorm | None = None,
+        spare: float = 0.0,
     ) -> None:
+        self._spare = spare if len(point.x) > FEW_VARIABLES else 0.0
         self._point, self.proof, self._least_size = point, proof, least_size
         #: The norm, if one was given or has been needed.
         self.known_norm = norm
@@ -149,18 +157,26 @@ class Bound:
     def _charges(self) -> Charges:
         if not self._open.any():
             return Charges(0.0)
-        charges = self._charges_by_norm()
+
+        def drawn() -> tuple[Charges, Array]:
+            return self._charges_by_norm(), self.on_bounds
+
+        # One proof is judged at one point several times.
+        version = (self.proof.certificate, self._point, self._spare)
+        charges, self.on_bounds = self.norm.memo.get(Charges, drawn, version)
         return charges._replace(residual=self._at_least_backward_error(charges.residual))
 
     def _charges_by_norm(self) -> Charges:
         norm = self.norm
-        if norm.wider_will_do or self._by_columns <= TRIFLING * norm.size:
-            charges = self._charges_in(norm.wider)
-            enough = CANCELLED if norm.wider_will_do else TRIFLING
-            if sum(charges) <= enough * norm.size:
+        enough = min(max(TRIFLING * norm.size, self._spare), CANCELLED * norm.size)
+        enough = CANCELLED * norm.size if norm.wider_will_do else enough
+        if self._by_columns <= enough and sum(charges := self._charges_in(norm.wider)) <= enough:
+            return charges
+        if not (self.proof.model.hides_data or (norm.is_factored and not norm.is_thin)):
+            charges = self._charges_by_correction()
+            if charges.residual < math.inf or not norm.is_factored:
                 return charges
-        if not (norm.is_factored or self.proof.model.hides_data):
-            return self._charges_by_correction()
+            self.on_bounds = self._slope
         try:
             return self._charges_in(norm.metric)
         except np.linalg.LinAlgError:  # the multipliers have overflowed

@@ -73,6 +73,8 @@ class Proof:
     reduced: tuple[Point, Proof, dict[int, Array]] | None = None
     #: The share of the slope that is the multipliers of the bounds on x, if not all of it is.
     on_bounds: Array | None = None
+    #: A point that it has proved optimal. The bound drawn there then serves any other point.
+    anchor: tuple[Point, Proof] | None = None
 
     @staticmethod
     def by_sign(model: Model) -> Proof:

@@ -15,20 +15,25 @@ import numpy as np
 from cvxsubgrad.certify.certificate import Proof
 from cvxsubgrad.certify.lengths import least_lengths, units
 from cvxsubgrad.certify.point import Point
-from cvxsubgrad.geometry.metric import Metric
+from cvxsubgrad.geometry.metric import THIN, Metric
 from cvxsubgrad.graph.affine import Node, finite
 from cvxsubgrad.graph.nodes import Nonlinear
 from cvxsubgrad.graph.sketches import FEW_VARIABLES, Sketch, quadratic_root, sketch_of
 from cvxsubgrad.graph.tape import Evaluation, Oracle
+from cvxsubgrad.kkt.hessian import Hessian
 from cvxsubgrad.linear.arrays import (
     Array,
     Matrix,
     column_norms,
     has_lone_entries,
     root_mean_square,
+    scale_columns,
     scale_rows,
+    stored_entries,
     top,
 )
+from cvxsubgrad.linear.maps import linear_map
+from cvxsubgrad.memo import Memo
 from cvxsubgrad.model.model import Model
 
 #: Up to this many variables the norm is factored. Beyond, it is known by its products.
@@ -45,6 +50,8 @@ LITTLE_WIDER = 100.0
 HIDDEN_PER_VARIABLE, SPARE_HIDDEN = 4, 100
 #: Products with random signs that estimate |A|'|y|; a factor of 10 is close enough.
 PROBES = 3
+#: A preconditioner has this share of its diagonal added, since the data may have a null space.
+SINGULAR = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +81,13 @@ class _Block:
     @property
     def rows(self) -> Matrix:
         return self.weight * (self.source.rows if isinstance(self.source, Sketch) else self.source)
+
+    @property
+    def entries(self) -> float:
+        """How many coefficients its own rows have; infinite if only a sketch of them is held."""
+        if isinstance(source := self.source, Sketch):
+            return source.size * source.reach if source.exact else math.inf
+        return stored_entries(source) if self.gram is None else math.inf
 
     @cached_property
     def is_diagonal(self) -> bool:
@@ -107,6 +121,7 @@ class DataNorm:
 
     def __init__(self, point: Point, proof: Proof, least_size: float = 0.0) -> None:
         self._point, self.is_factored = point, len(point.x) <= LARGEST_FULL
+        self.memo = Memo()
         model, (rows, prices) = point.model, proof.priced
         on_rows = _on_linear_rows(model, proof)
         used, groups, evaluated = np.flatnonzero(on_rows), [], []
@@ -172,6 +187,30 @@ class DataNorm:
             return Metric(lengths)
         rows = (block.rows for block in self._blocks)
         return model.memo.get(Metric, lambda: Metric.of_rows(list(rows), lengths), self._blocks)
+
+    @property
+    def is_thin(self) -> bool:
+        """Whether its rows are so sparse that a dense factor would be the slow way."""
+        size, entries = len(self.columns), sum(block.entries for block in self._blocks)
+        if size <= FEW_VARIABLES or entries == math.inf:
+            return False
+        rows = (
+            b.source.size if isinstance(b.source, Sketch) else b.source.shape[0]
+            for b in self._blocks
+        )
+        return entries < THIN * size * sum(rows)
+
+    def approximate_gram(self, is_free: Array) -> Hessian:
+        """Return J'J on these coordinates, with only the diagonal of the blocks that are large."""
+        squares = np.where(self.columns > 0, self.columns**2, 1.0)
+        gram = Hessian(np.where(is_free, SINGULAR * squares, squares) + (self.columns == 0))
+        for block in self._blocks:
+            if block.entries > MOST_ENTRIES or block.is_diagonal:
+                gram.diagonal += block.columns**2
+            elif block.entries:
+                rows = linear_map(scale_columns(block.rows, 1.0 * is_free).astype(float))
+                gram.add(rows, np.ones(rows.shape[0]))
+        return gram
 
     def gram_times(self, direction: Array) -> Array:
         """Return J'Jd, where the norm of d is |Jd|."""

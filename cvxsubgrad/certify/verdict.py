@@ -21,6 +21,8 @@ from cvxsubgrad.model.sublevel import level_problem
 INACCURATE = 1e-3
 #: Rounding counts against every claim, so a tolerance of 0 could never be met. It stands for this.
 FINEST = 1e-12
+#: The bound may give away this share of the gap, where that spares work.
+SPARE_SHARE = 0.05
 NO_BOUND = Local(-math.inf, math.inf)
 
 
@@ -49,6 +51,10 @@ class Tolerances:
             )
         floor = zero_floor(point, self.zero) if self.absolute is None else self.absolute
         return self.gap * abs(point.value) + floor
+
+    def spare(self, point: Point) -> float:
+        """Return a charge on the bound that is not worth a costly norm."""
+        return SPARE_SHARE * self.gap * abs(point.value)
 
     def feasible(self, point: Point, proof: Proof | None = None) -> bool:
         """A row may be violated within tolerance only if the proof has a multiplier to price it."""
@@ -132,9 +138,14 @@ def assess(point: Point, proof: Proof, tolerances: Tolerances) -> Assessment:
         smaller = assess(*proof.reduced[:2], tolerances)
         found = gap_test(point, proof, smaller.bound, smaller.radius, tolerances)
         return found.reporting(smaller.everywhere)
+    is_anchored = proof.anchor is not None and proof.anchor[1].certificate is proof.certificate
+    if is_anchored and proof.anchor and (drawn := assess(*proof.anchor, tolerances)).solved:
+        found = gap_test(point, proof, drawn.bound, drawn.radius, tolerances)
+        return dataclasses.replace(found, on_bounds=drawn.on_bounds, charged=drawn.charged)
     # A gap that is allowed whatever the value needs a reach that does not vanish with the value.
     floor = tolerances.allowed_gap(point) - tolerances.gap * abs(point.value)
-    bound = Bound(point, proof, floor / max(tolerances.gap, math.sqrt(FINEST)))
+    least_size = floor / max(tolerances.gap, math.sqrt(FINEST))
+    bound = Bound(point, proof, least_size, spare=tolerances.spare(point))
     found = gap_test(point, proof, bound.everywhere, math.inf, tolerances)
     if not found.solved:
         local = bound.nearby if _takes_local(point, tolerances) else bound.roughly

@@ -142,9 +142,10 @@ class Evidence:
             point, proof = self.best or self._latest, Proof(certificate, model)
             if point is None or not math.isfinite(point.value):
                 return None
-            bound = Bound(point, proof, norm=self._norm_for(point))
-            if self._norm_for(point) is None or not bound.is_exact:
-                bound = Bound(point, proof)
+            known, spare = self._norm_for(point), self.tolerances.spare(point)
+            bound = Bound(point, proof, norm=known, spare=spare)
+            if known is not None and not (known.is_factored and bound.is_exact):
+                bound = Bound(point, proof, spare=spare)
             self._last_bound = bound
         return self._last_bound
 
@@ -176,6 +177,8 @@ class Evidence:
         """Consider a proof from another run, from a presolved problem, or for a level."""
         if proof.reduced is not None:
             self._take(proof, -math.inf)
+        elif proof.anchor is not None:
+            self._take(proof, assess(*proof.anchor, self.tolerances).everywhere)
         elif proof.level is None:
             self.offer_certificate(proof.certificate, proof.model)
         else:
@@ -245,7 +248,7 @@ class Evidence:
     def _judged_locally(self, point: Point, proof: Proof, shown: bool) -> Assessment:
         """A rough bound will do, unless it says that the run is over."""
         tolerances = self.tolerances
-        if proof.level is None and proof.reduced is None:
+        if proof.level is None and proof.reduced is None and proof.anchor is None:
             if not shown and point.value - _highest(proof, point) > tolerances.allowed_gap(point):
                 return Assessment(point)
             bound = Bound(point, proof, norm=self._norm_for(point))

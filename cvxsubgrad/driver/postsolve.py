@@ -53,26 +53,39 @@ class PresolvedSearch(Search):
 
     def steps(self) -> Iterator[Array]:
         try:
-            for x in self._smaller.steps():
-                self._follow()
-                if not self._smaller.done:
-                    yield x
-                    continue
-                self._bring_back()
-                if self._tighten():
-                    yield x
-                    continue
-                yield self._presolved.postsolve(x)
-                break
-            self._bring_back()
-            if self._as_written is not None and not self._evidence.decided:
-                best = self._evidence.assessment.point
-                self._search = self._as_written(self._evidence, best.x if best else self.start)
-                for x in self._search.steps():
-                    self._follow()
-                    yield x
+            yield from self._on_smaller(self._smaller.first_turn())
+            if self._as_written is None or self._evidence.decided:
+                return
+            best = self._evidence.assessment.point
+            written = self._as_written(self._evidence, best.x if best else self.start)
+            yield from self._on_written(written, written.first_turn())
+            if not self._evidence.decided:
+                yield from self._on_smaller(self._smaller.second_turn())
+            if not self._evidence.decided:
+                yield from self._on_written(written, written.second_turn())
         finally:
             self._follow()
+
+    def _on_smaller(self, steps: Iterator[Array]) -> Iterator[Array]:
+        for x in steps:
+            self._search, self._back = self._smaller, False
+            self._follow()
+            if not self._smaller.done:
+                yield x
+                continue
+            self._bring_back()
+            if self._tighten():
+                yield x
+                continue
+            yield self._presolved.postsolve(x)
+            break
+        self._bring_back()
+
+    def _on_written(self, written: Search, steps: Iterator[Array]) -> Iterator[Array]:
+        self._search = written
+        for x in steps:
+            self._follow()
+            yield x
 
     def _tighten(self) -> bool:
         """A violation that passes in the smaller problem may not in the row that it lands on.

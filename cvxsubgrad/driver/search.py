@@ -39,6 +39,14 @@ class Search(ABC):
     def steps(self) -> Iterator[Array]:
         """Yield x_1, x_2, ...; end when the method can go no further."""
 
+    def first_turn(self) -> Iterator[Array]:
+        """The same, as far as its budget goes."""
+        return self.steps()
+
+    def second_turn(self) -> Iterator[Array]:
+        """The rest."""
+        return iter(())
+
     def finish(self) -> None:  # noqa: B027
         """Hand in the last evidence. Called once, however the run ended."""
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from cvxsubgrad.backends.conic import Backend
 from cvxsubgrad.driver.evidence import Evidence
-from cvxsubgrad.engines.plan import Stage
+from cvxsubgrad.engines.stages import Stage
 from cvxsubgrad.geometry.metric import Metric
 from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.model.model import Model

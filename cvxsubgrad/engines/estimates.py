@@ -3,6 +3,7 @@
 Work is counted, never timed, so that a run is repeatable. Its unit is about a second of one core.
 """
 
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 from cvxsubgrad.backends.costs import (
@@ -13,6 +14,7 @@ from cvxsubgrad.backends.costs import (
     TYPICAL_ITERATIONS,
 )
 from cvxsubgrad.graph.nodes import Nonlinear
+from cvxsubgrad.model.parts import Part
 from cvxsubgrad.model.translation import Translation
 
 #: Rows a second that a conic solver handles in one iteration, beside its factorisation.
@@ -21,12 +23,18 @@ ROW_RATE = 1e6
 MEMBER_WORK = 1e-3
 #: What CVXPY and a conic solver together hold for each coefficient.
 BYTES_PER_COEFFICIENT = 200
-#: A step of the level method has this overhead, and reads this many coefficients a second.
-STEP_OVERHEAD, READING_RATE = 1e-3, 3e8
-#: Its QP in n variables takes n^3 over this.
+#: A step of any engine has this overhead, and the second for each nonlinear node of the tape.
+STEP_OVERHEAD, NODE_OVERHEAD = 1e-3, 6e-4
+#: It reads this many coefficients a second.
+READING_RATE = 3e8
+#: The level method's QP in n variables takes n^3 over this.
 QP_RATE = 1e9
-#: A step whose subproblem goes to a conic solver takes at least this much more.
-CONIC_STEP_WORK = 0.02
+#: Setting up a call to a conic solver, and judging its answer, takes this much.
+CALL_OVERHEAD = 0.01
+#: Such a call holds about this many cuts, or one for each variable if that is fewer.
+TYPICAL_CUTS = 50
+#: Rows a second that a Newton step handles, and the work of setting up the first.
+NEWTON_ROW_RATE, NEWTON_SETUP = 6e6, 0.02
 
 
 class Estimate(NamedTuple):
@@ -36,37 +44,69 @@ class Estimate(NamedTuple):
     bytes: float
 
 
-def semidefinite_sides(translation: Translation) -> list[int]:
+def semidefinite_sides(parts: Iterable[Part]) -> list[int]:
     """Return the side of each semidefinite cone that the conic form would have."""
-    parts = [p for p in translation.terms + translation.constraints if p.origin != "domain"]
-    nodes = {node for part in parts for node in part.oracle.nodes if isinstance(node, Nonlinear)}
+    own = (node for part in parts if part.origin != "domain" for node in part.oracle.nodes)
+    nodes = {node for node in own if isinstance(node, Nonlinear)}
     sides = ((node.function.conic_side(node.shapes[0][1:]), node.size) for node in nodes)
     return [side for side, count in sides if side for _ in range(count)]
 
 
 def conic_estimate(translation: Translation) -> Estimate:
+    """For the whole problem as the user wrote it."""
+    written = getattr(translation, "original", translation)
+    parts = written.terms + written.constraints
+    solve = _conic_solve([part.extent for part in parts], parts, written.layout.size)
+    compiling = MEMBER_WORK * sum(len(part.members) for part in parts)
+    return solve._replace(work=solve.work + compiling)
+
+
+def subproblem_work(held: Collection[Part], size: int) -> float:
+    """One conic call of the level method, which holds these parts and a cut for each variable."""
+    cuts = min(size, TYPICAL_CUTS)
+    extents = [*(part.extent for part in held), (cuts, cuts * size)]
+    return CALL_OVERHEAD + _conic_solve(extents, held, size).work
+
+
+def _conic_solve(extents: list[tuple[int, float]], parts: Iterable[Part], size: int) -> Estimate:
     """A row of k coefficients adds k^2 to the normal equations, which are dense if k is large."""
-    size, work, entries = translation.layout.size, 0.0, 0.0
-    parts = translation.terms + translation.constraints
-    for part in parts:
-        rows, own = part.extent
-        entries += own
-        work += rows / ROW_RATE + own * min(own / max(rows, 1), rows, size) / SPARSE_RATE
-    blocks = [side * (side + 1) / 2 for side in semidefinite_sides(translation)]
-    work += sum(block**3 for block in blocks) / 3 / DENSE_RATE
+    step = sum(
+        rows / ROW_RATE + own * min(own / max(rows, 1), rows, size) / SPARSE_RATE
+        for rows, own in extents
+    )
+    entries = sum(own for _, own in extents)
+    blocks = [side * (side + 1) / 2 for side in semidefinite_sides(parts)]
+    step += sum(block**3 for block in blocks) / 3 / DENSE_RATE
     space = BYTES_PER_COEFFICIENT * entries + BYTES_PER_CONE_ENTRY * sum(b**2 for b in blocks)
-    setup = entries / SETUP_RATE + MEMBER_WORK * sum(len(part.members) for part in parts)
-    return Estimate(setup + TYPICAL_ITERATIONS * work, space)
+    return Estimate(entries / SETUP_RATE + TYPICAL_ITERATIONS * step, space)
+
+
+def _pass_work(translation: Translation) -> float:
+    parts = translation.terms + translation.constraints
+    nodes = {node for part in parts for node in part.oracle.nodes if not node.linear}
+    entries = sum(part.extent[1] for part in parts)
+    return STEP_OVERHEAD + NODE_OVERHEAD * len(nodes) + entries / READING_RATE
 
 
 def level_step_work(translation: Translation) -> float:
     """A pass over the data, and a dense QP."""
-    entries = sum(part.extent[1] for part in translation.terms + translation.constraints)
-    return STEP_OVERHEAD + entries / READING_RATE + translation.layout.size**3 / QP_RATE
+    return _pass_work(translation) + translation.layout.size**3 / QP_RATE
+
+
+def newton_step_work(translation: Translation) -> float:
+    """Passes over the data and the rows. Any conic solver would have to factor as much or more."""
+    rows = sum(part.extent[0] for part in translation.terms + translation.constraints)
+    return _pass_work(translation) + rows / NEWTON_ROW_RATE
+
+
+def newton_work(translation: Translation) -> float:
+    """A whole solve."""
+    return NEWTON_SETUP + TYPICAL_ITERATIONS * newton_step_work(translation)
 
 
 def estimates_in_words(translation: Translation) -> str:
     """For the verbose output."""
     conic, step = conic_estimate(translation), level_step_work(translation)
     space = f"{conic.bytes / 1e6:,.0f} MB"
-    return f"estimates: a conic solve {conic.work:.2g} s in {space}, a level step {step:.2g} s"
+    steps = f"a level step {step:.2g} s, a Newton step {newton_step_work(translation):.2g} s"
+    return f"estimates: a conic solve {conic.work:.2g} s in {space}, {steps}"

@@ -5,15 +5,17 @@ whose size grows with the data faster than with the variables.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from cvxsubgrad import memory
 from cvxsubgrad.backends.costs import DENSE_RATE, GRACE, SETUP_RATE
 from cvxsubgrad.engines.estimates import (
-    CONIC_STEP_WORK,
     conic_estimate,
     level_step_work,
+    newton_step_work,
+    newton_work,
     semidefinite_sides,
+    subproblem_work,
 )
 from cvxsubgrad.engines.interior.lowering import (
     can_lower,
@@ -23,18 +25,21 @@ from cvxsubgrad.engines.interior.lowering import (
     is_smooth,
 )
 from cvxsubgrad.engines.proximal.blocks import is_splittable
+from cvxsubgrad.engines.stages import Stage
 from cvxsubgrad.functions.base import Separable
 from cvxsubgrad.geometry.separable import WeightedL1
 from cvxsubgrad.geometry.simple_set import LARGEST_DIRECT, fits_dense_qp
 from cvxsubgrad.graph.affine import Node
 from cvxsubgrad.graph.nodes import Nonlinear
 from cvxsubgrad.graph.quadratics import diagonal_curvature, squaring_node
+from cvxsubgrad.graph.scans import RunningMaximum
 from cvxsubgrad.graph.tape import upstream
 from cvxsubgrad.kkt.choice import LARGEST_FACTOR
 from cvxsubgrad.linear.maps import DENSE_SHARE
 from cvxsubgrad.model.model import Split
 from cvxsubgrad.model.parts import Part
 from cvxsubgrad.model.presolve.presolved import Presolved
+from cvxsubgrad.model.presolve.reducing import presolved, without_cones
 from cvxsubgrad.model.splitting import (
     LIGHT_ENTRIES,
     admitted,
@@ -71,38 +76,23 @@ DIRECT_STEPS, CONIC_STEPS = 300, 12
 #: A stage ends if the gap has not halved in this many steps more than twice the variables. The
 #: last stage has nothing to hand over to, and waits this many times as long.
 PATIENCE, LAST_PATIENCE = 100, 5
-#: With many variables the level method takes at least this many steps before a conic solver does.
-FEWEST_STEPS = 50
+#: The stages before a conic solve may spend its estimated work, or this much if that is more.
+LEAST_BUDGET = 0.15
+#: A stage of the level method is worth beginning if its budget pays for this many steps. Where
+#: subproblems go to a conic solver, each step takes the second number of calls.
+FEWEST_STEPS, CALLS_PER_STEP = 10, 3
 #: The conic estimate leaves out fill-in, and the helpers that presolve removes cause much of it.
-FILL_ALLOWANCE = 4
+FILL_ALLOWANCE = 2
+#: A conic solver copes better with degenerate programs. So on sparse rows, Newton steps come first
+#: only if they are estimated to be this many times as fast.
+NEWTON_MARGIN = 2.0
 #: A support that has not settled in this many steps was no good start.
 ACTIVE_SET_STEPS = 15
-#: With fewer slacks than this, or more equalities than this share of the variables, a sparse model
-#: gains nothing from Newton steps in Python.
-MANY_SLACKS, FEW_EQUALITIES = 2_000, 0.25
+#: From this many short norms on, f0 counts as a total variation.
+MANY_GROUPS = 2_000
 #: The proximal engine is tried from this side of a semidefinite cone on. It is lost after this many
 #: steps, or if its residual does not halve in the third number.
 LARGE_CONE, PROXIMAL_STEPS, PROXIMAL_PATIENCE = 30, 5_000, 500
-
-
-@dataclass(frozen=True)
-class Stage:
-    """One engine on one split."""
-
-    engine: str
-    split: Split
-    #: The most steps that it takes, and the most in which its progress need not halve.
-    steps: float = math.inf
-    patience: float = math.inf
-    #: It also ends after this many calls to a conic solver.
-    conic_solves: float = math.inf
-    #: Whether only the estimate of a conic solve limits its steps. What follows is then dear.
-    rationed: bool = False
-
-    def __str__(self) -> str:
-        held = len(self.split.psi) + sum(not part.affine for part in self.split.simple)
-        holding = f" holding {held} nonlinear part{'s' * (held != 1)}" if held else ""
-        return self.engine + holding + (f" for {self.steps} steps" if self.steps < math.inf else "")
 
 
 def plan(translation: Translation, options: Options, objective: bool = True) -> list[Stage]:
@@ -129,7 +119,9 @@ def plan(translation: Translation, options: Options, objective: bool = True) -> 
         stages += [Stage("level", split, steps, patience)] if steps else []
         stages += [Stage("conic", split)] if _is_exact(translation, split) else []
     ends_in_conic = stages[-1].engine == "conic"
-    if free and translation.chosen is None and options.geometry == "auto":
+    is_endless = options.eps_rel == 0 and options.eps_abs == 0
+    is_ours = translation.chosen is None and options.geometry == "auto" and not is_endless
+    if options.algorithm == "auto" and shortcuts and is_ours:
         stages = _with_last_resort(stages, translation, options)
     # Newton steps need no auxiliary variables, and often mend what a conic solver cannot.
     return stages + (reserve if ends_in_conic else [])
@@ -156,47 +148,78 @@ def _is_separable(node: Node) -> bool:
     return is_diagonal and all(inner.linear for inner in upstream(node.inputs))
 
 
-def is_worth_solving(smaller: Presolved, options: Options) -> bool:
+def best_presolved(translation: Translation, options: Options) -> Presolved | None:
+    """Return the presolved form on which the default method should be quickest, if any is.
+
+    Removing a recurrence leaves a running maximum, which only the level method knows. Newton
+    steps do better on the recurrence itself, which is a band.
+    """
+    smaller = presolved(translation)
+    if smaller is not None and not _is_worth_solving(smaller, options):
+        smaller = None
+    if smaller is not None and (_newton(smaller, options)[0] or _suits_cuts(smaller)):
+        return smaller
+    newton, pays = _newton(translation, options)
+    if not newton and conic_estimate(translation).work > LEAST_BUDGET:
+        smooth = without_cones(translation)
+        if smooth is not None and all(_newton(smooth, options)):
+            return smooth
+    return None if newton and pays else smaller
+
+
+def _suits_cuts(smaller: Presolved) -> bool:
+    """Bent cuts follow a running maximum, but not a smooth function of one."""
+    nodes = upstream([part.output for part in smaller.terms + smaller.constraints])
+    inputs = [part for node in nodes if is_smooth(node) for part in node.inputs]
+    is_rounded = any(isinstance(node, RunningMaximum) for node in upstream(inputs))
+    return smaller.layout.size <= FEW_VARIABLES and not is_rounded
+
+
+def _is_worth_solving(smaller: Presolved, options: Options) -> bool:
     """Whether a presolved model may beat a conic solver on the model as written."""
     size, written = smaller.layout.size, smaller.original.terms + smaller.original.constraints
     if size > FEW_VARIABLES and sum(p.extent[1] for p in written) < 2 * DATA_PER_VARIABLE * size:
         return False  # substitution would only fill in a sparse model
-    if all(_newton(smaller, options)):
+    if size <= FEW_VARIABLES or all(_newton(smaller, options)):
         return True
-    few_steps = FEWEST_STEPS * level_step_work(smaller)
-    conic_work = FILL_ALLOWANCE * conic_estimate(smaller.original).work
-    return size <= FEW_VARIABLES or conic_work > few_steps
+    return _budget(smaller) > 2 * FEWEST_STEPS * level_step_work(smaller)
+
+
+def _budget(translation: Translation) -> float:
+    allowance = FILL_ALLOWANCE if isinstance(translation, Presolved) else 1
+    return max(allowance * conic_estimate(translation).work, LEAST_BUDGET)
 
 
 def _with_last_resort(
     stages: list[Stage], translation: Translation, options: Options
 ) -> list[Stage]:
-    """Give each stage of the level method the work that a conic solve would take, and no more."""
+    """Give the level method the work that a conic solve would take, and then make that solve."""
     original = getattr(translation, "original", translation)
     conic, parts = conic_estimate(original), original.terms + original.constraints
     fits = conic.bytes <= memory.available_bytes() / 2 and conic.work <= options.time_limit / 2
     if not (fits and all(part.conic for part in parts)):
         return stages
-    if original is not translation:  # the search as written follows
-        return [_budgeted(stage, translation, FILL_ALLOWANCE * conic.work) for stage in stages]
-    budgeted = [_budgeted(stage, translation, conic.work) for stage in stages]
-    if stages[-1].engine == "level":
-        terms = frozenset(p for p in original.terms if not p.affine)
-        budgeted.append(Stage("conic", Split(terms, frozenset(original.constraints))))
-    # If the conic solver fails, the last stage that was cut short goes on.
-    return budgeted + [s for s in stages if s.engine == "level" and s.steps == math.inf][-1:]
+    budget = _budget(translation)
+    budgeted = [_budgeted(stage, translation, budget) for stage in stages]
+    if (
+        original is translation and stages[-1].engine == "level"
+    ):  # else the search as written follows
+        objective = stages[-1].split.objective
+        terms = frozenset(p for p in original.terms if objective and not p.affine)
+        budgeted.append(Stage("conic", Split(terms, frozenset(original.constraints), objective)))
+    return budgeted
 
 
-def _budgeted(stage: Stage, translation: Translation, work: float) -> Stage:
+def _budgeted(stage: Stage, translation: Translation, budget: float) -> Stage:
+    if stage.engine == "newton":
+        return replace(stage, step_work=newton_step_work(translation))
     if stage.engine != "level":
         return stage
     size, step = translation.layout.size, level_step_work(translation)
-    fewest = DIRECT_STEPS if size <= FEW_VARIABLES else FEWEST_STEPS
-    if not _is_direct(stage.split, size):
-        fewest, step = CONIC_STEPS, step + CONIC_STEP_WORK
-    steps = min(stage.steps, max(int(work / step), fewest))
-    solves = max(work / CONIC_STEP_WORK, 2 * CONIC_STEPS)
-    return replace(stage, steps=steps, conic_solves=solves, rationed=stage.steps == math.inf)
+    call = subproblem_work(stage.split.psi | stage.split.simple, size)
+    whole_step = step if _is_direct(stage.split, size) else step + CALLS_PER_STEP * call
+    budget = budget if FEWEST_STEPS * whole_step <= budget else 0.0
+    return replace(stage, step_work=step, call_work=call, budget=budget)
 
 
 def _proximal(translation: Translation, options: Options) -> list[Stage]:
@@ -207,7 +230,10 @@ def _proximal(translation: Translation, options: Options) -> list[Stage]:
     terms = [part.oracle for part in translation.terms]
     # Without a ridge to absorb it, the dual residual of total variation falls too slowly.
     denoises = _has_many_groups(translation) and diagonal_curvature(terms, size).all()
-    if max(semidefinite_sides(translation), default=0) < LARGE_CONE and not denoises:
+    if (
+        max(semidefinite_sides(translation.terms + constraints), default=0) < LARGE_CONE
+        and not denoises
+    ):
         return []
     held = frozenset(p for p in constraints if is_bound(p) or p.kind in ("symmetry", "equality"))
     parts = [p for p in translation.terms + constraints if p.origin != "domain" or p in held]
@@ -219,7 +245,7 @@ def _proximal(translation: Translation, options: Options) -> list[Stage]:
 def _has_many_groups(translation: Translation) -> bool:
     """Whether f0 adds up many short norms, as total variation does."""
     nodes = (n for p in translation.terms for n in p.oracle.nodes if isinstance(n, Nonlinear))
-    return any(node.function.is_euclidean and node.size >= MANY_SLACKS for node in nodes)
+    return any(node.function.is_euclidean and node.size >= MANY_GROUPS for node in nodes)
 
 
 def _newton(translation: Translation, options: Options) -> tuple[list[Stage], bool]:
@@ -233,6 +259,7 @@ def _newton(translation: Translation, options: Options) -> tuple[list[Stage], bo
         if is_bound(p)
         or p.kind == "symmetry"
         or (p.kind == "equality" and p.conic and p.extent[1] <= LIGHT_ENTRIES)
+        or (p.affine and p.origin == "model" and size > FEW_VARIABLES and _is_sparse(p, size))
     )
     parts = translation.terms + engine_rows([part for part in constraints if part not in held])
     on_data = [part for part in parts + list(held) if not is_data_free(part, size)]
@@ -250,13 +277,8 @@ def _newton(translation: Translation, options: Options) -> tuple[list[Stage], bo
         pays |= size > MANY_VARIABLES and _has_kinks_within_kinks(atoms)
     else:  # the conic form of `log_det` fills in, however sparse its argument
         pays = entries >= DATA_PER_VARIABLE * size and equalities <= LARGEST_FACTOR
-        pays &= not _has_many_groups(translation) or entries >= DENSE_SHARE * rows * size
-        # On sparse rows it gains by the slacks that it eliminates, and a conic solver carries.
-        slacks = sum(part.extent[0] for part in parts if _has_slacks(part, size))
-        slacks *= not _has_many_groups(translation)  # their duals jam on the edge of their balls
-        pays |= has_barrier(atoms) or (
-            slacks >= MANY_SLACKS and FEW_EQUALITIES * size >= equalities
-        )
+        conic_work = conic_estimate(translation).work
+        pays |= has_barrier(atoms) or conic_work > NEWTON_MARGIN * newton_work(translation)
     # A step cannot be stopped. Its main cost is a product of the data with itself.
     in_time = entries * min(size, rows, entries / max(rows, 1)) <= DENSE_RATE * 4 * (
         options.time_limit / 2 + GRACE
@@ -265,11 +287,10 @@ def _newton(translation: Translation, options: Options) -> tuple[list[Stage], bo
     return [stage] * in_time, pays
 
 
-def _has_slacks(part: Part, size: int) -> bool:
-    """Whether it has atoms other than a `quad_form`, or is many inequalities in few variables."""
-    if part.affine:
-        return part.kind == "inequality" and part.output.size > ROWS_PER_VARIABLE * size
-    return (node := squaring_node(part.oracle)) is None or not node.function.partner
+def _is_sparse(part: Part, size: int) -> bool:
+    """Whether its rows are worth writing out, which shows any bounds and equalities among them."""
+    rows, entries = part.extent
+    return entries <= DATA_PER_VARIABLE * (rows + size) and entries <= DENSE_SHARE * rows * size
 
 
 def _has_kinks_within_kinks(atoms: list[Node]) -> bool:

@@ -68,7 +68,9 @@ class LevelTester:
             evidence.offer_proof(dataclasses.replace(Proof.by_sign(self._model), level=level))
             return
         found = Evidence(LEVEL_TOLERANCES)
-        self.inner = DefaultSearch(inner, self._options, self._backend, found, start, False)
+        self.inner = DefaultSearch(
+            inner, self._options, self._backend, found, start, wants_duals=False
+        )
         try:
             for x in self.inner.steps():
                 yield x

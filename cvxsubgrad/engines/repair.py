@@ -42,9 +42,9 @@ def offer_atom_duals(
     point: Point,
     by_row: Mapping[Part, Array],
     subgradients: Mapping[Node, Subgradient],
-    equalities: Array,
+    of_q: tuple[Array, Array],
 ) -> None:
-    """Offer a point, with multipliers of the functional rows, the atoms and Q's equalities."""
+    """Offer a point, with multipliers of the functional rows, the atoms and the rows of Q."""
     model, x = point.model, point.x
     evidence.offer_point(point)
     if not math.isfinite(point.value):
@@ -54,7 +54,7 @@ def offer_atom_duals(
         multipliers[part.rows] = own
     owners, signs = model.functional.owners(np.arange(model.constraints.size))
     atoms = AtomDuals(point, signs * multipliers[owners], subgradients)
-    rows = RowDuals(model.simple_set, x, np.zeros(len(model.simple_set.limits)), equalities)
+    rows = RowDuals(model.simple_set, x, *of_q)
     kinds = (atoms, atoms.absorbing()) if atoms.can_absorb else (atoms,)
     offer_in_turn(evidence, model, (Certificate(x, [own, rows]) for own in kinds))
 

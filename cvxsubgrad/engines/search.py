@@ -1,8 +1,8 @@
 """Runs the stages of the plan in turn. All report to one `Evidence`, so nothing found is lost."""
 
 import dataclasses
-from collections.abc import Generator, Iterator
-from itertools import chain, cycle
+from collections.abc import Generator, Iterable, Iterator
+from itertools import chain
 
 import cvxpy as cp
 import numpy as np
@@ -20,7 +20,7 @@ from cvxsubgrad.engines.interior.method import NewtonMethod
 from cvxsubgrad.engines.lbfgs.active_set import ActiveSetMethod
 from cvxsubgrad.engines.lbfgs.method import AcceleratedMethod
 from cvxsubgrad.engines.level.method import LevelMethod
-from cvxsubgrad.engines.plan import FEW_VARIABLES, Stage, plan, with_active_set
+from cvxsubgrad.engines.plan import FEW_VARIABLES, plan, with_active_set
 from cvxsubgrad.engines.proximal.method import ProximalMethod
 from cvxsubgrad.engines.rays import cleaned_ray
 from cvxsubgrad.engines.repair import repair
@@ -34,6 +34,7 @@ from cvxsubgrad.engines.softening import (
     is_left_to_rounding,
     softened,
 )
+from cvxsubgrad.engines.stages import Stage, Turns
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.geometry.metric import Metric, checked_b
 from cvxsubgrad.linear.arrays import Array
@@ -67,6 +68,7 @@ class DefaultSearch(Search):
         start: Array,
         wants_duals: bool = True,
         lightened: bool = False,
+        spent: float = 0.0,
     ) -> None:
         self.evidence, self.start, self._wants_duals = evidence, start, wants_duals
         self._translation, self._options, self._backend = translation, options, backend
@@ -74,7 +76,8 @@ class DefaultSearch(Search):
         if options.warm_start and translation.carried and start.any():
             self._stages = with_active_set(self._stages, translation, options)
         self._models: dict[Split, Model] = {}
-        self._enter(self._stages[0])
+        self._turns = Turns(self._stages, spent)
+        self._enter(next(Turns(self._stages, spent).first(), self._stages[0]))
         self._feasibility: Evidence | None = None
         self._ran: dict[Stage, Engine] = {}
         self._engine: Engine | None = None
@@ -123,11 +126,16 @@ class DefaultSearch(Search):
     @property
     def plan(self) -> str:
         return (
-            "; then ".join(map(str, self._stages)) + f" ({estimates_in_words(self._translation)})"
+            "; then ".join(str(stage) for stage in self._stages if stage.budget)
+            + f" ({estimates_in_words(self._translation)})"
         )
 
     def steps(self) -> Iterator[Array]:
-        evidence = self.evidence
+        yield from self.first_turn()
+        yield from self.second_turn()
+
+    def first_turn(self) -> Iterator[Array]:
+        evidence, options = self.evidence, self._options
         evidence.offer_impossibility(plain_contradiction(self.model))
         if evidence.impossible is not None:
             return
@@ -136,22 +144,27 @@ class DefaultSearch(Search):
             if evidence.decided or is_left_to_rounding(evidence.assessment):
                 return
             self._lightened = False
-        yield from self._by_stages()
-        if (best := evidence.best) is not None:
-            yield from self._soften(self._drowning if evidence.decided else heavy_at(best))
-        best = evidence.assessment.point
-        if not (evidence.decided or (best is not None and best.within(UNPRICED))):
-            yield from self._seek_feasible()  # the objective may be what kept a proof from forming
-
-    def _by_stages(self) -> Iterator[Array]:
-        evidence, options = self.evidence, self._options
         evidence.offer_proof(Proof.by_sign(self.model))
+        yield from self._by_stages(self._turns.first())
         # With no tolerance at all, only a limit or an exact optimum ends the run.
-        endless = options.eps_rel == 0 and options.eps_abs == 0
         last = [stage for stage in self._stages if stage.split == self._stages[-1].split]
-        for stage in chain(self._stages, cycle(last) if endless else ()):
+        while options.eps_rel == 0 and options.eps_abs == 0 and not evidence.decided:
+            yield self._resume()
+            yield from self._by_stages(last)
+        if evidence.decided or not self._turns.cut_short:
+            self._turns.cut_short.clear()
+            yield from self._conclude()
+
+    def second_turn(self) -> Iterator[Array]:
+        if self._turns.cut_short:
+            yield from self._by_stages(self._turns.second())
+            yield from self._conclude()
+
+    def _by_stages(self, stages: Iterable[Stage]) -> Iterator[Array]:
+        evidence = self.evidence
+        for stage in stages:
             self._enter(stage)
-            for step in self._run(stage, evidence, self._resume()):
+            for step in self._run(stage, evidence, self._resume(), self._turns):
                 if isinstance(step, Direction):
                     yield from self._follow(step.direction)
                 else:
@@ -163,11 +176,18 @@ class DefaultSearch(Search):
                 evidence.withdraw_impossibility()
                 yield from self._seek_feasible()
             # Duals that have not settled are worth another stage only if that is cheap.
-            cheap = stage.steps < np.inf and not stage.rationed and self.model.size <= FEW_VARIABLES
+            cheap = stage.steps < np.inf and self.model.size <= FEW_VARIABLES
             if self._settled or (evidence.decided and not cheap):
                 return
-            if endless:
-                yield self._resume()
+
+    def _conclude(self) -> Iterator[Array]:
+        """Try lighter penalties, and see whether it was the objective that hid a contradiction."""
+        evidence = self.evidence
+        if (best := evidence.best) is not None:
+            yield from self._soften(self._drowning if evidence.decided else heavy_at(best))
+        best = evidence.assessment.point
+        if not (evidence.decided or (best is not None and best.within(UNPRICED))):
+            yield from self._seek_feasible()
 
     def _soften(self, heavy: Factors) -> Iterator[Array]:
         """Solve with these penalties lightened, if there are any."""
@@ -205,7 +225,9 @@ class DefaultSearch(Search):
         best = self.evidence.assessment.point
         return self.start if best is None else best.x
 
-    def _run(self, stage: Stage, evidence: Evidence, start: Array) -> Iterator[Array | Direction]:
+    def _run(
+        self, stage: Stage, evidence: Evidence, start: Array, turns: Turns
+    ) -> Iterator[Array | Direction]:
         options, own = self._options, evidence is self.evidence
         carried = self._translation.carried.pop(stage, None)
         guess, self._guess, solves = self._guess, None, self._backend.solves
@@ -227,7 +249,9 @@ class DefaultSearch(Search):
             self._engine = engine if own else self._engine
             for count, step in enumerate(engine.steps(), 1):
                 yield step
-                if count >= stage.steps or self._backend.solves - solves >= stage.conic_solves:
+                turns.spend(stage, self._backend.solves - solves)
+                solves = self._backend.solves
+                if count >= stage.steps or (not evidence.solved and turns.ends(stage)):
                     break
             engine.finish()
             repair(evidence)
@@ -245,9 +269,9 @@ class DefaultSearch(Search):
         """Solve without the objective, once. Far out violations look small, so start at 0."""
         if self._feasibility is None:
             self._feasibility = found = Evidence(self.evidence.tolerances)
-            options = dataclasses.replace(self._options, algorithm="level")
-            for stage in plan(self._translation, options, objective=False):
-                for step in self._run(stage, found, np.zeros(self.model.size)):
+            turns = Turns(plan(self._translation, self._options, objective=False))
+            for stage in chain(turns.first(), turns.second()):
+                for step in self._run(stage, found, np.zeros(self.model.size), turns):
                     if found.decided:
                         break
                     if not isinstance(step, Direction):

@@ -5,6 +5,7 @@ entry. So its distance, weighted by its slope, is near mu, and that of any other
 the objective. The two are told apart halfway, on a logarithmic scale.
 """
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -42,6 +43,9 @@ def snap(evidence: Evidence) -> None:
     found = evidence.assessment
     assert found.point is not None and found.proof is not None
     point, model = found.point, found.point.model
+    proof = found.proof
+    if proof.reduced is None and proof.anchor is None:
+        proof = dataclasses.replace(proof, anchor=(point, proof))
     sites, thresholds = _sites(found)
     for factor in (1.0, 1 / CAUTION):
         near = np.flatnonzero(sites.costs <= factor * thresholds)
@@ -53,11 +57,9 @@ def snap(evidence: Evidence) -> None:
         lower, upper = model.simple_set.lower.copy(), model.simple_set.upper.copy()
         lower[coordinates] = upper[coordinates] = model.simple_set.clip(x)[coordinates]
         polished = Point(model, onto_rows(model.rows.general, x, lower, upper))
-        if assess(polished, found.proof, evidence.tolerances).solved:
-            evidence.replace(polished, None)
-            if evidence.solved:
-                return
-            evidence.replace(point, None)
+        if assess(polished, proof, evidence.tolerances).solved:
+            evidence.replace(polished, proof)
+            return
 
 
 def is_unclear(found: Assessment) -> bool:

@@ -20,9 +20,10 @@ from cvxsubgrad.linear.arrays import (
     root_mean_square,
     row_chunks,
     scale_columns,
+    sparse_copy,
     stored_entries,
 )
-from cvxsubgrad.linear.maps import DENSE_SHARE, SMALL_BLOCK
+from cvxsubgrad.linear.maps import DENSE_SHARE, SMALL_BLOCK, is_mostly_zeros
 from cvxsubgrad.linear.sparse import Sparse, csr, is_sparse, row_lengths
 
 #: Stands for an infinite slope, so that a zero weight or a zero coefficient still cancels it.
@@ -87,6 +88,8 @@ class Product(Node):
     def refresh(self) -> None:
         """Take the Parameters' current values."""
         self.matrix = self._read()
+        if isinstance(self.matrix, np.ndarray) and is_mostly_zeros(self.matrix):
+            self.matrix = sparse_copy(self.matrix)
         self._transpose = self.matrix.T
         #: The matrix again, if it is dense and large enough to be worth reading by rows.
         self._rows = (

@@ -52,7 +52,7 @@ class Sketch:
     def __init__(self, part: Affine, variable: Node) -> None:
         # A twin of the map, so that no cycle of references delays freeing the data.
         self._at = Oracle(Affine(part.blocks, part.offset), variable).affine_part()
-        self.size = part.size
+        self.size, self.reach = part.size, part.reach
         self._count = ROWS_PER_VARIABLE * variable.size + SPARE_ROWS
         #: The typical entry of b.
         self.constant = root_mean_square(self._at.values)

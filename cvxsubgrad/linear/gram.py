@@ -12,8 +12,8 @@ from cvxsubgrad.linear.sparse import Sparse, is_sparse, row_lengths
 BLAS_SPEEDUP = 60
 #: BLAS gets this many rows at a time, or more if they have fewer entries than the second figure.
 CHUNK_ROWS, SHORT_CHUNK = 2_000, 250_000
-#: A block of a sparse matrix has this many rows.
-BLOCK_ROWS = 256
+#: A block of a sparse matrix has this many rows. Placing its product takes this much for each entry.
+BLOCK_ROWS, SCATTERING = 256, 4
 #: A table of products has at most this many, of 12 bytes each.
 MOST_PRODUCTS = 12_000_000
 #: BLAS must first be given sparse rows as dense ones, which makes it this many times as slow.

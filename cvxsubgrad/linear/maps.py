@@ -18,7 +18,14 @@ from cvxsubgrad.linear.arrays import (
     scale_rows,
     scaled,
 )
-from cvxsubgrad.linear.gram import BLAS_SPEEDUP, RowProducts, gram_by_blas
+from cvxsubgrad.linear.gram import (
+    BLAS_SPEEDUP,
+    BLOCK_ROWS,
+    SCATTERING,
+    RowProducts,
+    dense_blocks,
+    gram_by_blas,
+)
 from cvxsubgrad.linear.sparse import Sparse, csr, is_sparse, row_lengths
 
 #: Below this many entries a dense product beats the overhead of a sparse one.
@@ -172,6 +179,8 @@ class SparseMap(LinearMap):
     def gram(self, weights: Array, precision: type = float) -> Array:
         """A table of the products within rows repays its making only if it is used again."""
         is_repeated, self._gram_was_formed = self._gram_was_formed, True
+        if self._work_in_blocks < RowProducts.count(self._matrix):
+            return gram_by_blas(self._matrix, weights, precision)
         if is_repeated and self._row_products is not None:
             return self._row_products.gram(weights)
         if 2 * RowProducts.count(self._matrix) < super().gram_work:
@@ -202,7 +211,15 @@ class SparseMap(LinearMap):
 
     @property
     def gram_work(self) -> float:
-        return min(RowProducts.count(self._matrix), super().gram_work)
+        return min(RowProducts.count(self._matrix), self._work_in_blocks, super().gram_work)
+
+    @cached_property
+    def _work_in_blocks(self) -> float:
+        if RowProducts.count(self._matrix) < BLOCK_ROWS * self.shape[0]:  # short rows
+            return math.inf
+        blocks = dense_blocks(self._matrix)
+        squares = sum(len(columns) ** 2 for _, columns in blocks) if blocks else math.inf
+        return squares * (SCATTERING + BLOCK_ROWS / 2 / BLAS_SPEEDUP)
 
     @cached_property
     def column_norms(self) -> Array:
@@ -267,7 +284,7 @@ def as_stored(matrix: Matrix) -> LinearMap:
     return DiagonalMap.recognise(matrix) or SparseMap(matrix)
 
 
-def _is_mostly_zeros(matrix: Array) -> bool:
+def is_mostly_zeros(matrix: Array) -> bool:
     """Judge by a sample of the rows, which spares a pass over dense data."""
     sample = matrix[:: max(len(matrix) // SAMPLED_ROWS, 1)]
     return bool(matrix.size > SMALL_BLOCK and np.count_nonzero(sample) < SPARSE_SHARE * sample.size)
@@ -275,7 +292,7 @@ def _is_mostly_zeros(matrix: Array) -> bool:
 
 def linear_map(matrix: Matrix) -> LinearMap:
     """Return the map of a matrix: dense where BLAS is the faster, unless that hides a diagonal."""
-    if not (is_sparse(matrix) or _is_mostly_zeros(matrix)):
+    if not (is_sparse(matrix) or is_mostly_zeros(matrix)):
         return DenseMap(dense(matrix))
     matrix, entries = csr(matrix), math.prod(matrix.shape)
     is_thick = matrix.nnz >= DENSE_SHARE * entries or entries <= SMALL_BLOCK

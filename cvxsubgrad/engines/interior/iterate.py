@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxsubgrad.certify.atoms import Subgradient
 from cvxsubgrad.engines.interior.adjoints import Adjoints
@@ -17,12 +16,13 @@ from cvxsubgrad.engines.interior.elements.smooth import Smooth
 from cvxsubgrad.engines.interior.lowering import Hinge, Maximum, engine_rows, lowered
 from cvxsubgrad.engines.interior.maps import Map
 from cvxsubgrad.engines.interior.pairs import Pair
+from cvxsubgrad.geometry.simple_set import SimpleSet
 from cvxsubgrad.graph.affine import Affine, Node
 from cvxsubgrad.graph.nodes import Nonlinear
 from cvxsubgrad.graph.tape import upstream
 from cvxsubgrad.linear.arrays import Array, selection
 from cvxsubgrad.linear.maps import LinearMap
-from cvxsubgrad.linear.sparse import empty
+from cvxsubgrad.linear.sparse import Sparse, csr, stacked
 from cvxsubgrad.model.model import Model
 from cvxsubgrad.model.parts import Part
 
@@ -48,18 +48,31 @@ class Iterate:
         self.nodes = {node: self._element(node) for node in nodes if not node.linear}
         self.smooth = {n: each for n, each in self.nodes.items() if isinstance(each, Smooth)}
 
-        #: The functional constraints, the bounds, and the equalities of Q if it has any.
+        #: The functional constraints, the bounds, and Q's other rows if it has any.
         self.rows: dict[Part, Rows] = {
             part: (Equalities if part.kind == "equality" else Inequalities)(self._map(output))
             for part, output in zip(parts, tape.outputs[1:], strict=True)
         }
         q = model.simple_set
         self.bounds = list(self._bounds(q.lower, q.upper))
+        self._opposite = _opposite_rows(q)
+        self._plain = np.setdiff1d(np.arange(len(q.limits)), self._opposite)
+        pinched, self.general = self._opposite[0], list[Inequalities]()
         self.equalities: list[Equalities] = []
-        if len(q.targets):
-            rows = sp.hstack([q.equalities, empty(len(q.targets), self.size - model.size)], "csr")
-            self.equalities = [Equalities(self._map(Affine({self.variable: rows}, -q.targets)))]
-        self.constraints: list[Rows] = [*self.rows.values(), *self.bounds, *self.equalities]
+        if len(self._plain):
+            rows = self._of_x(q.inequalities[self._plain], q.limits[self._plain])
+            self.general = [Inequalities(rows)]
+        if len(q.targets) or len(pinched):
+            matrix = stacked([q.equalities, q.inequalities[pinched]])
+            self.equalities = [
+                Equalities(self._of_x(matrix, np.append(q.targets, q.limits[pinched])))
+            ]
+        self.constraints: list[Rows] = [
+            *self.rows.values(),
+            *self.general,
+            *self.bounds,
+            *self.equalities,
+        ]
         #: In an order of evaluation. Rows have no node.
         self.elements: list[tuple[Node | None, Element]] = [*self.nodes.items()]
         self.elements += [(None, r) for r in self.constraints if isinstance(r, Inequalities)]
@@ -67,6 +80,10 @@ class Iterate:
     def _map(self, part: Affine) -> Map:
         self.maps.append(Map(part, self.variable, self._shared))
         return self.maps[-1]
+
+    def _of_x(self, matrix: Sparse, sides: Array) -> Map:
+        wide = csr((matrix.data, matrix.indices, matrix.indptr), (len(sides), self.size))
+        return self._map(Affine({self.variable: wide}, -sides))
 
     def _element(self, node: Node) -> NodeElement:
         maps = [self._map(part) for part in node.inputs]
@@ -98,6 +115,17 @@ class Iterate:
     def has_curved_rows(self) -> bool:
         """Whether any constraint is not affine."""
         return any(rows.maps[0].curved.blocks for rows in self.rows.values())
+
+    def multipliers_of_q(self) -> tuple[Array, Array]:
+        """Return those of its inequalities and of its equalities."""
+        first, second = self._opposite
+        inequalities = np.zeros(len(self._plain) + 2 * len(first))
+        for rows in self.general:
+            inequalities[self._plain] = rows.multipliers
+        both = self.equalities[0].multipliers if self.equalities else np.zeros(0)
+        equalities, pinched = np.split(both, [len(both) - len(first)])
+        inequalities[first], inequalities[second] = np.maximum(pinched, 0), np.maximum(-pinched, 0)
+        return inequalities, equalities
 
     def subgradients(self) -> dict[Node, Subgradient]:
         """Return one for each nonlinear node of the model, as the multipliers give it."""
@@ -137,3 +165,13 @@ class Iterate:
                 element.start_multipliers(weights)
             adjoints.add(element.maps, element.adjoint(weights))
         return adjoints
+
+
+def _opposite_rows(q: SimpleSet) -> Array:
+    """Pairs a'x <= b and -a'x <= -b, as two rows of places. They leave no interior to step in."""
+    probe = np.random.default_rng(0).uniform(1, 2, len(q.lower))
+    slopes = q.inequalities @ probe
+    marks = (slopes + 1j * q.limits) * np.sign(slopes)
+    rising, falling = np.flatnonzero(slopes > 0), np.flatnonzero(slopes < 0)
+    _, first, second = np.intersect1d(marks[rising], marks[falling], return_indices=True)
+    return np.array([rising[first], falling[second]], dtype=int)

@@ -120,6 +120,8 @@ class Map:
         if len({node.columns for node in products}) != 1:
             return None
         width, data = next(iter(products)).columns, [matrix for matrix, _ in products.values()]
+        if width**2 > part.size:  # its products go column by column, so few rows gain nothing
+            return None
         if any(is_sparse(a) or np.count_nonzero(a) < DENSE_SHARE * a.size for a in data):
             return None
         inner = [csr(self._matrix_of(n.inputs[0])) * scale for n, (_, scale) in products.items()]

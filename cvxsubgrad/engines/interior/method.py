@@ -105,9 +105,8 @@ class NewtonMethod(Engine):
             self._needs_certificate = False
             iterate, model = self._iterate, self.task.model
             by_row = {part: rows.multipliers for part, rows in iterate.rows.items()}
-            equalities = iterate.equalities[0].multipliers if iterate.equalities else np.zeros(0)
-            point = Point(model, self._x)
-            offer_atom_duals(self.task.evidence, point, by_row, iterate.subgradients(), equalities)
+            point, of_q = Point(model, self._x), iterate.multipliers_of_q()
+            offer_atom_duals(self.task.evidence, point, by_row, iterate.subgradients(), of_q)
 
     @property
     def polishing(self) -> bool:

@@ -23,6 +23,8 @@ NUDGE = 1e-2
 #: A kink is first rounded over at least this share of how far its argument may move. A penalty
 #: starts on its kinks, and a narrow barrier there would cut every step short.
 WIDTH = 0.5
+#: Moving off the bounds may leave a domain. The move is then cut to these shares in turn.
+MARGIN_SHARES = (1.0, 1e-1, 1e-2, 1e-4)
 
 
 class Scales(NamedTuple):
@@ -39,11 +41,13 @@ def initialise(iterate: Iterate, model: Model, x: Array, backend: Backend) -> Sc
     if _is_interior(iterate, scales):
         return scales
     x = box.clip(iterate.point[: model.size])
-    inside = interior_point(model.domain, x, scales.lengths[: model.size], backend)
+    inside = interior_point(model.domain, x, scales.lengths[: model.size], backend, box)
     if inside is None:
         return None
-    scales = _start_at(iterate, box, inside)
-    return scales if _is_interior(iterate, scales) else None
+    for share in MARGIN_SHARES:
+        if _is_interior(iterate, scales := _start_at(iterate, box, inside, share)):
+            return scales
+    return None
 
 
 def _is_interior(iterate: Iterate, scales: Scales) -> bool:
@@ -106,10 +110,10 @@ def _shortfall(part: Map, lengths: Array) -> float:
     return float(np.max(np.abs(part.linear) / reaches, where=reaches > 0, initial=0))
 
 
-def _start_at(iterate: Iterate, box: SimpleSet, x: Array) -> Scales:
-    """Set the whole state from x."""
+def _start_at(iterate: Iterate, box: SimpleSet, x: Array, share: float = 1.0) -> Scales:
+    """Set the whole state from x, moved off its bounds by this share of its lengths."""
     lengths = _natural_lengths(iterate, box, x)
-    margins = np.where(box.upper > box.lower, lengths[: len(x)], 0)
+    margins = np.where(box.upper > box.lower, share * lengths[: len(x)], 0)
     inside = np.clip(x, box.lower + margins, box.upper - margins)
     if not all(node.smooth for node in iterate.smooth):  # a kink with no slack is no place to start
         inside = inside + NUDGE * margins * np.random.default_rng(0).uniform(-1, 1, len(x))
@@ -125,7 +129,10 @@ def _start_at(iterate: Iterate, box: SimpleSet, x: Array) -> Scales:
     gradient = iterate.adjoints(starting=True, with_rows=False).gradient()
     by_slope = np.linalg.norm(gradient * lengths)
     cost = float(max(_spread(iterate.objective, outputs, lengths)[0], by_slope)) or 1.0
-    if any((rows.maps[0].value(outputs) > 0).any() for rows in iterate.rows.values()):
+    if any(
+        (rows.maps[0].value(outputs) > 0).any()
+        for rows in (*iterate.rows.values(), *iterate.general)
+    ):
         cost = max(cost, _rise_of_squares(iterate, lengths))
     for rows in iterate.constraints:
         rows.values = rows.maps[0].value(outputs)

@@ -8,9 +8,10 @@ from cvxsubgrad.backends.conic import Backend
 from cvxsubgrad.certify.bundle import FreeBundle
 from cvxsubgrad.certify.cuts import violated_cuts
 from cvxsubgrad.engines.evaluator import Evaluator, Trial, bundle_capacity, cuts_per_pass
-from cvxsubgrad.engines.level.projectors import in_whole_space
+from cvxsubgrad.engines.level.projectors import in_box
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.geometry.metric import Metric
+from cvxsubgrad.geometry.simple_set import SimpleSet
 from cvxsubgrad.graph.affine import STEEPEST_SLOPE, finite
 from cvxsubgrad.graph.tape import Oracle
 from cvxsubgrad.linear.arrays import Array, column_norms, largest_entries, scale_columns
@@ -76,13 +77,15 @@ def retreat(evaluate: Evaluator, origin: Trial, irregular: Array) -> Iterator[tu
             return
 
 
-def interior_point(domain: Oracle, x: Array, lengths: Array, backend: Backend) -> Array | None:
-    """Project on the domain's cuts, moved inwards. Q plays no part: a cut holds anywhere."""
+def interior_point(
+    domain: Oracle, x: Array, lengths: Array, backend: Backend, box: SimpleSet | None = None
+) -> Array | None:
+    """Project on the domain's cuts, moved inwards, and within the bounds of `box` if given."""
     columns = column_norms(violated_cuts(domain(x), cuts_per_pass(len(x)), np.inf)[1])
     # Where the rows see every coordinate, their units keep the projection well conditioned.
     metric = Metric(1 / columns if finite(columns).all() else lengths)
     for margin in MARGINS:
-        projector, point = in_whole_space(metric, backend), x
+        projector, point = in_box(metric, backend, box), x
         bundle = FreeBundle(len(x), bundle_capacity(len(x)))
         for _ in range(ROUNDS):
             rows = domain(point)

@@ -1,5 +1,6 @@
 """Picks the subproblem engine for the level method."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import cached_property
 
@@ -70,18 +71,21 @@ class Projectors:
         )
 
 
-def in_whole_space(metric: Metric, backend: Backend) -> Projector:
-    """Return a projector that ignores Q and psi."""
-    everywhere = SimpleSet.whole_space(len(metric.units))
+def in_box(metric: Metric, backend: Backend, box: SimpleSet | None) -> Projector:
+    """Return a projector that ignores psi and Q, but for the bounds of `box`."""
+    region = SimpleSet.whole_space(len(metric.units))
+    if box is not None:
+        region = dataclasses.replace(region, lower=box.lower, upper=box.upper)
 
     def believed(certificate: Certificate | None, near: bool = False) -> float:
         """No status rests on these projections, so a slope that nearly cancels will do."""
         if certificate is None or certificate.value <= 0:
             return -np.inf
-        cancels = (np.abs(certificate.slope) <= CANCELLED * certificate.terms).all()
-        return np.inf if cancels else -np.inf
+        slope = certificate.slope * (np.abs(certificate.slope) > CANCELLED * certificate.terms)
+        falls = np.abs(slope) * region.room_downhill(certificate.center, slope)
+        return np.inf if certificate.value > falls[slope != 0].sum() else -np.inf
 
-    return Projectors(everywhere, Statement.empty, backend, True).projector(metric, 1.0, believed)
+    return Projectors(region, Statement.empty, backend, True).projector(metric, 1.0, believed)
 
 
 class _WithRetry:

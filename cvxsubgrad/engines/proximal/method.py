@@ -119,8 +119,8 @@ class ProximalMethod(Engine):
         if self._newest is not None:
             (x, on_equalities, z, y), self._newest = self._newest, None
             model = self.task.model
-            point = Point(model, model.simple_set.clip(x))
-            offer_atom_duals(self.task.evidence, point, *self._split.duals(z, y), on_equalities)
+            point, of_q = Point(model, model.simple_set.clip(x)), (np.zeros(0), on_equalities)
+            offer_atom_duals(self.task.evidence, point, *self._split.duals(z, y), of_q)
 
 
 def _weighted(factors: list[float], parts: list[Array]) -> Array:

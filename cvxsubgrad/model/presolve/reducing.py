@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from cvxsubgrad.functions.cones import Cone
+from cvxsubgrad.graph.nodes import Nonlinear
 from cvxsubgrad.graph.tape import upstream
 from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.model.presolve.cones import remove_conic
@@ -43,6 +45,18 @@ def presolved(translation: Translation) -> Presolved | None:
         ):
             break
     return Presolved(program) if LEAST_SHARE * size <= program.removed.sum() < size else None
+
+
+def without_cones(translation: Translation) -> Presolved | None:
+    """Put smooth functions in place of the exponential and power cones, and change nothing else."""
+    nodes = (n for p in translation.constraints if p.kind == "cone" for n in p.output.blocks)
+    cones = (node.function for node in nodes if isinstance(node, Nonlinear))
+    if not any(isinstance(cone, Cone) and cone.epigraphs() for cone in cones):
+        return None
+    program = Program(translation, _fixed(translation))
+    while remove_conic(program, Monotonicity(program)):
+        pass
+    return Presolved(program) if 0 < program.removed.sum() < program.size else None
 
 
 def _fixed(translation: Translation) -> Array:

@@ -1,0 +1,57 @@
+"""The stages of a plan, and the work that they have spent."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from cvxsubgrad.model.model import Split
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One engine on one split."""
+
+    engine: str
+    split: Split
+    #: The most steps that it takes, and the most in which its progress need not halve.
+    steps: float = math.inf
+    patience: float = math.inf
+    #: The estimated work of a step, and of each call to a conic solver within it.
+    step_work: float = 0.0
+    call_work: float = 0.0
+    #: It gives way to the conic solver once all stages together have spent this much.
+    budget: float = math.inf
+
+    def __str__(self) -> str:
+        held = len(self.split.psi) + sum(not part.affine for part in self.split.simple)
+        holding = f" holding {held} nonlinear part{'s' * (held != 1)}" if held else ""
+        steps = f" for {self.steps} steps" * (self.steps < math.inf)
+        budget = f" within a budget of {self.budget:.2g} s" * (self.budget < math.inf)
+        return self.engine + holding + steps + budget
+
+
+class Turns:
+    """Gives each stage its turn. Those that the budget cuts short get a second, with no budget."""
+
+    def __init__(self, stages: list[Stage], spent: float = 0.0) -> None:
+        self._stages, self._spent = stages, spent
+        self.cut_short: list[Stage] = []
+
+    def first(self) -> Iterator[Stage]:
+        """Yield the stages that have some budget left."""
+        return (stage for stage in self._stages if not self.ends(stage))
+
+    def second(self) -> Iterator[Stage]:
+        """Yield those that ran out of it."""
+        while self.cut_short:
+            yield replace(self.cut_short.pop(0), budget=math.inf)
+
+    def spend(self, stage: Stage, conic_calls: int) -> None:
+        """Count one step."""
+        self._spent += stage.step_work + conic_calls * stage.call_work
+
+    def ends(self, stage: Stage) -> bool:
+        """Return whether the stage is out of budget, and if so note it for a second turn."""
+        is_out = stage.budget < math.inf and self._spent >= stage.budget
+        self.cut_short += [stage] * is_out
+        return is_out
