@@ -31,6 +31,8 @@ REACH = 10.0
 CANCELLED, WITHIN_ROUNDING = 1e-6, 100.0
 #: A charge of this share of the terms is not worth any work that might lower it.
 TRIFLING = 1e-10
+#: A correction cancels the slopes up to this many times the largest open one as well.
+SLIGHT = 10.0
 
 
 class Local(NamedTuple):
@@ -88,7 +90,7 @@ class Bound:
         self._falls = np.where(self._slope != 0, np.abs(self._slope) * self._room, 0)
         size = 0.0 if certificate.infeasibility else max(point.size, least_size)
         #: Whether the bounds stop all of the slope so soon that no norm could gain anything.
-        self.is_closed = bool(self._falls.sum() <= CANCELLED / REACH * size)
+        self.is_closed = bool(self._falls.sum() <= max(CANCELLED / REACH * size, self._spare))
 
     @property
     def is_stopped(self) -> bool:
@@ -168,7 +170,7 @@ class Bound:
 
     def _charges_by_norm(self) -> Charges:
         norm = self.norm
-        enough = min(max(TRIFLING * norm.size, self._spare), CANCELLED * norm.size)
+        enough = min(max(TRIFLING * norm.size, self._spare / REACH), CANCELLED * norm.size)
         enough = CANCELLED * norm.size if norm.wider_will_do else enough
         if self._by_columns <= enough and sum(charges := self._charges_in(norm.wider)) <= enough:
             return charges
@@ -247,7 +249,10 @@ class Bound:
         That moves the slope on the other coordinates too. Any that it turns open joins the rest.
         """
         box, x, norm = self.proof.model.simple_set, self._point.x, self.norm
+        # A slope no larger than the open ones could be turned round, and would then be open too.
+        is_slight = REACH * np.abs(self._slope) / norm.columns <= SLIGHT * self._by_columns
         is_free = self._open | (self._slope == 0)
+        is_free |= is_slight & ~(box.room_downhill(x, -self._slope) * norm.columns <= REACH)
         limit, floors = CANCELLED * norm.size / REACH, ROUNDING / EPS * self._rounding_errors()
         while True:
             length, left = least_correction(norm, self._slope, is_free, floors, limit)

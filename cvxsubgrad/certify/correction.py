@@ -14,12 +14,12 @@ import numpy as np
 
 from cvxsubgrad.certify.norm import DataNorm
 from cvxsubgrad.errors import SubproblemError
-from cvxsubgrad.kkt.choice import Solvers
+from cvxsubgrad.kkt.choice import for_one_use
 from cvxsubgrad.linear.arrays import Array
 
 #: A residual that this many steps do not cancel counts as having no finite norm.
 MOST_STEPS = 1_000
-#: Jacobi's preconditioner gets this many of them first, and then a factor of the sparse rows as many.
+#: Jacobi's preconditioner gets this many first, and then so does a factor of the sparse rows.
 TRIAL_STEPS = 25
 
 
@@ -39,10 +39,11 @@ def least_correction(
         return is_seen * solver.estimate(is_seen * left, np.zeros(0)).dx
 
     attempt = partial(_conjugate_gradients, norm, slope, is_free, floors, limit)
-    if not norm.is_thin and (found := attempt(by_diagonal, TRIAL_STEPS)):
+    if found := attempt(by_diagonal, TRIAL_STEPS):
         return found
     with contextlib.suppress(SubproblemError):
-        solver = Solvers(None).factored(norm.approximate_gram(is_free))
+        gram = norm.approximate_gram(is_free)
+        solver = for_one_use(gram.coefficients, gram.size + gram.row_count).factored(gram)
         if not solver.is_iterative and (found := attempt(by_factor, TRIAL_STEPS)):
             return found
     return (not norm.is_factored and attempt(by_diagonal, MOST_STEPS)) or (math.inf, slope)

@@ -15,7 +15,7 @@ import numpy as np
 from cvxsubgrad.certify.certificate import Proof
 from cvxsubgrad.certify.lengths import least_lengths, units
 from cvxsubgrad.certify.point import Point
-from cvxsubgrad.geometry.metric import THIN, Metric
+from cvxsubgrad.geometry.metric import Metric
 from cvxsubgrad.graph.affine import Node, finite
 from cvxsubgrad.graph.nodes import Nonlinear
 from cvxsubgrad.graph.sketches import FEW_VARIABLES, Sketch, quadratic_root, sketch_of
@@ -32,7 +32,7 @@ from cvxsubgrad.linear.arrays import (
     stored_entries,
     top,
 )
-from cvxsubgrad.linear.maps import linear_map
+from cvxsubgrad.linear.maps import DENSE_SHARE, linear_map
 from cvxsubgrad.memo import Memo
 from cvxsubgrad.model.model import Model
 
@@ -198,7 +198,7 @@ class DataNorm:
             b.source.size if isinstance(b.source, Sketch) else b.source.shape[0]
             for b in self._blocks
         )
-        return entries < THIN * size * sum(rows)
+        return entries < DENSE_SHARE * size * sum(rows)
 
     def approximate_gram(self, is_free: Array) -> Hessian:
         """Return J'J on these coordinates, with only the diagonal of the blocks that are large."""

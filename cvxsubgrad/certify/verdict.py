@@ -22,7 +22,7 @@ INACCURATE = 1e-3
 #: Rounding counts against every claim, so a tolerance of 0 could never be met. It stands for this.
 FINEST = 1e-12
 #: The bound may give away this share of the gap, where that spares work.
-SPARE_SHARE = 0.05
+SPARE_SHARE = 0.5
 NO_BOUND = Local(-math.inf, math.inf)
 
 

@@ -81,11 +81,15 @@ LEAST_BUDGET = 0.15
 #: A stage of the level method is worth beginning if its budget pays for this many steps. Where
 #: subproblems go to a conic solver, each step takes the second number of calls.
 FEWEST_STEPS, CALLS_PER_STEP = 10, 3
+#: On a drawdown it takes about one step for this many variables.
+VARIABLES_PER_STEP = 3
 #: The conic estimate leaves out fill-in, and the helpers that presolve removes cause much of it.
 FILL_ALLOWANCE = 2
-#: A conic solver copes better with degenerate programs. So on sparse rows, Newton steps come first
-#: only if they are estimated to be this many times as fast.
+#: A conic solver copes better with degenerate programs. So on a sparse one with no curve but
+#: squares, Newton steps come first only if they are estimated to be this many times as fast.
 NEWTON_MARGIN = 2.0
+#: Started again they would begin from nothing, so they get this many times the budget.
+NEWTON_ALLOWANCE = 2
 #: A support that has not settled in this many steps was no good start.
 ACTIVE_SET_STEPS = 15
 #: From this many short norms on, f0 counts as a total variation.
@@ -124,7 +128,10 @@ def plan(translation: Translation, options: Options, objective: bool = True) -> 
     if options.algorithm == "auto" and shortcuts and is_ours:
         stages = _with_last_resort(stages, translation, options)
     # Newton steps need no auxiliary variables, and often mend what a conic solver cannot.
-    return stages + (reserve if ends_in_conic else [])
+    stages += reserve if ends_in_conic else []
+    # The other solver is far slower where the first is the right one, so it comes in a second turn.
+    conic = [stage for stage in stages if stage.engine == "conic"]
+    return stages + [replace(stage, second_solver=True, budget=0.0) for stage in conic]
 
 
 def with_active_set(stages: list[Stage], translation: Translation, options: Options) -> list[Stage]:
@@ -172,7 +179,8 @@ def _suits_cuts(smaller: Presolved) -> bool:
     nodes = upstream([part.output for part in smaller.terms + smaller.constraints])
     inputs = [part for node in nodes if is_smooth(node) for part in node.inputs]
     is_rounded = any(isinstance(node, RunningMaximum) for node in upstream(inputs))
-    return smaller.layout.size <= FEW_VARIABLES and not is_rounded
+    work = smaller.layout.size / VARIABLES_PER_STEP * level_step_work(smaller)
+    return work <= NEWTON_MARGIN * newton_work(smaller.original) and not is_rounded
 
 
 def _is_worth_solving(smaller: Presolved, options: Options) -> bool:
@@ -212,13 +220,14 @@ def _with_last_resort(
 
 def _budgeted(stage: Stage, translation: Translation, budget: float) -> Stage:
     if stage.engine == "newton":
-        return replace(stage, step_work=newton_step_work(translation))
+        step = newton_step_work(translation)
+        return replace(stage, step_work=step, budget=NEWTON_ALLOWANCE * budget)
     if stage.engine != "level":
         return stage
     size, step = translation.layout.size, level_step_work(translation)
-    call = subproblem_work(stage.split.psi | stage.split.simple, size)
-    whole_step = step if _is_direct(stage.split, size) else step + CALLS_PER_STEP * call
-    budget = budget if FEWEST_STEPS * whole_step <= budget else 0.0
+    held = stage.split.psi | stage.split.simple
+    call = 0.0 if _is_direct(stage.split, size) else subproblem_work(held, size)
+    budget = budget if FEWEST_STEPS * (step + CALLS_PER_STEP * call) <= budget else 0.0
     return replace(stage, step_work=step, call_work=call, budget=budget)
 
 
@@ -275,10 +284,16 @@ def _newton(translation: Translation, options: Options) -> tuple[list[Stage], bo
     if size <= FEW_VARIABLES or tall:  # bent cuts do not hold the maxima of many rows
         pays = any(_is_curved(part, size) for part in parts) or any(map(is_by_rows, atoms))
         pays |= size > MANY_VARIABLES and _has_kinks_within_kinks(atoms)
-    else:  # the conic form of `log_det` fills in, however sparse its argument
+    else:
         pays = entries >= DATA_PER_VARIABLE * size and equalities <= LARGEST_FACTOR
         conic_work = conic_estimate(translation).work
-        pays |= has_barrier(atoms) or conic_work > NEWTON_MARGIN * newton_work(translation)
+        pays |= conic_work > NEWTON_MARGIN * newton_work(translation)
+        pays |= any(
+            isinstance(node, Nonlinear)
+            and node.function.has_hessian
+            and not node.function.quadratic
+            for node in atoms
+        )
     # A step cannot be stopped. Its main cost is a product of the data with itself.
     in_time = entries * min(size, rows, entries / max(rows, 1)) <= DENSE_RATE * 4 * (
         options.time_limit / 2 + GRACE

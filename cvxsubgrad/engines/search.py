@@ -147,7 +147,7 @@ class DefaultSearch(Search):
         evidence.offer_proof(Proof.by_sign(self.model))
         yield from self._by_stages(self._turns.first())
         # With no tolerance at all, only a limit or an exact optimum ends the run.
-        last = [stage for stage in self._stages if stage.split == self._stages[-1].split]
+        last = [s for s in self._stages if s.split == self._stages[-1].split and s.budget]
         while options.eps_rel == 0 and options.eps_abs == 0 and not evidence.decided:
             yield self._resume()
             yield from self._by_stages(last)

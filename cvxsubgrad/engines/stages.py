@@ -21,6 +21,8 @@ class Stage:
     call_work: float = 0.0
     #: It gives way to the conic solver once all stages together have spent this much.
     budget: float = math.inf
+    #: For the conic engine: whether to call the solver that comes second.
+    second_solver: bool = False
 
     def __str__(self) -> str:
         held = len(self.split.psi) + sum(not part.affine for part in self.split.simple)
@@ -42,7 +44,8 @@ class Turns:
         return (stage for stage in self._stages if not self.ends(stage))
 
     def second(self) -> Iterator[Stage]:
-        """Yield those that ran out of it."""
+        """Yield those that ran out of it, and last those with many calls to a conic solver."""
+        self.cut_short.sort(key=lambda stage: (stage.call_work > 0, stage.second_solver))
         while self.cut_short:
             yield replace(self.cut_short.pop(0), budget=math.inf)
 

@@ -33,6 +33,8 @@ from cvxsubgrad.linear.sparse import (
 DENSE_COLUMN, FEW_ENTRIES = 8, 32
 #: A band of this width is not worth reordering.
 NARROW = 8
+#: Nor is one whose rows give more than this many products for each coefficient.
+MOST_PRODUCTS = 40
 #: LAPACK's factor of a wide band runs at about this many times the speed of sparse code.
 BAND_SPEEDUP = 15
 #: Each coefficient and each entry of the factor is passed over about this often.
@@ -101,7 +103,7 @@ class BandedSolver(RangeSpaceSolver):
         self._grams, self._last_width = Grams(), 0
 
     def cost(self, hessian: Hessian, limit: float = math.inf) -> Cost:
-        stored = sum(float(rows.nonzeros_by_row.sum()) for rows in hessian.terms)
+        stored = hessian.coefficients
         if PASSES * (stored + hessian.size) + self._schur_cost(hessian.size).work >= limit:
             return Cost(math.inf, math.inf)
         in_border = _border_columns(hessian)
@@ -128,11 +130,12 @@ class BandedSolver(RangeSpaceSolver):
         return max((term.width for term in self._terms.values()), default=1)
 
     def _arrange(self, hessian: Hessian, in_border: Array, limit: float = math.inf) -> None:
-        """Keep the band's columns in their own order, unless that of Cuthill and McKee is better."""
+        """Keep the band's columns in their own order, unless Cuthill and McKee's is better."""
         self._band_size = size = int((~in_border).sum())
         self._take_order(hessian, own := np.argsort(in_border, kind="stable"))
         products = sum(RowProducts.count(term.band) for term in self._terms.values())
-        if (width := self._width) <= NARROW or PASSES * products >= limit:
+        most = min(limit / PASSES, MOST_PRODUCTS * hessian.coefficients)
+        if (width := self._width) <= NARROW or products >= most:
             return
         pattern = stacked([term.band for term in self._terms.values()])
         pattern = csr((np.ones(pattern.nnz, bool), pattern.indices, pattern.indptr), pattern.shape)

@@ -24,6 +24,13 @@ LARGEST_FILL = 10
 DEAREST = 10.0
 #: The choice is made again if the number of coefficients changes by this factor.
 REPATTERNED = 1.5
+#: A matrix with up to this many entries for each row and column is thin.
+THIN = 8
+
+
+def for_one_use(coefficients: float, sides: int) -> "Solvers":
+    """A thin matrix gets a sparse factor at once: the estimates would cost more than that."""
+    return Solvers(None, [SparseSolver] if coefficients <= THIN * sides else STRUCTURES)
 
 
 class Solvers:

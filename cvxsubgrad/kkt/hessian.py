@@ -34,6 +34,11 @@ class Hessian:
         """The number of rows in all terms."""
         return sum(rows.shape[0] for rows in self.terms)
 
+    @property
+    def coefficients(self) -> float:
+        """The number of coefficients that those store."""
+        return sum(float(rows.nonzeros_by_row.sum()) for rows in self.terms)
+
     def matvec(self, vector: Array) -> Array:
         """Return H @ vector from the terms, which loses no digits to their differing weights."""
         total = self.diagonal * vector

@@ -19,8 +19,7 @@ class IterativeSolver(RangeSpaceSolver):
     is_iterative = True
 
     def cost(self, hessian: Hessian, limit: float = math.inf) -> Cost:
-        nonzeros = sum(float(rows.nonzeros_by_row.sum()) for rows in hessian.terms)
-        schur = self._schur_cost(0.0)
+        nonzeros, schur = hessian.coefficients, self._schur_cost(0.0)
         return Cost(MOST_STEPS * (2 * nonzeros + hessian.size) + schur.work, schur.entries)
 
     def _factor_hessian(self) -> bool:

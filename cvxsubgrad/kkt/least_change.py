@@ -9,9 +9,8 @@ import numpy as np
 from scipy import optimize
 
 from cvxsubgrad.errors import SubproblemError
-from cvxsubgrad.kkt.choice import STRUCTURES, Solvers
+from cvxsubgrad.kkt.choice import for_one_use
 from cvxsubgrad.kkt.hessian import Hessian
-from cvxsubgrad.kkt.sparse import SparseSolver
 from cvxsubgrad.linear.arrays import (
     EPS,
     Array,
@@ -27,8 +26,9 @@ from cvxsubgrad.linear.sparse import Sparse, csr
 MET = 4 * EPS
 #: Each step factors one matrix.
 MOST_STEPS = 40
-#: The steps end when this many in a row have not halved the residual.
-PATIENCE = 15
+#: The steps end when this many in a row have not halved the residual. One such step ends them if
+#: every row is within the second number of times of being met.
+PATIENCE, NEARLY_MET = 15, 4
 #: Dependent rows make the Hessian singular, so this is added to its diagonal of about 1.
 REGULARISATION = 1e-12
 #: An entry of this share of its unit is on its way to 0, which the steps would never reach.
@@ -36,8 +36,6 @@ DUST = 1e-18
 #: A row gives way by about this share of its allowance.
 YIELDING = 0.1
 EQUILIBRATION_PASSES = 4
-#: A matrix with up to this many entries for each row and column gets a sparse factor.
-THIN = 8
 
 
 def least_change(
@@ -57,12 +55,7 @@ def least_change(
     norms = column_norms(scaled.T)
     weights = np.where(norms > 0, 1 / norms, 0)
     rows, magnitudes = csr(scale_rows(scaled, weights)), abs(matrix)
-    # The Hessian is nearly singular, which costs a dense factor several attempts.
-    is_thin = matrix.nnz <= THIN * sum(matrix.shape)
-    transposed, solvers = (
-        as_stored(rows.T),
-        Solvers(None, [SparseSolver] if is_thin else STRUCTURES),
-    )
+    transposed, solvers = as_stored(rows.T), for_one_use(matrix.nnz, sum(matrix.shape))
     unclipped = v = best = start
     least, idle_steps = np.inf, 0
     for _ in range(MOST_STEPS):
@@ -72,10 +65,12 @@ def least_change(
         idle_steps = 0 if worst <= least / 2 else idle_steps + 1
         if worst < least:
             best, least = v, worst
-        if not 0 < worst < np.inf or idle_steps >= PATIENCE:
+        is_near = (np.abs(residual) <= NEARLY_MET * allowed).all()
+        if not 0 < worst < np.inf or idle_steps >= (1 if is_near else PATIENCE):
             break
         # Dependent rows disagree by rounding. That must fall on those whose terms can hide it.
-        hessian = Hessian(REGULARISATION + (YIELDING * allowed / worst) ** 2)
+        ridge = REGULARISATION + (YIELDING * allowed / worst) ** 2
+        hessian = Hessian(ridge)
         hessian.add(
             transposed,
             ((lower <= unclipped) & (unclipped <= upper) & (lower < upper)).astype(float),
@@ -86,7 +81,7 @@ def least_change(
             break
         rate = transposed.matvec(step)
         low, high = ((side - unclipped) / scales for side in (lower, upper))
-        curvature = float(step @ (hessian.diagonal * step))
+        curvature = float(step @ (ridge * step))
         change = scales * rate * _line_search(rate, low, high, float(residual @ step), curvature)
         unclipped = unclipped + change
         unclipped[np.abs(unclipped) <= DUST * scales] = 0

@@ -40,8 +40,7 @@ class LowRankSolver(RangeSpaceSolver):
             work = self.equalities.transposed.gram_work + equalities**3 / 3 / BLAS_SPEEDUP
             return Cost(work, equalities**2)
         schur = self._schur_cost(2 * count * size / BLAS_SPEEDUP + size)
-        nonzeros = sum(float(rows.nonzeros_by_row.sum()) for rows in hessian.terms)
-        forming = min(count**2 * size / 2 / BLAS_SPEEDUP, count * nonzeros)
+        forming = min(count**2 * size / 2 / BLAS_SPEEDUP, count * hessian.coefficients)
         work = forming + count**3 / 3 / BLAS_SPEEDUP + schur.work
         return Cost(work, max(count**2, schur.entries))
 

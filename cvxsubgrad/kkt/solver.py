@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxsubgrad.kkt.hessian import Hessian
-from cvxsubgrad.linear.arrays import Array, dense
-from cvxsubgrad.linear.cholesky import Cholesky
+from cvxsubgrad.linear.arrays import Array, dense, dot
+from cvxsubgrad.linear.banded import cholesky_within_band
 from cvxsubgrad.linear.gram import BLAS_SPEEDUP
 from cvxsubgrad.linear.maps import LinearMap
 
@@ -102,7 +102,7 @@ class PreconditionedSolver(KKTSolver):
         A `start` must satisfy the equalities. Residuals are measured in the preconditioner's norm.
         """
         (dx, dy), residual = self._preconditioned(rhs, equality_rhs)
-        goal = tolerance**2 * abs(float(residual @ dx))
+        goal = tolerance**2 * abs(dot(residual, dx))
         dx = dx if start is None else start
         residual = residual - self._hessian.matvec(dx)
         direction = np.zeros(len(dx))
@@ -111,12 +111,12 @@ class PreconditionedSolver(KKTSolver):
         for _ in range(most_steps):
             (projected, more_dy), residual = self._preconditioned(residual, 0.0)
             dy = dy + more_dy
-            previous, squared_norm = squared_norm, float(residual @ projected)
+            previous, squared_norm = squared_norm, dot(residual, projected)
             if not squared_norm > goal:
                 break
             direction = projected + squared_norm / previous * direction
             image = self._hessian.matvec(direction)
-            curvature = float(direction @ image)
+            curvature = dot(direction, image)
             if not curvature > 0:
                 break
             dx = dx + squared_norm / curvature * direction
@@ -151,7 +151,7 @@ class RangeSpaceSolver(PreconditionedSolver):
         self._hessian = hessian
         self._is_exact = self._factor_hessian()
         if self.equalities is not None:
-            self._schur = Cholesky(self._schur_complement(self.equalities))
+            self._schur = cholesky_within_band(self._schur_complement(self.equalities))
             self._is_exact &= self._schur.least_pivot > SMALL_PIVOT
 
     def _preconditioned(self, rhs: Array, equality_rhs: Array | float) -> tuple[Solution, Array]:

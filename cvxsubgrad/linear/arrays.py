@@ -141,9 +141,14 @@ def column_norms(matrix: Matrix) -> Array:
     return np.asarray(np.sqrt(squares.T @ np.ones(matrix.shape[0])))
 
 
+def dot(left: Array, right: Array) -> float:
+    """Return the inner product. It is too little work to wake BLAS's threads for."""
+    return float(np.einsum("i,i", left.ravel(), right.ravel()))
+
+
 def root_mean_square(values: Array) -> float:
     """Return the typical size of the finite entries; 0 if there are none."""
-    total = float(np.einsum("i,i", values, values))  # too little work to wake BLAS's threads for
+    total = dot(values, values)
     if not total < np.inf:
         values = values[np.abs(values) < np.finfo(float).max ** 0.25]
         total = float(values @ values)

@@ -7,6 +7,9 @@ from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.linear.cholesky import SHIFTS, Cholesky
 
+#: Up to this side a dense factor takes no longer than finding the band.
+SMALL_SIDE = 500
+
 
 class ArrowCholesky:
     """Of [B C; C' E]. `band[j, k]` is B[j + k, j], which is LAPACK's storage transposed."""
@@ -47,3 +50,28 @@ class ArrowCholesky:
             of_border = self._corner.solve(of_border - half @ self._across)
             half = half - of_border @ self._across.T
         return self._triangular(half.T, "T").T, of_border
+
+
+class BandCholesky:
+    """The same interface as `Cholesky`, for a dense matrix with this many diagonals in its band."""
+
+    def __init__(self, matrix: Array, width: int) -> None:
+        band = np.zeros((len(matrix), width))
+        for offset in range(width):
+            band[: len(matrix) - offset, offset] = matrix.diagonal(offset)
+        self._factor = ArrowCholesky(band, band[:, :0], np.zeros((0, 0)))
+        self.least_pivot = self._factor.least_pivot
+
+    def solve(self, rhs: Array) -> Array:
+        """Solve for a vector, or for each row of a matrix."""
+        return self._factor.solve(rhs, rhs[..., :0])[0]
+
+
+def cholesky_within_band(matrix: Array) -> Cholesky | BandCholesky:
+    """Factor a dense matrix, as a band if it is one. Equalities that link stages give such."""
+    size = len(matrix)
+    if size > SMALL_SIDE and not matrix[-1, : size // 2].any():
+        width = int((np.arange(size) - (matrix != 0).argmax(axis=1)).max()) + 1
+        if width <= size / 3:
+            return BandCholesky(matrix, width)
+    return Cholesky(matrix)

@@ -12,7 +12,7 @@ from cvxsubgrad.linear.sparse import Sparse, is_sparse, row_lengths
 BLAS_SPEEDUP = 60
 #: BLAS gets this many rows at a time, or more if they have fewer entries than the second figure.
 CHUNK_ROWS, SHORT_CHUNK = 2_000, 250_000
-#: A block of a sparse matrix has this many rows. Placing its product takes this much for each entry.
+#: A block of a sparse matrix has this many rows. Placing its product takes this for each entry.
 BLOCK_ROWS, SCATTERING = 256, 4
 #: A table of products has at most this many, of 12 bytes each.
 MOST_PRODUCTS = 12_000_000
@@ -48,7 +48,9 @@ def gram_by_blas(matrix: Matrix, weights: Array, precision: type = float) -> Arr
     if is_sparse(matrix) and (blocks := dense_blocks(matrix)) is not None:
         for chunk, columns in blocks:
             own = gram_by_blas(dense(matrix[chunk][:, columns]), weights[chunk], precision)
-            total[np.ix_(columns, columns)] += own
+            is_run = len(columns) and columns[-1] - columns[0] < len(columns)
+            run = slice(columns[0], columns[-1] + 1) if is_run else None
+            total[(run, run) if run else np.ix_(columns, columns)] += own
         return total
     for start in range(0, count, step):
         chunk = slice(start, start + step)

@@ -27,7 +27,8 @@ class ConicEngine(Engine):
         start = linearised(model.simple_set.clip(task.start)).point
         contradictions, found, answered = [], False, False
         program = ConicProgram(model.simple_set, model.statement, task.backend, task.shortcuts)
-        for solution in program.attempts(linearised.bundle):
+        solver = program.solvers()[task.stage.second_solver]
+        for solution in program.attempts(linearised.bundle, solvers=[solver]):
             answered = True
             if solution.ray is not None:
                 yield Direction(solution.ray)

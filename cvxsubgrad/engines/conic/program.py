@@ -5,7 +5,7 @@ step, are appended to its conic data. Only a solver's multipliers enter a bound.
 """
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import cvxpy as cp
@@ -169,7 +169,7 @@ class ConicProgram:
         self._shortcuts = shortcuts
         self._compiled: dict[str, Compiled] = {}
 
-    def _solvers(self) -> Iterator[str]:
+    def solvers(self) -> tuple[str, str]:
         """The user's choice comes first, and so does SCS on large cones if there was none."""
         first, other = self.backend.solver, self.backend.other
         if self._shortcuts and self.backend.may_start_with_scs and not self.backend.expired:
@@ -177,20 +177,21 @@ class ConicProgram:
                 self._compiled[first] = Compiled(self._set, self._statement, first)
             if suits_scs(self._compiled[first].dims):
                 first, other = other, first
-        yield from (first, other)
+        return first, other
 
     def attempts(
         self,
         bundle: Bundle,
         prox: Prox | None = None,
         around: tuple[Array, Array, float] | None = None,
+        solvers: Sequence[str] = (),
     ) -> Iterator[Solution]:
         """Yield one checked solution after another, until the caller is content.
 
         `around` is a point, a length for each of its coordinates, and a size for the objective.
         The retries rescale in turn by the data and by the last solution, then change solver.
         """
-        for solver in self._solvers():
+        for solver in solvers or self.solvers():
             if self.backend.expired:
                 return
             if solver not in self._compiled:

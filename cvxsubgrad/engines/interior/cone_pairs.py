@@ -17,7 +17,8 @@ class ConePair(Pair):
 
     @property
     def degree(self) -> int:
-        return int(self.slack.shape[1])
+        """A cone counts once for each entry of z. Counted once, a long one jams on its boundary."""
+        return int(self.slack[1:].size)
 
     def rescale(self) -> None:
         """Compute the scaling at the present s and z."""
@@ -42,9 +43,9 @@ class ConePair(Pair):
         self.correction = _product(self._v, self._v)
 
     def slack_residual(self, target: float) -> Array:
-        """Return W u - s, where v o u = target e + correction."""
+        """Return W u - s, where v o u = len(z) target e + correction."""
         v, wanted = self._v, np.zeros(self.slack.shape) + self.correction
-        wanted[0] += target
+        wanted[0] += target * len(v[1:])
         head = (v[0] * wanted[0] - dots(v[1:], wanted[1:])) / self._det_of_v
         u = np.vstack([head, (wanted[1:] - head * v[1:]) / v[0]])
         return np.asarray(self._scaled(u, 1) - self.slack)

@@ -13,7 +13,7 @@ from cvxsubgrad.engines.interior.adjoints import Adjoints
 from cvxsubgrad.engines.interior.iterate import Iterate
 from cvxsubgrad.engines.interior.pairs import complementarity, to_zero
 from cvxsubgrad.graph.affine import Node
-from cvxsubgrad.linear.arrays import EPS, Array
+from cvxsubgrad.linear.arrays import EPS, Array, dot
 
 #: A step goes this share of the way to the edge of a domain.
 TO_EDGE = 0.9
@@ -50,13 +50,13 @@ def backtrack(
     # A node's error reaches the Lagrangian once, through the outermost smooth node over it.
     inner = {node for each in smooth.values() for part in each.maps for node in part.curved.blocks}
     weights = {node: adjoints.on_nodes[node] for node in smooth if node not in inner}
-    rounding = 8 * EPS * sum(float(np.abs(w) @ np.abs(outputs[n])) for n, w in weights.items())
+    rounding = 8 * EPS * sum(dot(np.abs(w), np.abs(outputs[n])) for n, w in weights.items())
     rounding += NEGLIGIBLE * complementarity(iterate.pairs)
 
     def trial_at(length: float) -> Trial:
         new = iterate.evaluate(length)
         errors = (
-            float(weights[node] @ (new[node] - outputs[node] - length * smooth[node].linear_step))
+            dot(weights[node], new[node] - outputs[node] - length * smooth[node].linear_step)
             for node in weights
         )
         return Trial(length, sum(errors), new)

@@ -26,7 +26,7 @@ from cvxsubgrad.engines.interior.termination import (
 from cvxsubgrad.engines.level.step_control import Halving
 from cvxsubgrad.engines.repair import offer_atom_duals
 from cvxsubgrad.engines.snapping import is_unclear
-from cvxsubgrad.linear.arrays import Array
+from cvxsubgrad.linear.arrays import Array, dot
 
 #: Up to this many variables a step is cheap enough to spend on the duals of a solved problem.
 MOST_POLISHED = 100
@@ -130,7 +130,7 @@ class NewtonMethod(Engine):
         """s'z + |y|'(violations) + what the step has left of the squared Newton decrement."""
         iterate = self._iterate
         gap = complementarity(system.pairs)
-        gap += sum(float(np.abs(r.multipliers) @ r.violations) for r in iterate.constraints)
+        gap += sum(dot(np.abs(r.multipliers), r.violations) for r in iterate.constraints)
         if iterate.smooth:
             gap += max((1 - min(lengths)) ** 2, LEFT_BY_FULL_STEP) * abs(system.decrement)
         return gap

@@ -25,8 +25,9 @@ from cvxsubgrad.graph.sketches import quadratic_root
 from cvxsubgrad.graph.tape import Oracle
 from cvxsubgrad.kkt.choice import Solvers
 from cvxsubgrad.kkt.hessian import Hessian
-from cvxsubgrad.linear.arrays import EPS, Array, median, scaled, stack_rows
+from cvxsubgrad.linear.arrays import EPS, Array, Matrix, dot, median, scaled, stack_rows
 from cvxsubgrad.linear.maps import LinearMap, as_stored
+from cvxsubgrad.linear.sparse import is_sparse, triplets
 
 #: The primal regularisation, as a share of the cost over each natural length squared. It falls with
 #: the square of the gap, or the steps would creep along directions that the data hardly sees.
@@ -67,7 +68,10 @@ class TapeSystem(NewtonSystem):
         equalities = (rows for rows in iterate.constraints if isinstance(rows, Equalities))
         self._equalities = [rows for rows in equalities if rows.maps[0].coefficients]
         matrices = [rows.maps[0].matrix for rows in self._equalities]
-        self._solvers = Solvers(as_stored(stack_rows(matrices)) if matrices else None)
+        matrix = stack_rows(matrices) if matrices else np.zeros((0, iterate.size))
+        # In the order of their first columns, equalities that link stages form a band.
+        self._order = np.argsort(_first_columns(matrix), kind="stable")
+        self._solvers = Solvers(as_stored(matrix[self._order]) if matrices else None)
         # Only the Jacobians of nodes that feed something other than the objective enter H.
         inner_maps = (part for part in iterate.maps if part is not iterate.objective)
         self._inner_nodes = {node for part in inner_maps for node in part.curved.blocks}
@@ -172,14 +176,16 @@ class TapeSystem(NewtonSystem):
             changes.add(element.maps, element.rhs(_weight_step(changes, node)))
         rhs = -self.adjoints.gradient(changes)
         residuals = np.concatenate([np.zeros(0), *(rows.values for rows in self._equalities)])
+        residuals = residuals[self._order]
 
         if accurate:
             self._dx, dy = solver.solve(rhs, -residuals, FORCING * self.relative_gap)
         else:
             self._dx, dy = solver.estimate(rhs, -residuals)
-        self.decrement = float(self._dx @ rhs + dy @ residuals)
+        self.decrement = dot(self._dx, rhs) + dot(dy, residuals)
 
         # Back substitution.
+        dy[self._order] = dy.copy()
         ends = np.cumsum([len(rows.values) for rows in self._equalities])
         for rows, step in zip(self._equalities, np.split(dy, ends[:-1]), strict=False):
             rows.step = step
@@ -221,6 +227,14 @@ class TapeSystem(NewtonSystem):
         for rows in self._equalities:
             rows.multipliers = rows.multipliers + lengths.dual * rows.step
         self.adjoints = iterate.adjoints()
+
+
+def _first_columns(matrix: Matrix) -> Array:
+    if not is_sparse(matrix):
+        return np.zeros(len(matrix))
+    first, (row, column, _) = np.full(matrix.shape[0], matrix.shape[1]), triplets(matrix)
+    np.minimum.at(first, row, column.astype(first.dtype))
+    return first
 
 
 def _weight_step(changes: Adjoints, node: Node | None) -> Array | float:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxsubgrad.linear.arrays import Array
+from cvxsubgrad.linear.arrays import Array, dot
 
 #: The fraction to the boundary: a step goes this share of the way to the nearest zero.
 TO_BOUNDARY = 0.995
@@ -90,8 +90,8 @@ class Pair:
 def complementarity(pairs: list[Pair], lengths: Lengths | None = None) -> float:
     """Return s'z, now or after a step of these lengths."""
     if lengths is None:
-        return sum(float(np.vdot(pair.slack, pair.dual)) for pair in pairs)
-    return sum(float(np.vdot(*pair.stepped(lengths))) for pair in pairs)
+        return sum(dot(pair.slack, pair.dual) for pair in pairs)
+    return sum(dot(*pair.stepped(lengths)) for pair in pairs)
 
 
 def to_zero(values: Array, steps: Array | float) -> float:

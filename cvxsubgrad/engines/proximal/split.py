@@ -8,7 +8,8 @@ from cvxsubgrad.engines.proximal.blocks import BelowZero, Block, InBox, InCone, 
 from cvxsubgrad.graph.affine import Affine, Node
 from cvxsubgrad.graph.nodes import Nonlinear
 from cvxsubgrad.graph.tape import Oracle
-from cvxsubgrad.kkt.choice import Solvers
+from cvxsubgrad.kkt.banded import BandedSolver
+from cvxsubgrad.kkt.choice import STRUCTURES, Solvers
 from cvxsubgrad.kkt.hessian import Hessian
 from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.linear.maps import LinearMap, as_stored
@@ -17,6 +18,10 @@ from cvxsubgrad.model.parts import Part
 
 #: A proximal term of this share of the mean curvature holds coordinates that no block has.
 PROXIMAL = 1e-9
+
+
+#: A factor serves many solves here, so a wide band, which is quick only to factor, is left out.
+FEW_ENTRIES = [kind for kind in STRUCTURES if kind is not BandedSolver]
 
 
 class SplitModel:
@@ -46,7 +51,7 @@ class SplitModel:
                 (as_stored(Map(node.inputs[0], variable, {}).matrix), square.weights)
             )
         self._equalities = as_stored(box.equalities) if len(box.targets) else None
-        self._solvers, self._x = Solvers(self._equalities), np.zeros(model.size)
+        self._solvers, self._x = Solvers(self._equalities, FEW_ENTRIES), np.zeros(model.size)
 
     def start(self, x: Array) -> list[Array]:
         """Choose the first penalties, factor, and return the first state."""
