@@ -9,7 +9,6 @@ from typing import Any, NoReturn, TypeAlias, cast
 import cvxpy as cp
 import numpy as np
 from cvxpy import settings
-from cvxpy.atoms import NONPOS_ATOMS
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.constraints import power
@@ -30,8 +29,22 @@ from cvxsubgrad.linear.sparse import is_sparse
 
 #: A node of an expression, or a constraint.
 Tree: TypeAlias = cp.Expression | cp.Constraint
+
+
+def _named(module: str, *names: str) -> Any:
+    """The first of these that the module has, or None."""
+    found = import_module(module)
+    return next((getattr(found, name) for name in names if hasattr(found, name)), None)
+
+
+#: Since CVXPY 1.10, `huber` and `perspective` are functions that make these.
+HUBER = _named("cvxpy.atoms.elementwise.huber", "HuberAtom", "huber")
+PERSPECTIVE = _named("cvxpy.atoms.perspective", "PerspectiveAtom", "perspective")
+#: Each holds one class since CVXPY 1.10, and none before.
+HUBER_PERSPECTIVES = tuple(filter(None, [_named("cvxpy.atoms", "HuberPerspectiveAtom")]))
+ROTATED_CONES = tuple(filter(None, [_named("cvxpy", "RSOC")]))
 #: Expressions whose value is itself the optimum of a problem, or that hold one of their own.
-DEFINED_BY_A_PROBLEM = (indicator, PartialProblem, SuppFuncAtom, cp.perspective)
+DEFINED_BY_A_PROBLEM = (indicator, PartialProblem, SuppFuncAtom, PERSPECTIVE)
 
 
 #: Before CVXPY 1.9 there is only the exact one.
@@ -49,6 +62,12 @@ def quadrature_reduction() -> Reduction:
     except ImportError:  # before CVXPY 1.9
         kind = import_module("cvxpy.reductions.cone2cone.approximations").QuadApprox
         return cast(Reduction, kind())
+
+
+def rotation_reduction() -> Reduction:
+    """The reduction that restates rotated second-order cones as plain ones."""
+    kind = _named("cvxpy.reductions.cone2cone.exact", "ExactCone2Cone")
+    return cast(Reduction, kind(target_cones=set(ROTATED_CONES)))
 
 
 def new_variables(reduction: Any, inverse: Any) -> dict[int, list[int]]:
@@ -231,4 +250,4 @@ def set_conic_form(kind: ABCMeta, canonicalize: Callable[..., NoReturn]) -> None
     """Make every conic solver call this on meeting an atom of that class."""
     CANON_METHODS[kind] = canonicalize
     # Otherwise SCS may turn the problem down earlier, for having no constraint.
-    NONPOS_ATOMS.append(kind)
+    _named("cvxpy.atoms", "NONNEG_ATOMS", "NONPOS_ATOMS").append(kind)

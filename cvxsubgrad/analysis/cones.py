@@ -5,6 +5,7 @@ from typing import TypeAlias
 import cvxpy as cp
 import numpy as np
 
+from cvxsubgrad.cvxpy_internals import ROTATED_CONES
 from cvxsubgrad.functions.cones import CONES, cone_of
 from cvxsubgrad.linear.arrays import Array, Matrix
 from cvxsubgrad.linear.sparse import is_sparse
@@ -45,7 +46,7 @@ def dual_parts(constraint: cp.Constraint, dual: Dual) -> list[Array] | None:
     """Return a `dual_value` as one array for each member, or None if there is no such dual."""
     parts = dual if isinstance(dual, list) else [dual]
     shapes = [member.shape for member in members(constraint)]
-    known = isinstance(constraint, (*EQUALITIES, *INEQUALITIES, *CONES))
+    known = isinstance(constraint, (*EQUALITIES, *INEQUALITIES, *CONES, *ROTATED_CONES))
     if not known or len(parts) != len(shapes) or any(part is None for part in parts):
         return None
     return [as_array(part).reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
@@ -57,6 +58,10 @@ def outside_cone(constraint: cp.Constraint, point: list[Array]) -> float:
         distances = np.abs(point[0])
     elif isinstance(constraint, INEQUALITIES):
         distances = -point[0].real
+    elif isinstance(constraint, ROTATED_CONES):
+        t, u, x = np.ravel(point[0]), np.ravel(point[1]), np.abs(point[2])
+        squares = np.sum((x if vars(constraint)["axis"] else x.T).reshape(len(t), -1) ** 2, axis=1)
+        distances = np.sqrt(2 * squares + (t - u) ** 2) - (t + u)
     elif type(constraint) not in CONES or not np.isfinite(flat(point)).all():
         return np.nan
     elif isinstance(constraint, cp.PSD):

@@ -95,6 +95,11 @@ class Backend:
                 raise ValueError(f"{self.solver} refuses these solver_options: {error}") from error
 
 
+def triangle(side: int, solver: str) -> tuple[Array, Array]:
+    """The entries of a semidefinite cone, in the order in which this solver lists them."""
+    return np.triu_indices(side) if solver == "SCS" else np.tril_indices(side)
+
+
 @dataclass(frozen=True)
 class ConicData:
     """Minimise `z'Pz / 2 + q'z` subject to `b - Az` lying in the cones `dims`."""
@@ -117,6 +122,16 @@ class ConicData:
         """Give every row the largest value in its cone, which keeps a scaled cone the same cone."""
         starts = self.cone_starts()
         return np.repeat(np.maximum.reduceat(values, starts), np.diff(starts, append=len(values)))
+
+    def inner_ray(self, solver: str) -> Array:
+        """A point in the interior of every cone, and 0 on the equalities."""
+        dims = self.dims
+        parts = [np.zeros(dims.zero), np.ones(dims.nonneg)]
+        parts += [np.arange(size) == 0 for size in dims.soc]
+        parts += [np.equal(*triangle(side, solver)) for side in dims.psd]
+        parts += [np.tile([-1, 1, 1], dims.exp), np.tile([1, 1, 0], len(dims.p3d))]
+        parts += [np.append(np.ones(len(alpha)), 0) for alpha in dims.pnd]
+        return np.concatenate(parts, dtype=float)
 
     def geometric_sizes(self) -> Array:
         """Guess each variable's size, so that the entries of the scaled A and b are near 1."""

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from cvxsubgrad import cvxpy_internals
+from cvxsubgrad.backends.conic import triangle
 from cvxsubgrad.backends.conic_form import Compiled
 from cvxsubgrad.certify.duals import Duals, Minorant
 from cvxsubgrad.linear.arrays import EPS, EXTENDED_EPS, Array, largest_entries, scale_rows
@@ -86,8 +87,7 @@ def into_dual_cone(form: Compiled, y: Array) -> Array:
         second_order[heads] = np.maximum(second_order[heads], norms)
 
     for side in dims.psd:
-        # Each solver lists its own triangle, with sqrt(2) on the entries off the diagonal.
-        i, j = np.triu_indices(side) if form.solver == "SCS" else np.tril_indices(side)
+        i, j = triangle(side, form.solver)  # with sqrt(2) on the entries off the diagonal
         own, semidefinite = np.split(semidefinite, [len(i)])
         matrix = np.zeros((side, side))
         matrix[i, j] = matrix[j, i] = np.where(i == j, own, own / math.sqrt(2))

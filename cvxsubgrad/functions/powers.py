@@ -83,7 +83,8 @@ class Power(Separable):
 class Huber(Separable):
     """x^2 for |x| <= M, and linear beyond."""
 
-    atoms = (cp.huber,)
+    atoms = (cvxpy_internals.HUBER,)
+    name = "huber"
 
     def evaluate(self, *arguments: Array) -> Evaluated:
         limit = float(self.atom.M.value)
@@ -95,6 +96,25 @@ class Huber(Separable):
 
     def safeguard(self, varies: Sequence[bool]) -> Safeguard:
         return Secant()
+
+
+class HuberPerspective(Function):
+    """t huber(x / t): the largest 2rx - r^2 t over |r| <= M, which also defines it for t <= 0."""
+
+    atoms = cvxpy_internals.HUBER_PERSPECTIVES
+    name = "huber"
+    smooth = has_hessian = True
+    nonnegative = positive = (1,)
+
+    def evaluate(self, *arguments: Array) -> Evaluated:
+        (x, t), limit = arguments, float(self.atom.M.value)
+        r = np.where(np.abs(x) < limit * t, x / t, np.copysign(limit, x))
+        return r * (2 * x - r * t), 2 * r, -r * r
+
+    def hessian(self, weights: Array, at: Evaluation) -> list[Square]:
+        x, t = at.arguments
+        is_quadratic = np.abs(x) < self.atom.M.value * t
+        return [Square([1.0, -at.gradients[0] / 2], np.where(is_quadratic, 2 * weights / t, 0))]
 
 
 class QuadOverLin(Function):

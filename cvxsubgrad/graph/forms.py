@@ -180,7 +180,7 @@ def _keeps_affine(kind: type, children: list[Form]) -> bool:
 _LINEAR = {AddExpression, NegExpression, MulExpression, Promote, Sum, index, special_index}
 _LINEAR |= {cp.multiply, cp.reshape, cp.transpose}
 _HOLDS_AN_EXPRESSION: dict[type, str] = {
-    cp.huber: "M",
+    **dict.fromkeys((cvxpy_internals.HUBER, *cvxpy_internals.HUBER_PERSPECTIVES), "M"),
     cp.Power: "p",
     cp.PowerApprox: "p",
     cp.gmatmul: "A",

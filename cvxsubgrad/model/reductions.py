@@ -13,7 +13,7 @@ from cvxpy.reductions.reduction import Reduction
 from cvxpy.reductions.solution import Solution
 
 from cvxsubgrad import cvxpy_internals
-from cvxsubgrad.cvxpy_internals import QUADRATURE_CONES, Tree, new_variables
+from cvxsubgrad.cvxpy_internals import QUADRATURE_CONES, ROTATED_CONES, Tree, new_variables
 from cvxsubgrad.graph.forms import Forms
 from cvxsubgrad.linear.arrays import Array, Matrix, dense
 from cvxsubgrad.model.checks import check_convex, check_parameters, survey
@@ -43,6 +43,8 @@ class Reduced:
             problem = self._apply(Dgp2Dcp(), problem)
         elif convex:
             check_convex(problem, forms)
+        if any(isinstance(constraint, ROTATED_CONES) for constraint in problem.constraints):
+            problem = self._apply(cvxpy_internals.rotation_reduction(), problem)
         if forms.has_complex:
             problem = self._apply(Complex2Real(), _with_real_divisors(problem))
             problem = _with_structure(problem, new_variables(*self._steps[-1]), forms)

@@ -8,7 +8,7 @@ from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
 from cvxsubgrad import cvxpy_internals
-from cvxsubgrad.cvxpy_internals import Tree, value_of
+from cvxsubgrad.cvxpy_internals import PERSPECTIVE, Tree, value_of
 from cvxsubgrad.linear.arrays import dense
 from cvxsubgrad.model.rewriting import rewritten, with_true_conic_form
 
@@ -26,7 +26,7 @@ def unfolded(problem: cp.Problem) -> cp.Problem:
             value, constraints = cp.Constant(0.0), node.args
         elif isinstance(node, PartialProblem):
             value, constraints = node.args[0].objective.expr, node.args[0].constraints
-        elif isinstance(node, cp.perspective):
+        elif isinstance(node, PERSPECTIVE):
             value, constraints = _perspective(node.f, node.args[0])
         else:
             value, constraints = CANON_METHODS[type(node)](node, node.args)

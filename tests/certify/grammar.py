@@ -658,7 +658,7 @@ def violation(c):
         return np.maximum(np.abs(z) ** (1 / alpha) * y ** (1 - 1 / alpha) - x, 0), np.abs(x)
     if isinstance(c, cp.NonNeg | cp.Zero):
         values += [dense(term.value) for term in c.args[0].args]
-    return dense(c.residual), max(np.abs(v).max() for v in values)
+    return np.abs(dense(c.residual)), max(np.abs(v).max() for v in values)
 
 
 def worst_violation(problem):

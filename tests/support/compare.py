@@ -38,7 +38,7 @@ def assert_optimal(problem, optimum, *, scale=None, reference_error=REFERENCE_ER
     assert excess <= reference_error * scale, f"bound {bound} passes the optimum {optimum}"
 
     violated = violated_constraints(problem)
-    assert not violated, f"{len(violated)} violated, the first by {np.max(violated[0].residual)}"
+    assert not violated, f"{len(violated)} violated, the first by {np.max(violated[0].violation())}"
 
 
 def assert_dual(constraint, expected):

@@ -3,6 +3,8 @@
 import cvxpy as cp
 import pytest
 
-SINCE_1_9 = tuple(map(int, cp.__version__.split(".")[:2])) >= (1, 9)
+RELEASE = tuple(map(int, cp.__version__.split(".")[:2]))
+SINCE_1_9 = RELEASE >= (1, 9)
 
 needs_1_9 = pytest.mark.skipif(not SINCE_1_9, reason="this CVXPY cannot state the model")
+needs_1_10 = pytest.mark.skipif(RELEASE < (1, 10), reason="this CVXPY cannot state the model")

@@ -16,6 +16,9 @@ from cvxsubgrad.engines.repair import offer_in_turn, repair_point
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.linear.arrays import Array
 
+#: The share of the allowed gap that is given up for a point inside the cones.
+MARGIN = 0.3
+
 
 class ConicEngine(Engine):
     """Minimises the model, and again with each rescaling while the judge is not content."""
@@ -33,9 +36,10 @@ class ConicEngine(Engine):
             if solution.ray is not None:
                 yield Direction(solution.ray)
             elif solution.point is not None:
-                self._offer(Point(model, solution.point), solution)
+                self._offer(point := Point(model, solution.point), solution)
                 found |= solution.converged
                 yield solution.point
+                yield from self._from_inside(point, solution)
             elif (
                 solution.certificate and linearised.evidence.proves(model, solution.certificate) > 0
             ):
@@ -49,6 +53,16 @@ class ConicEngine(Engine):
             evidence.offer_certificate(contradictions[0], model)
         elif not answered and evidence.impossible is None:
             raise SubproblemError(task.backend.failure)
+
+    def _from_inside(self, point: Point, solution: Solution) -> Iterator[Array]:
+        """A solver's residual is absolute, which near the tip of a cone is far outside it."""
+        evidence = self.task.evidence
+        allowed = evidence.tolerances.allowed_gap(point)
+        if abs(point.value - evidence.lower) <= allowed and point.curved.at.values.max(initial=0):
+            inner = solution.from_inside(MARGIN * allowed)
+            if inner is not None and inner.point is not None:
+                self._offer(Point(point.model, inner.point), inner)
+                yield inner.point
 
     def _offer(self, point: Point, solution: Solution) -> None:
         evidence = self.task.evidence

@@ -6,7 +6,8 @@ step, are appended to its conic data. Only a solver's multipliers enter a bound.
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -66,6 +67,8 @@ class Solution:
     converged: bool = False
     #: Gives the certificate with corrected multipliers. That takes a factorisation.
     repaired: Callable[[], Certificate | None] = lambda: None
+    #: Solves again with the cones drawn in, as far as raises the value by the given amount.
+    from_inside: Callable[[float], "Solution | None"] = lambda cost: None
 
 
 class Assembled:
@@ -117,6 +120,13 @@ class Assembled:
         return ConicData(
             sp.csr_array(self.data.P + term), q, self.data.A, self.data.b, self.data.dims
         )
+
+    def drawn_in(self, data: ConicData, y: Array, cost: float) -> ConicData | None:
+        """Shift CVXPY's cones along their inner ray e, by the t with t y'e = cost."""
+        ray = data.inner_ray(self.base.solver)
+        ray[: self._cuts.stop] = 0
+        price = float(y @ ray)
+        return replace(data, b=data.b - cost / price * ray) if price > 0 else None
 
     def interpret(self, raw: RawSolution, bundle: Bundle) -> Solution:
         """Check a solver's answer against the data."""
@@ -207,9 +217,27 @@ class ConicProgram:
                 if raw is not None:
                     if raw.status not in (cp.INFEASIBLE, cp.UNBOUNDED):
                         last[:] = [raw.z]
-                    yield problem.interpret(raw, bundle)
+                    again = partial(self._from_inside, problem, data, scaling, bundle, raw.y)
+                    yield replace(problem.interpret(raw, bundle), from_inside=again)
                 if solver == "SCS" or self.backend.expired:
                     break
+
+    def _from_inside(
+        self,
+        problem: Assembled,
+        data: ConicData,
+        scaling: Scaling,
+        bundle: Bundle,
+        y: Array,
+        cost: float,
+    ) -> Solution | None:
+        tighter = problem.drawn_in(data, y, cost)
+        if tighter is None or self.backend.expired:
+            return None
+        raw = solve_scaled(problem.base.chain.solver, tighter, scaling, self.backend)
+        if raw is None or raw.status in (cp.INFEASIBLE, cp.UNBOUNDED):  # there is no interior
+            return None
+        return problem.interpret(raw, bundle)
 
 
 def _scalings(
