@@ -23,6 +23,7 @@ from cvxpy.reductions.solvers import utilities
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
+from cvxpy.utilities.solver_context import SolverInfo
 
 from cvxsubgrad.linear.arrays import Array, Matrix
 from cvxsubgrad.linear.sparse import is_sparse
@@ -68,6 +69,14 @@ def rotation_reduction() -> Reduction:
     """The reduction that restates rotated second-order cones as plain ones."""
     kind = _named("cvxpy.reductions.cone2cone.exact", "ExactCone2Cone")
     return cast(Reduction, kind(target_cones=set(ROTATED_CONES)))
+
+
+def support_function(atom: SuppFuncAtom) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """Its value and constraints by conic duality, in the cones that a user can write."""
+    cones = {cp.Zero, cp.NonNeg, cp.SOC, cp.PSD, cp.ExpCone, cp.PowCone3D, cp.PowConeND}
+    context = SolverInfo(supported_constraints=frozenset(cones))
+    value, constraints = CANON_METHODS[SuppFuncAtom](atom, atom.args, context)
+    return value, constraints
 
 
 def new_variables(reduction: Any, inverse: Any) -> dict[int, list[int]]:

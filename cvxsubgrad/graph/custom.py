@@ -19,7 +19,7 @@ from cvxsubgrad.linear.sparse import Sparse, is_sparse
 #: CVXPY's atoms that have no `Function`, and why.
 REFUSED = {
     **dict.fromkeys(
-        ["sin", "cos", "tan", "sinh", "tanh", "asinh", "atanh", "normcdf"],
+        ["sin", "cos", "tan", "atan", "atan2", "sinh", "tanh", "asinh", "atanh", "normcdf"],
         "is neither convex nor concave",
     ),
     **dict.fromkeys(["And", "Or", "Xor", "Not"], "needs boolean variables"),

@@ -90,8 +90,9 @@ def least_change(
 
 
 def _equilibrating(matrix: Sparse, start: Array) -> Array:
-    """Ruiz's column scales, at the level of the entries of `start`."""
-    scales, scaled = np.ones(len(start)), abs(matrix)
+    """Ruiz's column scales, whatever the rows' units, at the level of the entries of `start`."""
+    of_rows = largest_entries(matrix, axis=1)
+    scales, scaled = np.ones(len(start)), scale_rows(abs(matrix), 1 / (of_rows + (of_rows == 0)))
     for _ in range(EQUILIBRATION_PASSES):
         of_rows, of_columns = (largest_entries(scaled, axis=k) for k in (1, 0))
         of_rows, of_columns = (np.where(own > 0, own, 1) ** -0.5 for own in (of_rows, of_columns))

@@ -2,7 +2,6 @@
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
@@ -29,7 +28,7 @@ def unfolded(problem: cp.Problem) -> cp.Problem:
         elif isinstance(node, PERSPECTIVE):
             value, constraints = _perspective(node.f, node.args[0])
         else:
-            value, constraints = CANON_METHODS[type(node)](node, node.args)
+            value, constraints = cvxpy_internals.support_function(node)
         extra.extend([rewritten(constraint, unfold, done) for constraint in constraints])
         return rewritten(value, unfold, done)
 

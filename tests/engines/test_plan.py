@@ -1,3 +1,5 @@
+import re
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -5,12 +7,13 @@ import scipy.sparse as sp
 
 from cvxsubgrad import memory
 from cvxsubgrad.engines.plan import plan
+from cvxsubgrad.engines.stages import Stage, Turns
+from cvxsubgrad.model.model import Split
 from cvxsubgrad.model.translation import translate
 from cvxsubgrad.options import checked_options
 from tests.support.compare import METHOD
 
 rng = np.random.default_rng(0)
-LAST_RESORT = ["conic", "level"]
 
 
 def fit(loss, rows, size):
@@ -34,16 +37,17 @@ def semidefinite():
 
 
 def engines(problem, **options):
-    return [stage.engine for stage in plan(translate(problem), checked_options(options))]
+    stages = plan(translate(problem), checked_options(options))
+    return [stage.engine for stage in stages if not stage.second_solver]
 
 
 @pytest.mark.parametrize(
     ("build", "expected"),
     [
-        (lambda: fit(cp.norm1, 9000, 10), ["level", *LAST_RESORT]),
-        (lambda: fit(logistic, 9000, 10), ["newton", "level", *LAST_RESORT]),
-        (lambda: fit(cp.norm1, 3000, 200), ["newton", "level", *LAST_RESORT]),
-        (lambda: fit(logistic, 6000, 500), ["accelerated", "newton", "level", *LAST_RESORT]),
+        (lambda: fit(cp.norm1, 9000, 10), ["level", "conic"]),
+        (lambda: fit(logistic, 9000, 10), ["newton", "level", "conic"]),
+        (lambda: fit(cp.norm1, 3000, 200), ["newton", "level", "conic"]),
+        (lambda: fit(logistic, 6000, 500), ["accelerated", "newton", "level", "conic"]),
         (lambda: fit(cp.sum_squares, 50, 90), ["level", "conic", "newton"]),
         (flow, ["conic", "newton"]),
         (semidefinite, ["conic"]),
@@ -61,8 +65,8 @@ def test_options_that_keep_to_the_level_method(options):
 def test_tall_data_enters_a_subproblem_only_as_the_last_resort(monkeypatch):
     translation = translate(fit(cp.norm1, 9000, 10))
     first, *_ = stages = plan(translation, checked_options({}))
-    assert [stage.engine for stage in stages if stage.split.psi] == ["conic"]
-    assert 100 <= first.steps < np.inf
+    assert [stage.engine for stage in stages if stage.split.psi] == ["conic", "conic"]
+    assert 100 <= first.budget / first.step_work < np.inf
     monkeypatch.setattr(memory, "available_bytes", lambda: 1e7)
     assert not any(stage.split.psi for stage in plan(translation, checked_options({})))
 
@@ -75,7 +79,31 @@ def test_what_cannot_be_compiled_in_time_is_not_held():
 
 def test_verbose_shows_the_plan(capsys):
     fit(logistic, 9000, 10).solve(method=METHOD, verbose=True)
-    assert "newton for 150 steps; then level" in capsys.readouterr().out
+    shown = " ".join(capsys.readouterr().out.split())
+    assert re.search(r"newton for 150 steps within a budget of \S+ s; then level", shown)
+    assert re.search(r"estimates: a conic solve \S+ s in \d+ MB", shown)
+
+
+def test_stages_share_one_budget_and_get_a_second_turn():
+    split = Split(frozenset(), frozenset())
+    newton, level = (Stage(name, split, step_work=1.0, budget=3.0) for name in ("newton", "level"))
+    turns, ran = Turns([newton, level, Stage("conic", split)]), []
+    for stage in turns.first():
+        for _ in range(5 if stage.step_work else 1):
+            ran.append(stage.engine)
+            turns.spend(stage, conic_calls=0)
+            if turns.ends(stage):
+                break
+    assert ran == ["newton"] * 3 + ["conic"]
+    assert [(s.engine, s.budget) for s in turns.second()] == [("newton", np.inf), ("level", np.inf)]
+
+
+def test_a_model_with_nothing_to_gain_is_solved_once():
+    problem = flow()
+    problem.solve(method=METHOD)
+    report = problem.solver_stats.extra_stats
+    assert problem.value == pytest.approx(499 * 500 / 2)
+    assert (report.engine, report.iterations, report.conic_solves) == ("conic", 1, 1)
 
 
 def test_quasi_newton_steps_soon_give_way_on_correlated_columns():

@@ -6,6 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 from tests.support.compare import METHOD, assert_agrees_with_clarabel, assert_optimal
+from tests.support.reference import solve_with_clarabel
 
 
 def normal(*shape):
@@ -13,9 +14,9 @@ def normal(*shape):
 
 
 def trend():
-    x = cp.Variable(1500)
+    x = cp.Variable(6000)
     return cp.Problem(
-        cp.Minimize(cp.sum_squares(normal(1500).cumsum() - x) + 20 * cp.norm1(cp.diff(x, 2)))
+        cp.Minimize(cp.sum_squares(normal(6000).cumsum() - x) + 20 * cp.norm1(cp.diff(x, 2)))
     )
 
 
@@ -58,6 +59,35 @@ def cvar_of_net_returns():
     return cp.Problem(cp.Minimize(0.01 + cp.sum_largest(losses, 20) / 20), [cp.sum(w) == 1])
 
 
+def limit_on_nested_maxima():
+    x = cp.Variable(70)
+    A, B, C = normal(600, 70), normal(70, 600).T[::-1], normal(601, 70)[1:]
+    worst = cp.maximum(A @ x, B @ x - 1, cp.abs(C @ x) - 2) + cp.maximum(1, cp.abs(A @ x))
+    return cp.Problem(cp.Maximize(normal(70) @ x), [cp.sum_largest(worst, 30) <= 150])
+
+
+def group_lasso():
+    X = cp.Variable((40, 4))
+    misfit = cp.norm(normal(500, 160) @ cp.vec(X, order="C") - normal(500))
+    return cp.Problem(cp.Minimize(misfit + 1.5 * cp.sum(cp.norm(X, axis=1))))
+
+
+def storage():
+    """A recurrence as two opposite inequalities, beside one column that all rows share."""
+    level, flow, size = cp.Variable(4001, nonneg=True), cp.Variable(4000), cp.Variable()
+    change = cp.diff(level) - flow
+    rows = [change <= 0, change >= 0, level <= size, cp.abs(flow) <= 1]
+    cost = normal(4000) @ flow + cp.sum(cp.huber(flow, 0.5)) + 40 * size
+    return cp.Problem(cp.Minimize(cost), rows)
+
+
+def huber_by_slacks():
+    x, square = cp.Variable(110), cp.Variable(1500)
+    above, below = cp.Variable(1500, nonneg=True), cp.Variable(1500, nonneg=True)
+    fit = normal(1500, 110) @ x - 3 * normal(1500) == square + above - below
+    return cp.Problem(cp.Minimize(cp.sum_squares(square) + 2 * cp.sum(above + below)), [fit])
+
+
 def forced_zeros(seed=0):
     """Rows that force variables to 0, and repeated rows: neither side has an interior."""
     rng, x = np.random.default_rng(seed), cp.Variable(400, nonneg=True)
@@ -83,6 +113,10 @@ def forced_zeros(seed=0):
         (wide_l1_classifier, "newton", 40),
         (tracking_error, "newton", 40),
         (cvar_of_net_returns, "newton", 40),
+        (limit_on_nested_maxima, "newton", 40),
+        (group_lasso, "newton", 40),
+        (storage, "newton", 40),
+        (huber_by_slacks, "newton", 40),
     ],
 )
 def test_the_engine_and_its_answer(build, engine, most_steps):
@@ -116,3 +150,20 @@ def test_sides_that_were_meant_to_be_zero():
     problem = cp.Problem(problem.objective, [rows.args[0] == dusty])
     problem.solve(method=METHOD)
     assert_optimal(problem, optimum)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_power_cones_that_end_near_their_tips(seed):
+    """An infimal convolution of p-norms, of which some are hardly used."""
+    rng, rows = np.random.default_rng(seed), 120
+    w, weights = cp.Variable(8, nonneg=True), np.linspace(-1, 1, rows) / rows
+    left, cost, cones = 0.01 * rng.standard_t(4, (rows, 8)) @ w, 0, [cp.sum(w) == 1]
+    for p in (2, 3, 4, 10, 50):
+        part, shares, size = cp.Variable(rows), cp.Variable(rows), cp.Variable()
+        cones += [cp.PowCone3D(size * np.ones(rows), shares, part, 1 / p), cp.sum(shares) <= size]
+        left, cost = left - part, cost + np.linalg.norm(weights, p) * size
+    problem = cp.Problem(cp.Minimize(1e3 * cost), [*cones, left == 0])
+    optimum = solve_with_clarabel(problem)
+    problem.solve(method=METHOD, warm_start=False)
+    assert_optimal(problem, optimum)
+    assert problem.solver_stats.extra_stats.conic_solves <= 2

@@ -4,6 +4,7 @@ Each case is a function of one variable. Its name's first word is the function u
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -11,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine import wraps
 
-from tests.support.releases import SINCE_1_9
+from tests.support.releases import RELEASE, SINCE_1_9
 
 rng = np.random.default_rng(0)
 VECTOR, MATRIX, SQUARE, CUBE = (4,), (3, 4), (4, 4), (2, 3, 4)
@@ -256,6 +257,13 @@ QUASICONVEX = {
     "ratio": Case(lambda x: cp.norm(x - 1) / wraps.nonneg_wrap(x[0]), VECTOR),
     "product": Case(lambda x: -wraps.nonneg_wrap(x[0]) * wraps.nonneg_wrap(x[1]), VECTOR),
 }
+
+if RELEASE >= (1, 10):
+    cases(MATRIX, block=lambda X: cp.block([[X, X[:, :1]], [X[:1], X[:1, :1]]]))
+    cases(MATRIX, True, huber__scaled=lambda X: cp.huber(X - 1, 0.5, t=X[0, 0]))
+    cases(MATRIX, cvar__axis=lambda X: cp.cvar(X, 0.5, axis=1))
+    cases(CUBE, norm__of_matrices=lambda X: cp.norm(X, 2, axis=(0, 2)))
+    cases(CUBE, **{f"{f.__name__}__tuple": partial(f, axis=(1,)) for f in (cp.norm1, cp.pnorm)})
 
 if not SINCE_1_9:
     # That release cannot state these, or evaluates the entropies wrongly.

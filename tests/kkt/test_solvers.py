@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from cvxsubgrad.kkt.banded import BandedSolver
 from cvxsubgrad.kkt.choice import STRUCTURES, Solvers
 from cvxsubgrad.kkt.dense import DenseSolver
 from cvxsubgrad.kkt.hessian import Hessian
 from cvxsubgrad.kkt.iterative import IterativeSolver
 from cvxsubgrad.kkt.low_rank import LowRankSolver
+from cvxsubgrad.kkt.slacks import SlackSolver
 from cvxsubgrad.linear.arrays import dense
 from cvxsubgrad.linear.maps import as_stored
 
@@ -20,13 +22,15 @@ def hessian_of(ridge, *terms):
     return hessian
 
 
-def assert_solves(kind, ridge, terms, equalities=0, tolerance=1e-6):
+def assert_solves(kind, ridge, terms, equalities=0, tolerance=1e-6, held=None):
     rng, size = np.random.default_rng(1), len(ridge)
-    held = rng.normal(size=(equalities, size))
-    solver = kind(as_stored(held) if equalities else None)
+    held = rng.normal(size=(equalities, size)) if held is None else held
+    equalities = held.shape[0]
+    solver, held = kind(as_stored(held) if equalities else None), dense(held)
     matrix = np.diag(ridge) + sum(dense(rows).T * weights @ dense(rows) for rows, weights in terms)
     whole = np.block([[matrix, held.T], [held, np.zeros((equalities, equalities))]])
     hessian = hessian_of(ridge, *terms)
+    assert solver.cost(hessian).work > 0
     for _ in range(2):  # the second factor of a sparse matrix comes from a table
         solver.factor(hessian)
         rhs = rng.normal(size=size + equalities)
@@ -70,6 +74,35 @@ def test_the_hessian_of_a_norm_has_a_negative_weight(kind):
 def test_the_choice_follows_the_shape_of_dense_data(shape, kind):
     hessian = hessian_of(np.ones(shape[1]), (np.broadcast_to(1.0, shape), np.ones(shape[0])))
     assert type(Solvers(None).choose(hessian)) is kind
+
+
+def series_terms(length, shared):
+    """Shuffled second differences, a few columns that all rows share, and one long row."""
+    rng = np.random.default_rng(5)
+    bends = sp.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(length - 2, length))
+    rows = sp.hstack([bends.tocsc()[:, rng.permutation(length)], rng.random((length - 2, shared))])
+    total = sp.csr_array(np.ones((1, length + shared)))
+    return [(rows.tocsr(), 10 ** rng.uniform(-3, 3, length - 2)), (total, np.ones(1))]
+
+
+@pytest.mark.parametrize("shared", [0, 3])
+@pytest.mark.parametrize("equalities", [0, 2])
+def test_a_band_in_disguise_with_a_border(shared, equalities):
+    assert_solves(BandedSolver, np.ones(600 + shared), series_terms(600, shared), equalities)
+    long = hessian_of(np.ones(20_000 + shared), *series_terms(20_000, shared))
+    assert type(Solvers(None).choose(long)) is BandedSolver
+
+
+def test_equalities_with_slacks_of_their_own():
+    rng, count, size = np.random.default_rng(6), 500, 20
+    own = sp.eye_array(count)
+    held = sp.hstack([rng.normal(size=(count, size)), own, -2 * own], format="csr")
+    held = sp.vstack([held, np.append(np.ones(size), np.zeros(2 * count))[None]], format="csr")
+    ridge = np.append(np.ones(size), 10 ** rng.uniform(-3, 3, 2 * count))
+    coupling = sp.csr_array(np.pad(rng.normal(size=(5, size)), ((0, 0), (0, 2 * count))))
+    terms = [(coupling, np.ones(5))]
+    assert_solves(lambda rows: SlackSolver(rows, Solvers), ridge, terms, held=held)
+    assert type(Solvers(as_stored(held)).choose(hessian_of(ridge, *terms))) is SlackSolver
 
 
 def test_a_system_whose_factor_would_dwarf_it_is_solved_by_iteration():

@@ -208,21 +208,21 @@ def _absolute(node: Nonlinear, entries: Affine) -> tuple[Affine, Restated]:
 
 
 def _extreme(sign: float, inputs: list[Affine]) -> tuple[Affine, Restated]:
-    """max(u, v) is v + max(0, u - v)."""
-    *others, highest = (part.scaled(sign) for part in inputs)
-    hinges: list[Node] = []
-    for other in others:
-        hinges.append(Hinge(add([other, highest.scaled(-1.0)])))
-        highest = add([highest, Affine.of(hinges[-1])])
-    return highest.scaled(sign), Restated(hinges, _of_arguments)
+    """max(u, v) is v + max(0, u - v), for an affine v.
 
-
-def _of_arguments(*shares: Array) -> list[Array]:
-    """Each hinge takes its share of what the later ones have left."""
-    taken, left = list[Array](), np.ones(len(shares[0]))
-    for own in reversed(shares):
-        taken, left = [own * left, *taken], left * (1 - own)
-    return [*taken, left]
+    A node is eliminated exactly only if it has one use, so any other maximum stays whole.
+    """
+    signed, size = [part.scaled(sign) for part in inputs], inputs[0].size
+    if len(signed) > 2 or not any(map(_is_affine, signed)):
+        by_entry = np.arange(len(signed) * size).reshape(len(signed), size).T.ravel()
+        maxima = Maximum(size, [_unstored(take(stack(signed), by_entry))])
+        by_argument = Restated([maxima], lambda shares: list(shares.reshape(size, -1).T))
+        return Affine.of(maxima).scaled(sign), by_argument
+    order = 1 if _is_affine(signed[1]) else -1
+    u, v = signed[::order]
+    hinge = Hinge(add([u, v.scaled(-1.0)]))
+    value = add([v, Affine.of(hinge)]).scaled(sign)
+    return value, Restated([hinge], lambda shares: [shares, 1 - shares][::order])
 
 
 def _of_entries(form: HingeForm, groups: int, shares: Array) -> list[Array]:

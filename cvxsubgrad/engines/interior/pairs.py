@@ -88,10 +88,10 @@ class Pair:
 
 
 def complementarity(pairs: list[Pair], lengths: Lengths | None = None) -> float:
-    """Return s'z, now or after a step of these lengths."""
+    """Return s'z, now or after a step of these lengths. In a cone, rounding can turn its sign."""
     if lengths is None:
-        return sum(dot(pair.slack, pair.dual) for pair in pairs)
-    return sum(dot(*pair.stepped(lengths)) for pair in pairs)
+        return sum(abs(dot(pair.slack, pair.dual)) for pair in pairs)
+    return sum(abs(dot(*pair.stepped(lengths))) for pair in pairs)
 
 
 def to_zero(values: Array, steps: Array | float) -> float:

@@ -1,3 +1,5 @@
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -35,7 +37,10 @@ def test_each_definition_under_each_use(definition, use):
 @pytest.mark.parametrize("use", [*USES_IF_SIGNED, helpers.entropic])
 @pytest.mark.parametrize("definition", [helpers.positive_part, helpers.drawdown])
 def test_squares_norms_and_cones_of_helpers(definition, use):
-    assert_reduced(assert_agrees_with_clarabel(lambda: model(1, False, definition, use)))
+    build = partial(model, 1, False, definition, use)
+    assert_reduced(assert_agrees_with_clarabel(build, algorithm="level"))
+    # Under a smooth function the default may keep a recurrence, as a band for Newton steps.
+    assert report(assert_agrees_with_clarabel(build)).conic_solves == 0
 
 
 @pytest.mark.parametrize("seed", range(60))
