@@ -141,8 +141,12 @@ class BisectedCone(Cone):
     def _ray(self, size: int) -> tuple[Array, list[int]]:
         """Return the inner ray, and the entries whose signs give the cone flat faces."""
 
+    def _exponents(self) -> Array:
+        """What the cones have beside their entries."""
+        return np.zeros(0)
+
     @abstractmethod
-    def _normal(self, points: Array) -> Array:
+    def _normal(self, points: Array, alpha: Array) -> Array:
         """Return outer normals at the boundary, with `normal @ point < 0` just for points inside.
 
         Here each cone is a column, which is far faster for many small ones.
@@ -151,11 +155,11 @@ class BisectedCone(Cone):
     def evaluate(self, *arguments: Array) -> Evaluated:
         (v,) = arguments
         inward, faces = self._ray(v.shape[1])
-        columns, along = v.T.copy(), inward[:, None]
+        columns, along, alpha = v.T.copy(), inward[:, None], self._exponents()
 
         def is_inside(way: Array) -> Array:
             point = columns + way * along
-            below = np.einsum("ij,ij->j", self._normal(point), point) < 0
+            below = np.einsum("ij,ij->j", self._normal(point, alpha), point) < 0
             return np.asarray((point[faces] > 0).all(axis=0) & below)
 
         high, halvings = 4 * np.abs(columns).max(axis=0) + np.finfo(float).tiny ** 0.25, BISECTIONS
@@ -167,7 +171,7 @@ class BisectedCone(Cone):
             middle = (low + high) / 2
             inside = is_inside(middle)
             low, high = np.where(inside, low, middle), np.where(inside, middle, high)
-        curved = self._normal(columns + high * along).T
+        curved = self._normal(columns + high * along, alpha).T
         flat = np.broadcast_to(-np.eye(v.shape[1])[faces, None], (len(faces), *v.shape))
         normals = np.concatenate([curved[None], flat])
         normals = normals / -(normals @ inward)[..., None]
@@ -184,7 +188,7 @@ class ExponentialCone(BisectedCone):
     def _ray(self, size: int) -> tuple[Array, list[int]]:
         return np.array([-1.0, 1.0, 1.0]), [1, 2]
 
-    def _normal(self, points: Array) -> Array:
+    def _normal(self, points: Array, alpha: Array) -> Array:
         """The gradient of x + y log(y / z)."""
         ratio = points[1] / points[2]
         return np.array([np.ones(len(ratio)), np.log(ratio) + 1, -ratio])
@@ -209,9 +213,8 @@ class PowerCone(BisectedCone):
     def _ray(self, size: int) -> tuple[Array, list[int]]:
         return np.append(np.ones(size - 1), 0.0), list(range(size - 1))
 
-    def _normal(self, points: Array) -> Array:
+    def _normal(self, points: Array, alpha: Array) -> Array:
         """The gradient of |z| - prod(w^alpha)."""
-        alpha = self._exponents()
         mean = np.prod(points[:-1] ** alpha, axis=0)
         return np.vstack([-alpha * mean / points[:-1], np.sign(points[-1:])])
 

@@ -21,6 +21,8 @@ from cvxsubgrad.linear.sparse import csr
 LEADING_EIGENVECTORS = 4
 #: LAPACK's workspace for each row: enough for its blocked reduction.
 WORKSPACE = 40
+#: From about this side SciPy's LAPACK starts threads, which then compete with NumPy's.
+THREADED_SIDE = 90
 #: Eigenvalues this close, relatively, get the derivative in place of the divided difference.
 REPEATED_EIGENVALUE = 1e-8
 #: The Hessian of `log_det` has the side to the fourth power in entries. It is offered up to this.
@@ -31,6 +33,19 @@ def spectrum(x: Array) -> tuple[Array, Array]:
     """Return the ascending eigenvalues and the eigenvectors of the symmetric part."""
     values, vectors = np.linalg.eigh((x + x.mT) / 2)
     return values, vectors
+
+
+def _leading_pairs(x: Array) -> tuple[Array, Array]:
+    size, count = len(x), min(LEADING_EIGENVECTORS, len(x))
+    if size < THREADED_SIDE:
+        # On a small matrix `eigh` spends a fifth of its time choosing this routine and workspace.
+        values, vectors, found, _, failed = lapack.dsyevx(
+            (x + x.T).T, range="I", il=size - count + 1, iu=size, lwork=WORKSPACE * size
+        )
+        if found == count and not failed:  # this driver can lose some of a tight cluster
+            return values[:count] / 2, vectors
+    values, vectors = spectrum(x)
+    return values[-count:], vectors[:, -count:]
 
 
 def compose(vectors: Array, values: Array) -> Array:
@@ -75,15 +90,8 @@ class LambdaMax(Spectral):
     def _leading(self, x: Array) -> tuple[Array, Array]:
         if (last := self._last) is not None and np.array_equal(last[0], x):
             return last[1]
-        size, count = len(x), min(LEADING_EIGENVECTORS, len(x))
-        # On a small matrix `eigh` spends a fifth of its time choosing this routine and workspace.
-        values, vectors, found, _, failed = lapack.dsyevx(
-            (x + x.T).T, range="I", il=size - count + 1, iu=size, lwork=WORKSPACE * size
-        )
-        # The driver for a few eigenvalues can lose some of a tight cluster.
-        pairs = (values[:count] / 2, vectors) if found == count and not failed else spectrum(x)
-        self._last = x.copy(), pairs
-        return pairs
+        self._last = x.copy(), _leading_pairs(x)
+        return self._last[1]
 
     def evaluate_finite(self, *arguments: Array) -> Evaluated:
         (x,) = arguments

@@ -57,6 +57,9 @@ class DenseSolver(RangeSpaceSolver):
     def _inverse(self, rhs: Array) -> Array:
         return self._cholesky.solve(rhs)
 
+    def _schur_complement(self, equalities: LinearMap) -> Array:
+        return self._cholesky.inverse_form(equalities.matrix)
+
     def solve(self, rhs: Array, equality_rhs: Array, tolerance: float = REFINED) -> Solution:
         if self._used_single:
             found, converged = self._conjugate_gradients(

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from cvxsubgrad.errors import SubproblemError
-from cvxsubgrad.linear.arrays import Array
+from cvxsubgrad.linear.arrays import Array, Matrix, dense
 
 #: The diagonal grows by the least of these shares for which the factorisation succeeds.
 SHIFTS = (1e-15, 1e-13, 1e-11, 1e-8, 1e-5, 1e-2)
@@ -51,6 +51,13 @@ class Cholesky:
                 return np.array([self.solve(row) for row in rhs]).reshape(rhs.shape)
             return np.asarray(rhs @ self._inverse @ self._inverse.T)
         return np.asarray(blas.dtrsv(self._upper, blas.dtrsv(self._upper, rhs, trans=1)))
+
+    def inverse_form(self, rows: Matrix) -> Array:
+        """Return A H^-1 A', for dense or sparse rows A."""
+        if FEW_VECTORS * rows.shape[0] < len(self._upper):
+            return dense(rows @ self.solve(dense(rows)).T)
+        half = dense(rows @ self._inverse)
+        return np.asarray(half @ half.T)
 
 
 def triangular_inverse(upper: Array) -> Array:

@@ -26,13 +26,14 @@ from cvxsubgrad.linear.arrays import Array
 
 #: The penalties are first reviewed after this many steps, and then ever more seldom by this factor.
 FIRST_REVIEW, LATER = 5, 1.6
-#: They are changed, which takes a factorisation, only if one of them is off by this factor.
-WORTH_CHANGING = 2.0
+#: They are changed, which takes a factorisation, only if one of them is off by this factor, in a
+#: block that has this share of the squared residual.
+WORTH_CHANGING, TELLING_SHARE = 2.0, 0.01
 #: Without a ridge, the relative dual residual may be this many times the primal one.
 MOST_IMBALANCE = 10.0
 #: The judge is first asked when the residual is this share of the tolerance, relative to z and y.
-#: It is asked again each time that the residual has fallen by the second factor.
-NEAR_TOLERANCE, CLOSER = 0.3, 3.0
+#: It is asked again once the residual has fallen by the root of the shortfall, within these limits.
+NEAR_TOLERANCE, CLOSER = 0.01, (3.0, 30.0)
 
 
 class ProximalMethod(Engine):
@@ -56,7 +57,7 @@ class ProximalMethod(Engine):
         earlier = [(s, 0 * s) for s in states]
         wanted = NEAR_TOLERANCE * min(task.evidence.tolerances.gap, 1e-6)
         if self._has_ridge:  # it then costs only its square
-            wanted = math.sqrt(wanted) / 10
+            wanted = math.sqrt(wanted) / 2
 
         for iteration in count(1):
             z = [block.prox(s) for block, s in zip(blocks, states, strict=True)]
@@ -74,8 +75,8 @@ class ProximalMethod(Engine):
                 return
             self._newest = x, on_equalities, z, y
             if relative <= wanted:
-                wanted = relative / CLOSER
                 self.finish()
+                wanted = relative / float(np.clip(math.sqrt(self._shortfall), *CLOSER))
             elif task.watched:
                 task.evidence.offer_point(Point(task.model, task.model.simple_set.clip(x)))
             task.model.objective.calls += 1
@@ -83,7 +84,11 @@ class ProximalMethod(Engine):
 
             if iteration == review:
                 review = math.ceil(LATER * review)
-                changed, earlier = self._rebalance(earlier, z, y), list(zip(z, y, strict=True))
+                shares = [
+                    own @ own / (residual @ residual) for own in np.split(residual, ends[:-1])
+                ]
+                changed = self._rebalance(earlier, z, y, shares)
+                earlier = list(zip(z, y, strict=True))
                 if changed:
                     states = [own + dual / b.rho for b, own, dual in zip(blocks, z, y, strict=True)]
                     anderson = Anderson(ends[-1])
@@ -91,8 +96,20 @@ class ProximalMethod(Engine):
             parts = np.split(anderson.following(state, residual), ends[:-1])
             states = [part / root for part, root in zip(parts, roots, strict=True)]
 
+    @property
+    def _shortfall(self) -> float:
+        """How many times the allowed gap the judge has found."""
+        evidence = self.task.evidence
+        found = evidence.assessment
+        allowed = evidence.tolerances.allowed_gap(found.point) if found.point else 0.0
+        return found.error / allowed if allowed and found.error < math.inf else 1.0
+
     def _rebalance(
-        self, earlier: list[tuple[Array, Array]], z: list[Array], y: list[Array]
+        self,
+        earlier: list[tuple[Array, Array]],
+        z: list[Array],
+        y: list[Array],
+        shares: list[float],
     ) -> bool:
         """Move each rho halfway to |dy| / |dz|, as PDLP does (Applegate et al., 2021)."""
         factors = []
@@ -108,7 +125,8 @@ class ProximalMethod(Engine):
                 # The dual residual grows with rho, and nothing absorbs it.
                 balanced = np.linalg.norm(new_y) / np.linalg.norm(new_z) / block.rho
                 factors[-1] = min(factors[-1], MOST_IMBALANCE * float(balanced))
-        if all(1 / WORTH_CHANGING < factor < WORTH_CHANGING for factor in factors):
+        telling = (f for f, share in zip(factors, shares, strict=True) if share >= TELLING_SHARE)
+        if all(1 / WORTH_CHANGING < factor < WORTH_CHANGING for factor in telling):
             return False
         for block, factor in zip(self._split.blocks, factors, strict=True):
             block.rho *= factor

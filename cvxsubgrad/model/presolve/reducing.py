@@ -48,10 +48,13 @@ def presolved(translation: Translation) -> Presolved | None:
 
 
 def without_cones(translation: Translation) -> Presolved | None:
-    """Put smooth functions in place of the exponential and power cones, and change nothing else."""
+    """Put smooth functions in place of the cones, if some add up to a `log_sum_exp`.
+
+    On the functions of power cones alone, Newton steps need more iterations than a conic solver.
+    """
     nodes = (n for p in translation.constraints if p.kind == "cone" for n in p.output.blocks)
     cones = (node.function for node in nodes if isinstance(node, Nonlinear))
-    if not any(isinstance(cone, Cone) and cone.epigraphs() for cone in cones):
+    if not any(each.summed for c in cones if isinstance(c, Cone) for each in c.epigraphs()):
         return None
     program = Program(translation, _fixed(translation))
     while remove_conic(program, Monotonicity(program)):
