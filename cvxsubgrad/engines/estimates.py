@@ -23,8 +23,10 @@ ROW_RATE = 1e6
 MEMBER_WORK = 1e-3
 #: What CVXPY and a conic solver together hold for each coefficient.
 BYTES_PER_COEFFICIENT = 200
-#: A step of any engine has this overhead, and the second for each nonlinear node of the tape.
-STEP_OVERHEAD, NODE_OVERHEAD = 1e-3, 6e-4
+#: A step of any engine has this overhead.
+STEP_OVERHEAD = 1e-3
+#: Each nonlinear node of the tape adds this to a Newton step, and to a level step with bent cuts.
+NEWTON_NODE_WORK, LEVEL_NODE_WORK = 6e-4, 1.8e-3
 #: It reads this many coefficients a second.
 READING_RATE = 3e8
 #: The level method's QP in n variables takes n^3 over this.
@@ -81,22 +83,22 @@ def _conic_solve(extents: list[tuple[int, float]], parts: Iterable[Part], size: 
     return Estimate(entries / SETUP_RATE + TYPICAL_ITERATIONS * step, space)
 
 
-def _pass_work(translation: Translation) -> float:
+def _pass_work(translation: Translation, node_work: float) -> float:
     parts = translation.terms + translation.constraints
     nodes = {node for part in parts for node in part.oracle.nodes if not node.linear}
     entries = sum(part.extent[1] for part in parts)
-    return STEP_OVERHEAD + NODE_OVERHEAD * len(nodes) + entries / READING_RATE
+    return STEP_OVERHEAD + node_work * len(nodes) + entries / READING_RATE
 
 
 def level_step_work(translation: Translation) -> float:
     """A pass over the data, and a dense QP."""
-    return _pass_work(translation) + translation.layout.size**3 / QP_RATE
+    return _pass_work(translation, LEVEL_NODE_WORK) + translation.layout.size**3 / QP_RATE
 
 
 def newton_step_work(translation: Translation) -> float:
     """Passes over the data and the rows. Any conic solver would have to factor as much or more."""
     rows = sum(part.extent[0] for part in translation.terms + translation.constraints)
-    return _pass_work(translation) + rows / NEWTON_ROW_RATE
+    return _pass_work(translation, NEWTON_NODE_WORK) + rows / NEWTON_ROW_RATE
 
 
 def newton_work(translation: Translation) -> float:

@@ -218,6 +218,12 @@ def _with_last_resort(
     return budgeted
 
 
+def within_budget(stages: list[Stage], translation: Translation) -> list[Stage]:
+    """Give a trial on a like problem no more work than a conic solve of this one would take."""
+    budget = _budget(translation)
+    return [s if s.budget < math.inf else _budgeted(s, translation, budget) for s in stages]
+
+
 def _budgeted(stage: Stage, translation: Translation, budget: float) -> Stage:
     if stage.engine == "newton":
         step = newton_step_work(translation)

@@ -20,7 +20,7 @@ from cvxsubgrad.engines.interior.method import NewtonMethod
 from cvxsubgrad.engines.lbfgs.active_set import ActiveSetMethod
 from cvxsubgrad.engines.lbfgs.method import AcceleratedMethod
 from cvxsubgrad.engines.level.method import LevelMethod
-from cvxsubgrad.engines.plan import FEW_VARIABLES, plan, with_active_set
+from cvxsubgrad.engines.plan import FEW_VARIABLES, plan, with_active_set, within_budget
 from cvxsubgrad.engines.proximal.method import ProximalMethod
 from cvxsubgrad.engines.rays import cleaned_ray
 from cvxsubgrad.engines.repair import repair
@@ -140,7 +140,7 @@ class DefaultSearch(Search):
         if evidence.impossible is not None:
             return
         if not self._lightened and (heavy := heavy_from_the_start(self.model, self.start)):
-            yield from self._soften(heavy)
+            yield from self._soften(heavy, on_trial=any(s.budget < np.inf for s in self._stages))
             if evidence.decided or is_left_to_rounding(evidence.assessment):
                 return
             self._lightened = False
@@ -189,8 +189,8 @@ class DefaultSearch(Search):
         if not (evidence.decided or (best is not None and best.within(UNPRICED))):
             yield from self._seek_feasible()
 
-    def _soften(self, heavy: Factors) -> Iterator[Array]:
-        """Solve with these penalties lightened, if there are any."""
+    def _soften(self, heavy: Factors, on_trial: bool = False) -> Iterator[Array]:
+        """Solve with these penalties lightened, if there are any. A trial has a budget."""
         if not heavy:
             return
         evidence, lighter = self.evidence, softened(self.model, heavy)
@@ -199,8 +199,10 @@ class DefaultSearch(Search):
         search = DefaultSearch(
             lighter, self._options, self._backend, found, self._resume(), lightened=True
         )
+        if on_trial:
+            search._turns = Turns(within_budget(search._stages, self._translation))
         try:
-            for x in search.steps():
+            for x in search.first_turn() if on_trial else search.steps():
                 self.algorithm, self.engine = search.algorithm, search.engine
                 yield x
                 if search.done:
@@ -271,6 +273,7 @@ class DefaultSearch(Search):
             self._feasibility = found = Evidence(self.evidence.tolerances)
             turns = Turns(plan(self._translation, self._options, objective=False))
             for stage in chain(turns.first(), turns.second()):
+                found.offer_proof(Proof.by_sign(self._model_for(stage.split)))
                 for step in self._run(stage, found, np.zeros(self.model.size), turns):
                     if found.decided:
                         break
