@@ -27,6 +27,9 @@ TIGHT: dict[str, dict[str, Any]] = {
     "CLARABEL": {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-10, "tol_feas": 1e-10, "max_iter": 200},
     "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 5_000},
 }
+#: On exponential and power cones Clarabel often stalls in its first steps. It seldom does if it
+#: keeps further from the boundary and holds on to its primal-dual scaling, at twice the iterations.
+CAUTIOUS = {"max_step_fraction": 0.9, "min_switch_step_length": 1e-3}
 _TIME_LIMIT = {"CLARABEL": "time_limit", "SCS": "time_limit_secs"}
 #: Passes of geometric scaling; more change little.
 SCALING_PASSES = 8
@@ -72,9 +75,9 @@ class Backend:
         """Whether the time limit has passed, so that a retry is pointless."""
         return time.perf_counter() > self.deadline
 
-    def settings(self, solver: str) -> dict[str, Any]:
+    def settings(self, solver: str, cautious: bool = False) -> dict[str, Any]:
         """Return the keywords for one solve; the user's options go to the user's solver."""
-        chosen = dict(TIGHT[solver])
+        chosen = TIGHT[solver] | (CAUTIOUS if cautious and solver == "CLARABEL" else {})
         if self.deadline < math.inf:
             chosen[_TIME_LIMIT[solver]] = max(self.deadline - time.perf_counter(), 1e-3)
         return chosen | dict(self.options if solver == self.solver else {})
@@ -161,6 +164,8 @@ class Scaling:
     with_sides: bool
     #: The size of the objective; None to read it from the data.
     objective: float | None
+    #: Whether the solver is to take shorter steps.
+    cautious: bool = False
 
 
 @dataclass(frozen=True)
@@ -221,7 +226,7 @@ def solve_scaled(
     given = {settings.A: scaled.A.tocsc(), settings.B: scaled.b, settings.C: scaled.q}
     given |= {settings.P: scaled.P.tocsc()} if scaled.P.nnz else {}
     given[interface.DIMS] = copy.copy(data.dims)
-    result = run_solver(interface, given, backend.settings(solver))
+    result = run_solver(interface, given, backend.settings(solver, scaling.cautious))
     if result is None:
         return None
     if solver == "SCS":

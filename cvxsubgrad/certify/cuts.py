@@ -77,7 +77,7 @@ class ModelCuts(Bundle):
         flat = np.array([value]), (slope + lift)[None]
         place = int(self._add(x, *flat, row, error, cut.precision, origins)[0])
         if place >= 0:
-            self._cancelled[place] = terms
+            self._cancelled = self._cancelled | {place: terms}  # copies share the old one
         return place
 
     @cached_property

@@ -14,6 +14,7 @@ from cvxsubgrad.engines.engine import Direction, Engine
 from cvxsubgrad.engines.evaluator import Evaluator
 from cvxsubgrad.engines.repair import offer_in_turn, repair_point
 from cvxsubgrad.errors import SubproblemError
+from cvxsubgrad.graph.sketches import FEW_VARIABLES
 from cvxsubgrad.linear.arrays import Array
 
 #: The share of the allowed gap that is given up for a point inside the cones.
@@ -72,15 +73,16 @@ class ConicEngine(Engine):
 
 
 def _certificates(solution: Solution, point: Point) -> Iterator[Certificate]:
-    """Repairing an open residual costs less than the judge's weighing it, so that comes first."""
+    """With many variables, repairing an open residual costs less than the judge's weighing it."""
 
     def is_closed(certificate: Certificate | None) -> bool:
         return certificate is not None and Bound(point, Proof(certificate, point.model)).is_stopped
 
     plain = solution.certificate
-    if plain is not None and is_closed(plain):
+    if plain is not None and (len(point.x) <= FEW_VARIABLES or is_closed(plain)):
         yield plain
+        yield from filter(None, [solution.repaired()])
     elif is_closed(repaired := solution.repaired()):
-        yield from filter(None, [repaired])
+        yield from filter(None, [repaired, plain])
     else:
         yield from filter(None, [plain, repaired])

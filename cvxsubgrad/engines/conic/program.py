@@ -251,12 +251,15 @@ def _scalings(
         origin[base.columns], sizes[base.columns], objective = around
         origin[-1] = bundle.values(around[0])[bundle.rows == OBJECTIVE].max(initial=0)
         sizes[-1] = objective
-    yield Scaling(origin, sizes, slice(0) if around is None else problem.own_rows, False, objective)
+    rows, dims = slice(0) if around is None else problem.own_rows, problem.data.dims
+    yield Scaling(origin, sizes, rows, False, objective)
+    if cautious := bool(dims.exp or dims.p3d or dims.pnd):
+        yield Scaling(origin, sizes, rows, False, objective, cautious)
     nowhere, expected = np.zeros(base.size), dense(problem.data.geometric_sizes())
-    yield Scaling(nowhere, expected, everything, True, None)
+    yield Scaling(nowhere, expected, everything, True, None, cautious)
     for magnification in (1.0, MAGNIFICATION):
         if last:
             found = np.abs(last[0])
             sizes = np.maximum(found, SMALLEST_SIZE * expected * (np.max(found / expected) or 1.0))
             origin = nowhere if magnification == 1 else last[0]
-            yield Scaling(origin, sizes / magnification, everything, True, None)
+            yield Scaling(origin, sizes / magnification, everything, True, None, cautious)
