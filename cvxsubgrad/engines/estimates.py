@@ -14,7 +14,7 @@ from cvxsubgrad.backends.costs import (
     TYPICAL_ITERATIONS,
 )
 from cvxsubgrad.graph.nodes import Nonlinear
-from cvxsubgrad.model.parts import Part
+from cvxsubgrad.model.parts import FILLED_IN, Part
 from cvxsubgrad.model.translation import Translation
 
 #: Rows a second that a conic solver handles in one iteration, beside its factorisation.
@@ -58,9 +58,16 @@ def conic_estimate(translation: Translation) -> Estimate:
     """For the whole problem as the user wrote it."""
     written = getattr(translation, "original", translation)
     parts = written.terms + written.constraints
-    solve = _conic_solve([part.extent for part in parts], parts, written.layout.size)
+    solve = _conic_solve([part.conic_extent for part in parts], parts, written.layout.size)
     compiling = MEMBER_WORK * sum(len(part.members) for part in parts)
     return solve._replace(work=solve.work + compiling)
+
+
+def is_recurrence(translation: Translation) -> bool:
+    """Whether most coefficients come from running sums, which only a conic solver keeps sparse."""
+    parts = translation.terms + translation.constraints
+    written_out = sum(part.extent[1] for part in parts)
+    return written_out > FILLED_IN * sum(part.conic_extent[1] for part in parts)
 
 
 def subproblem_work(held: Collection[Part], size: int) -> float:

@@ -11,6 +11,7 @@ from cvxsubgrad import memory
 from cvxsubgrad.backends.costs import DENSE_RATE, GRACE, SETUP_RATE
 from cvxsubgrad.engines.estimates import (
     conic_estimate,
+    is_recurrence,
     level_step_work,
     newton_step_work,
     newton_work,
@@ -300,6 +301,7 @@ def _newton(translation: Translation, options: Options) -> tuple[list[Stage], bo
             and not node.function.quadratic
             for node in atoms
         )
+    pays &= size <= FEW_VARIABLES or not is_recurrence(translation)
     # A step cannot be stopped. Its main cost is a product of the data with itself.
     in_time = entries * min(size, rows, entries / max(rows, 1)) <= DENSE_RATE * 4 * (
         options.time_limit / 2 + GRACE
@@ -344,6 +346,8 @@ def _accelerated(translation: Translation, first: Split, on_trial: bool) -> list
     if size < MANY_VARIABLES or not boxed or all(is_data_free(part, size) for part in smooth):
         return []
     if size <= FEW_VARIABLES and all(_is_held_square(part, size) for part in smooth):
+        return []
+    if is_recurrence(translation) and all(part.conic for part in smooth):
         return []
     if WeightedL1.recognise([part.oracle for part in rough], size) is None:
         return []

@@ -232,7 +232,8 @@ class DefaultSearch(Search):
     ) -> Iterator[Array | Direction]:
         options, own = self._options, evidence is self.evidence
         carried = self._translation.carried.pop(stage, None)
-        guess, self._guess, solves = self._guess, None, self._backend.solves
+        guess, self._guess = self._guess, None
+        solves, calls = self._backend.solves, self.oracle_calls
         task = Task(
             stage=stage,
             model=self._model_for(stage.split),
@@ -251,8 +252,8 @@ class DefaultSearch(Search):
             self._engine = engine if own else self._engine
             for count, step in enumerate(engine.steps(), 1):
                 yield step
-                turns.spend(stage, self._backend.solves - solves)
-                solves = self._backend.solves
+                turns.spend(stage, self._backend.solves - solves, self.oracle_calls - calls)
+                solves, calls = self._backend.solves, self.oracle_calls
                 if count >= stage.steps or (not evidence.solved and turns.ends(stage)):
                     break
             engine.finish()

@@ -6,6 +6,9 @@ from dataclasses import dataclass, replace
 
 from cvxsubgrad.model.model import Split
 
+#: The work of a step covers this many evaluations of the objective or the constraints.
+ORACLE_CALLS_PER_STEP = 6
+
 
 @dataclass(frozen=True)
 class Stage:
@@ -49,9 +52,10 @@ class Turns:
         while self.cut_short:
             yield replace(self.cut_short.pop(0), budget=math.inf)
 
-    def spend(self, stage: Stage, conic_calls: int) -> None:
-        """Count one step."""
-        self._spent += stage.step_work + conic_calls * stage.call_work
+    def spend(self, stage: Stage, conic_calls: int, oracle_calls: int = 0) -> None:
+        """Count one step. One that searches along a line counts as several."""
+        steps = max(1.0, oracle_calls / ORACLE_CALLS_PER_STEP)
+        self._spent += steps * stage.step_work + conic_calls * stage.call_work
 
     def ends(self, stage: Stage) -> bool:
         """Return whether the stage is out of budget, and if so note it for a second turn."""

@@ -14,7 +14,8 @@ from cvxsubgrad.graph.tape import Oracle
 from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.memo import Memo
 from cvxsubgrad.model.multipliers import Multipliers
-from cvxsubgrad.model.parts import Part
+from cvxsubgrad.model.parts import FILLED_IN, Part
+from cvxsubgrad.model.splitting import LIGHT_ENTRIES
 from cvxsubgrad.model.translation import Translation
 
 #: The sign of f0 is asked of CVXPY only up to this many terms, since it asks each in turn.
@@ -206,6 +207,5 @@ class Model:
 
 
 def _is_extracted(part: Part) -> bool:
-    return part.affine and (
-        part.kind == "symmetry" or part.presolved or part.extent[1] <= LARGEST_EXTRACTED
-    )
+    most = min(LARGEST_EXTRACTED, LIGHT_ENTRIES + FILLED_IN * part.conic_extent[1])
+    return part.affine and (part.kind == "symmetry" or part.presolved or part.extent[1] <= most)

@@ -23,11 +23,15 @@ from cvxsubgrad.graph.affine import Affine, stack
 from cvxsubgrad.graph.compiler import BUILDERS, Compiler, repeated, take
 from cvxsubgrad.graph.forms import Forms
 from cvxsubgrad.graph.nodes import Nonlinear
+from cvxsubgrad.graph.scans import RunningSum, entries_as_recurrences
 from cvxsubgrad.graph.tape import Oracle
 from cvxsubgrad.model.checks import sides
 
 Kind = Literal["term", "inequality", "equality", "cone", "symmetry"]
 Origin = Literal["model", "attribute", "domain"]
+
+#: Running sums count as filled in if writing them out gives this many times the coefficients.
+FILLED_IN = 10
 
 _KINDS: dict[type, Kind] = {
     cp.constraints.Inequality: "inequality",
@@ -90,6 +94,14 @@ class Part:
         extents = [(part.size, part.size * min(part.reach, size)) for part in maps]
         extents += [node.extent for node in self.oracle.nodes if node.extent is not None]
         return sum(rows for rows, _ in extents), sum(entries for _, entries in extents)
+
+    @cached_property
+    def conic_extent(self) -> tuple[int, float]:
+        """The same in CVXPY's conic form, which states a running sum as a recurrence."""
+        (rows, entries), nodes = self.extent, self.oracle.nodes
+        if any(isinstance(node, RunningSum) for node in nodes):
+            entries = min(entries, entries_as_recurrences(self.output, nodes))
+        return rows, entries
 
     @cached_property
     def conic(self) -> bool:

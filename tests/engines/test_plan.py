@@ -6,12 +6,13 @@ import pytest
 import scipy.sparse as sp
 
 from cvxsubgrad import memory
+from cvxsubgrad.engines.estimates import conic_estimate
 from cvxsubgrad.engines.plan import plan
 from cvxsubgrad.engines.stages import Stage, Turns
 from cvxsubgrad.model.model import Split
 from cvxsubgrad.model.translation import translate
 from cvxsubgrad.options import checked_options
-from tests.support.compare import METHOD
+from tests.support.compare import METHOD, assert_agrees_with_clarabel
 
 rng = np.random.default_rng(0)
 
@@ -114,3 +115,26 @@ def test_quasi_newton_steps_soon_give_way_on_correlated_columns():
     assert engines(problem)[:2] == ["accelerated", "newton"]
     problem.solve(method=METHOD)
     assert problem.status == cp.OPTIMAL and problem.solver_stats.num_iters <= 40
+
+
+def test_a_long_running_sum_is_sparse_to_a_conic_solver():
+    def estimate(spell):
+        x = cp.Variable(5_000)
+        problem = cp.Problem(cp.Minimize(cp.norm1(spell(x) - 1)), [x >= 0])
+        return conic_estimate(translate(problem))
+
+    summed, differenced = estimate(cp.cumsum), estimate(cp.diff)
+    assert summed.work <= 4 * differenced.work and summed.bytes <= 4 * differenced.bytes
+
+
+@pytest.mark.parametrize("limits_the_sum", [False, True])
+def test_a_long_running_sum_is_never_written_out(limits_the_sum):
+    def build():
+        x, prices = cp.Variable(2_000), np.random.default_rng(0).normal(size=2_000)
+        level = cp.cumsum(x)
+        if limits_the_sum:
+            return cp.Problem(cp.Minimize(prices @ x), [level >= 0, level <= 5, cp.abs(x) <= 1])
+        return cp.Problem(cp.Minimize(cp.sum_squares(level - prices.cumsum()) + 5 * cp.norm1(x)))
+
+    report = assert_agrees_with_clarabel(build).solver_stats.extra_stats
+    assert (report.engine, report.iterations, report.conic_solves) == ("conic", 1, 1)
