@@ -13,6 +13,8 @@ from cvxsubgrad.linear.sparse import Sparse
 
 #: A dense solve pays from this many coefficients, if they fill this share of the normal matrix.
 FEWEST_ENTRIES, LEAST_FILL = 20_000, 0.1
+#: They must also fill this share of their own matrix, which it multiplies out as if it were full.
+LEAST_DENSITY = 0.03
 #: It is not tried if it would hold more numbers than this: 160 MB.
 MOST_ENTRIES = 20_000_000
 #: As for the conic solvers: what is left unsolved is charged against the bound.
@@ -23,7 +25,7 @@ MOST_ITERATIONS = 60
 def suits_dense_solver(A: Sparse) -> bool:
     """Return whether these linear rows are many and full enough."""
     height, width = A.shape
-    enough = A.nnz >= max(FEWEST_ENTRIES, LEAST_FILL * width**2)
+    enough = A.nnz >= max(FEWEST_ENTRIES, LEAST_FILL * width**2, LEAST_DENSITY * height * width)
     return bool(enough and (height + 2 * width) * width <= MOST_ENTRIES)
 
 

@@ -35,6 +35,8 @@ DENSE_COLUMN, FEW_ENTRIES = 8, 32
 NARROW = 8
 #: Nor is one whose rows give more than this many products for each coefficient.
 MOST_PRODUCTS = 40
+#: One that has grown by this factor since its cost was estimated is chosen afresh, or not.
+WIDENING = 2
 #: LAPACK's factor of a wide band runs at about this many times the speed of sparse code.
 BAND_SPEEDUP = 15
 #: Each coefficient and each entry of the factor is passed over about this often.
@@ -100,7 +102,7 @@ class BandedSolver(RangeSpaceSolver):
         super().__init__(equalities)
         self._terms: dict[LinearMap, _Term] = {}
         self._order = np.zeros(0, dtype=int)
-        self._grams, self._last_width = Grams(), 0
+        self._grams, self._last_width, self._costed_width = Grams(), 0, 0
 
     def cost(self, hessian: Hessian, limit: float = math.inf) -> Cost:
         stored = hessian.coefficients
@@ -115,6 +117,7 @@ class BandedSolver(RangeSpaceSolver):
         self._arrange(hessian, in_border, limit)
         terms, size, border = self._terms.values(), self._band_size, int(in_border.sum())
         width, long = self._width, sum(len(term.long) for term in terms)
+        self._costed_width = width
         entries = size * (width + border) + border**2
         per_solve = 2.0 * entries + 2 * long * hessian.size / BLAS_SPEEDUP
         on_border = sum(term.band.shape[0] for term in terms if term.has_border)
@@ -124,6 +127,10 @@ class BandedSolver(RangeSpaceSolver):
         schur = self._schur_cost(per_solve)
         held = max(entries + on_border * border, 2 * long * hessian.size, schur.entries)
         return Cost(work + schur.work, held)
+
+    def still_suits(self, hessian: Hessian) -> bool:
+        self._split(hessian)
+        return self._width <= max(NARROW, WIDENING * self._costed_width)
 
     @property
     def _width(self) -> int:

@@ -52,7 +52,8 @@ class Solvers:
         """
         maps = [*hessian.terms, *([self._equalities] if self._equalities else [])]
         count = hessian.size + sum(float(rows.nonzeros_by_row.sum()) for rows in maps)
-        if self.current is None or not 1 / REPATTERNED < count / self._coefficients < REPATTERNED:
+        is_alike = 1 / REPATTERNED < count / self._coefficients < REPATTERNED
+        if self.current is None or not (is_alike and self.current.still_suits(hessian)):
             self._coefficients, room = count, max(LARGEST_FACTOR**2, LARGEST_FILL * count)
             self.current, self.cost = IterativeSolver(self._equalities), Cost(math.inf, math.inf)
             solvers = [structure(self._equalities) for structure in self._structures]

@@ -45,6 +45,10 @@ class KKTSolver(ABC):
     def cost(self, hessian: Hessian, limit: float = math.inf) -> Cost:
         """Estimate the cost of `factor` from the pattern. Over `limit` it may be infinite."""
 
+    def still_suits(self, hessian: Hessian) -> bool:
+        """Return whether its `cost` still holds, though entries that were 0 may have appeared."""
+        return True
+
     @abstractmethod
     def factor(self, hessian: Hessian) -> None:
         """Prepare for solves with this H. Raise `SubproblemError` if that fails."""

@@ -15,13 +15,14 @@ from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.memo import Memo
 from cvxsubgrad.model.multipliers import Multipliers
 from cvxsubgrad.model.parts import FILLED_IN, Part
-from cvxsubgrad.model.splitting import LIGHT_ENTRIES
 from cvxsubgrad.model.translation import Translation
 
 #: The sign of f0 is asked of CVXPY only up to this many terms, since it asks each in turn.
 MOST_SIGNED_TERMS = 50
 #: Affine constraints with more coefficients than this enter Q through CVXPY, in its compact form.
 LARGEST_EXTRACTED = 20_000_000
+#: So do those that running sums fill in, from this many coefficients on.
+ALWAYS_EXTRACTED = 10_000
 
 
 @dataclass(frozen=True)
@@ -207,5 +208,5 @@ class Model:
 
 
 def _is_extracted(part: Part) -> bool:
-    most = min(LARGEST_EXTRACTED, LIGHT_ENTRIES + FILLED_IN * part.conic_extent[1])
+    most = min(LARGEST_EXTRACTED, max(ALWAYS_EXTRACTED, FILLED_IN * part.conic_extent[1]))
     return part.affine and (part.kind == "symmetry" or part.presolved or part.extent[1] <= most)

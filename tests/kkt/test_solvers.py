@@ -93,6 +93,16 @@ def test_a_band_in_disguise_with_a_border(shared, equalities):
     assert type(Solvers(None).choose(long)) is BandedSolver
 
 
+def test_a_band_is_ordered_again_when_new_entries_widen_it():
+    size, solvers = 4_000, Solvers(None)
+    steps = sp.block_diag([sp.eye_array(1999, 2000) - sp.eye_array(1999, 2000, k=1)] * 2, "csr")
+    links = sp.eye_array(2000, size, format="csr") + sp.eye_array(2000, size, k=2000)
+    for terms in ([steps], [steps, links]):
+        solvers.choose(hessian_of(np.ones(size), *((t, np.ones(t.shape[0])) for t in terms)))
+        costed = solvers.cost.entries
+    assert 3 * size <= costed <= 10 * size
+
+
 def test_equalities_with_slacks_of_their_own():
     rng, count, size = np.random.default_rng(6), 500, 20
     own = sp.eye_array(count)
