@@ -6,7 +6,7 @@ import re
 import time
 import warnings
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
 import cvxpy as cp
 import numpy as np
@@ -77,7 +77,7 @@ def _compare(
 
 
 def _side(problem: cp.Problem, seconds: float) -> Side:
-    value = math.nan if problem.value is None else float(problem.value)
+    value = math.nan if problem.value is None else float(cast(float, problem.value))
     return Side(problem.status, value, seconds, [c.dual_value for c in problem.constraints])
 
 

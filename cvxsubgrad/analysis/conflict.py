@@ -166,7 +166,7 @@ class _Feasibility:
         own = rewritten(item.constraint, copied, {})
         if not self.splits(item):
             return cast(cp.Constraint, own.copy())
-        rows = cast(cp.Expression, cp.vec(own.expr, order="C"))
+        rows = cp.vec(own.expr, order="C")
         rows = rows if len(item.rows) == own.size else rows[item.rows]
         if isinstance(own, cp.constraints.Equality | cp.Zero):
             return cast(cp.Constraint, rows == 0)

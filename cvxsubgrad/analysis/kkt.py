@@ -11,6 +11,7 @@ from cvxsubgrad import cvxpy_internals
 from cvxsubgrad.analysis import cones
 from cvxsubgrad.analysis.cones import Dual
 from cvxsubgrad.analysis.lagrangian import Minimiser, lagrangian_problem, lowest
+from cvxsubgrad.cvxpy_internals import value_of
 from cvxsubgrad.linear.arrays import Array, Matrix
 
 #: A residual counts as 0 at this share of its scale: ten times the default `eps_rel`.
@@ -103,7 +104,7 @@ def _slack(constraint: cp.Constraint, gp: bool) -> list[Array]:
     if gp:
         left, right = (_measured(side.value, gp) for side in constraint.args)
         return [np.broadcast_to(right - left, constraint.shape)]
-    return [cones.as_array(member.value) for member in cones.members(constraint)]
+    return [cones.as_array(value_of(member)) for member in cones.members(constraint)]
 
 
 def _pairing(constraint: cp.Constraint, dual: list[Array], slack: list[Array]) -> Array:

@@ -37,6 +37,8 @@ ZERO = 1e-12
 REACH = 16.0
 #: How far along a ray of g_t to look for better points.
 RAY_STEPS = 10.0 ** np.arange(0, 13)
+#: A point this many times as large as the start is worth replacing by a nearer one.
+FAR = 1e6
 
 
 class LevelTester:
@@ -53,6 +55,7 @@ class LevelTester:
             options, algorithm="auto", eps_rel=LEVEL_TOLERANCES.gap, warm_start=True
         )
         self.oracle_calls = 0
+        self._origin: Array | None = None
         #: The highest level that is proved a bound, if only a local one.
         self.highest = -math.inf
         #: The search for the last level.
@@ -113,9 +116,15 @@ class LevelTester:
         self._walk(point, ray, level)
 
     def _approach(self, x: Array, start: Array, level: float) -> None:
-        """Offer x, unless it is far away and a point on the way there does as well."""
+        """Offer x, unless it is far away and a point on the way there does as well.
+
+        The way is from the first level's start, or a scale-free objective would drift for ever.
+        """
+        if self._origin is None and level < math.inf:
+            self._origin = start
+        start = start if self._origin is None else self._origin
         distance = float(np.abs(x - start).max())
-        if distance > RAY_STEPS[-1] * max(1.0, float(np.abs(start).max())):
+        if distance > FAR * max(1.0, float(np.abs(start).max())):
             reached = self._walk(start, (x - start) / distance, level)
             gain = reached - Point(self._model, x).value
             if gain <= self._evidence.tolerances.gap * abs(reached) / 4:

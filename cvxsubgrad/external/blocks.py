@@ -191,7 +191,7 @@ class _Passes(Node):
 def _blocks(compiler: Compiler, batch: Batch) -> Building:
     atom, inputs = cast(_OverBlocks, batch[0]), []
     for argument in atom.args:
-        inputs.append((yield [argument]))
+        inputs.append((yield cast(Batch, [argument])))
     count = len(atom.source.variables)
     node = _Passes(atom, [stack(inputs[:count]), *inputs[count:]])
     compiler.parametric.append(node)

@@ -127,7 +127,7 @@ class Compiler:
 
 def arguments(batch: Batch, position: int = 0) -> Batch:
     """The batch of the atoms' arguments at one position."""
-    return [atom.args[position] for atom in batch]
+    return cast(Batch, [atom.args[position] for atom in batch])
 
 
 def repeated(entries: Array, size: int, count: int) -> Array:

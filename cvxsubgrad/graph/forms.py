@@ -24,6 +24,7 @@ from cvxpy.utilities.canonical import Canonical
 
 from cvxsubgrad import cvxpy_internals
 from cvxsubgrad.functions.base import FUNCTIONS
+from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.linear.sparse import is_sparse
 
 #: A batch stacks its constants, which copies them. Larger ones stay where they are, unbatched.
@@ -111,7 +112,7 @@ class Forms:
         detail: Hashable
         kind: type
         if type(leaf) is cp.Constant or isinstance(leaf, cp.Constant):
-            value = leaf.value
+            value = cast(Array, leaf.value)
             self.has_complex |= value.dtype.kind == "c"
             compressed = is_sparse(value)
             kind, detail = cp.Constant, id(leaf) if value.size > LARGEST_STACKED else compressed
@@ -189,10 +190,10 @@ _HOLDS_AN_EXPRESSION: dict[type, str] = {
 
 def _children(expression: Atom) -> Sequence[Atom]:
     """The arguments, and any expression held beside them, which may be a Parameter."""
-    kind = type(expression)
+    kind, arguments = type(expression), cast("list[Atom]", expression.args)
     if kind in _HOLDS_AN_EXPRESSION:
-        return [*expression.args, getattr(expression, _HOLDS_AN_EXPRESSION[kind])]
-    return () if kind in cvxpy_internals.DEFINED_BY_A_PROBLEM else expression.args
+        return [*arguments, getattr(expression, _HOLDS_AN_EXPRESSION[kind])]
+    return () if kind in cvxpy_internals.DEFINED_BY_A_PROBLEM else arguments
 
 
 _PLAIN = frozenset({type(None), int, bool, float, str})

@@ -133,9 +133,10 @@ def _matrix_product(compiler: Compiler, batch: Batch) -> Building:
         entries = positions(left_shape if varies[1] else right_shape)
         scales = positions((1, varying.shape[0]) if varies[1] else (varying.shape[0], 1))
         return (yield from _bilinear(batch, entries, entries, scales, [data, arguments(vectors)]))
+    height, width = left_shape if varies[1] else right_shape
     if varies[1]:
-        return (yield from _times_data(compiler, lefts_, left_shape, rights_, False))
-    return (yield from _times_data(compiler, rights_, right_shape, lefts_, True))
+        return (yield from _times_data(compiler, lefts_, (height, width), rights_, False))
+    return (yield from _times_data(compiler, rights_, (height, width), lefts_, True))
 
 
 def _times_data(

@@ -1,5 +1,7 @@
 """Builders for the atoms that only move and add entries."""
 
+from typing import cast
+
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine import wraps
@@ -52,7 +54,7 @@ def _addition(compiler: Compiler, batch: Batch) -> Building:
     first, parts = batch[0], []
     for places in compiler.forms.grouped(first.args):
         term = first.args[places[0]]
-        terms = yield [atom.args[place] for place in places for atom in batch]
+        terms = yield [each for place in places for each in arguments(batch, place)]
         if len(places) == 1 and term.size == first.size:
             parts.append(terms)
             continue
@@ -72,7 +74,7 @@ def _indexing(compiler: Compiler, batch: Batch) -> Building:
     starts = {key: size * place for place, key in enumerate(sources)}
     picked = np.array([evaluated(atom, [entries]) for atom in batch]).reshape(len(batch), -1)
     picked += np.array([starts[id(atom.args[0])] for atom in batch])[:, None]
-    return take((yield list(sources.values())), picked.ravel())
+    return take((yield cast(Batch, list(sources.values()))), picked.ravel())
 
 
 @builder(Promote)
@@ -92,7 +94,7 @@ def _rearrangement(compiler: Compiler, batch: Batch) -> Building:
     sources = [np.zeros(1, dtype=int)]
     used = 1
     for places in compiler.forms.grouped(first.args):
-        parts.append((yield [atom.args[place] for place in places for atom in batch]))
+        parts.append((yield [each for place in places for each in arguments(batch, place)]))
         for place in places:
             entries = positions(first.args[place].shape)
             numbers[place] = used + entries

@@ -14,6 +14,7 @@ from cvxpy.atoms.quad_form import QuadForm
 
 from cvxsubgrad import cvxpy_internals
 from cvxsubgrad.cvxpy_internals import Tree, arguments_of
+from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.model.layout import Layout
 
 #: A subproblem may repeat a sum in many rows while that makes no more coefficients than this.
@@ -40,7 +41,7 @@ def with_true_conic_form(node: Tree) -> Tree:
     ):
         return cp.lambda_sum_largest(node.args[0], node.args[0].shape[0])
     if isinstance(node, QuadForm) and node.args[1].is_constant() and not node.args[1].parameters():
-        matrix = node.args[1].value
+        matrix = cast(Array, node.args[1].value)
         if np.ndim(matrix) == 2 and (matrix != matrix.T).sum():
             sign = 1 if node.is_atom_convex() else -1
             symmetric = cp.psd_wrap(cp.Constant(sign * (matrix + matrix.T) / 2))
@@ -86,7 +87,7 @@ def with_named_broadcasts(roots: Sequence[Kind]) -> list[Kind | cp.Constraint]:
             return node
         (value,) = node.args
         length = sum(variable.size for variable in value.variables())
-        if not value.args or node.size * length <= LARGEST_REPEATED * value.size:
+        if not arguments_of(value) or node.size * length <= LARGEST_REPEATED * value.size:
             return node
         name = cp.Variable(value.shape)
         definitions.append(name == value)
@@ -120,8 +121,8 @@ class CopiedVariables:
     @cached_property
     def x(self) -> cp.Expression:
         """The whole flat vector, as an expression."""
-        parts = [self._own(variable) for variable in self._layout.variables if variable.size]
-        parts = [cp.vec(part, order="F") for part in parts] or [cp.Variable(1)]
+        own = [self._own(variable) for variable in self._layout.variables if variable.size]
+        parts = [cp.vec(part, order="F") for part in own] or [cp.Variable(1)]
         return parts[0] if len(parts) == 1 else cp.hstack(parts)
 
     def _own(self, variable: cp.Variable) -> cp.Variable:

@@ -239,7 +239,7 @@ def _length(atom: Atom, limit: Array, side: float) -> list[cp.Expression]:
 
 def _distance_ratio(atom: Atom, limit: Array, side: float) -> list[cp.Expression]:
     """CVXPY restricts this atom to points nearer to a than to b, where it is at most 1."""
-    x, a, b = atom.args[0], dense(atom.args[1].value), dense(atom.args[2].value)
+    x, a, b = atom.args[0], dense(value_of(atom.args[1])), dense(value_of(atom.args[2]))
     square = min(float(limit), 1.0) ** 2
     linear = cp.sum(cp.multiply(2 * (a - square * b), x))
     return [(1 - square) * cp.sum_squares(x) - linear + np.sum(a * a) - square * np.sum(b * b)]

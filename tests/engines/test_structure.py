@@ -66,6 +66,13 @@ def limit_on_nested_maxima():
     return cp.Problem(cp.Maximize(normal(70) @ x), [cp.sum_largest(worst, 30) <= 150])
 
 
+def dantzig_selector():
+    """Its few large entries are far beyond the lengths that the data suggests."""
+    X, w = normal(100, 300), cp.Variable(300)
+    correlations = X.T @ (X @ w - X[:, :8].sum(axis=1) - normal(100))
+    return cp.Problem(cp.Minimize(cp.norm1(w)), [cp.norm_inf(correlations) <= 25])
+
+
 def group_lasso():
     X = cp.Variable((40, 4))
     misfit = cp.norm(normal(500, 160) @ cp.vec(X, order="C") - normal(500))
@@ -114,6 +121,7 @@ def forced_zeros(seed=0):
         (tracking_error, "newton", 40),
         (cvar_of_net_returns, "newton", 40),
         (limit_on_nested_maxima, "newton", 40),
+        (dantzig_selector, "newton", 40),
         (group_lasso, "newton", 40),
         (storage, "newton", 40),
         (huber_by_slacks, "newton", 40),

@@ -9,6 +9,12 @@ from collections.abc import Iterable
 
 from cvxsubgrad.engines.interior.pairs import TO_BOUNDARY, Lengths, Pair, complementarity
 
+#: s'z aims at no less than this share of |y|'(violations), even if it must rise. A start that was
+#: too small would otherwise jam the iterates on the boundary before they are feasible.
+RECENTRING = 0.3
+#: It aims at no more than this many times its present value.
+MOST_RISE = 3.0
+
 
 class NewtonSystem(ABC):
     """The iterate of a primal-dual method, with its Newton equations."""
@@ -32,6 +38,10 @@ class NewtonSystem(ABC):
 
     def least_complementarity(self) -> float:
         """Return a floor for s'z, below which the iterates would jam on a curved boundary."""
+        return 0.0
+
+    def priced_violation(self) -> float:
+        """Return |y|'(violations)."""
         return 0.0
 
     def fraction_to_boundary(self, reduction: float) -> float:
@@ -63,6 +73,7 @@ def mehrotra_step(system: NewtonSystem) -> Lengths | None:
     if (current := complementarity(pairs)) > 0:
         reduction = complementarity(pairs, affine) / current
         total = min(max(reduction**3 * current, system.least_complementarity()), current)
+        total = max(total, min(RECENTRING * system.priced_violation(), MOST_RISE * current))
         target = total / sum(pair.degree for pair in pairs)
 
     # Corrector. A predictor that is soon blocked says little about the terms of second order.

@@ -26,7 +26,7 @@ from cvxsubgrad.engines.interior.termination import (
 from cvxsubgrad.engines.level.step_control import Halving
 from cvxsubgrad.engines.repair import offer_atom_duals
 from cvxsubgrad.engines.snapping import is_unclear
-from cvxsubgrad.linear.arrays import Array, dot
+from cvxsubgrad.linear.arrays import Array
 
 #: Up to this many variables a step is cheap enough to spend on the duals of a solved problem.
 MOST_POLISHED = 100
@@ -52,7 +52,7 @@ class NewtonMethod(Engine):
         self._iterate = Iterate(task.model)
         self._polishes = task.wants_duals and self._iterate.size <= MOST_POLISHED
         self._solved_steps = 0
-        self._needs_certificate = False
+        self._needs_certificate = self._was_judged = False
 
     def steps(self) -> Iterator[Array]:
         task, iterate = self.task, self._iterate
@@ -102,7 +102,7 @@ class NewtonMethod(Engine):
 
     def finish(self) -> None:
         if self._needs_certificate:
-            self._needs_certificate = False
+            self._needs_certificate, self._was_judged = False, True
             iterate, model = self._iterate, self.task.model
             by_row = {part: rows.multipliers for part, rows in iterate.rows.items()}
             point, of_q = Point(model, self._x), iterate.multipliers_of_q()
@@ -128,10 +128,8 @@ class NewtonMethod(Engine):
 
     def _estimated_gap(self, system: TapeSystem, lengths: Lengths) -> float:
         """s'z + |y|'(violations) + what the step has left of the squared Newton decrement."""
-        iterate = self._iterate
-        gap = complementarity(system.pairs)
-        gap += sum(dot(np.abs(r.multipliers), r.violations) for r in iterate.constraints)
-        if iterate.smooth:
+        gap = complementarity(system.pairs) + system.priced_violation()
+        if self._iterate.smooth:
             gap += max((1 - min(lengths)) ** 2, LEFT_BY_FULL_STEP) * abs(system.decrement)
         return gap
 
@@ -141,6 +139,8 @@ class NewtonMethod(Engine):
         if found.point is not None and found.solved:
             return wanted_gap(found.point, tolerances)
         floor = max(tolerances.absolute or 0.0, tolerances.gap**2 * scales.cost)
+        if found.point is not None and self._was_judged:  # collinear data overstates the cost
+            floor = min(floor, tolerances.allowed_gap(found.point))
         return tolerances.gap * (1.0 if gp else abs(value)) + floor
 
     def _duals_unsettled(self, earlier: list[Array], before: Progress) -> bool:

@@ -205,6 +205,9 @@ class TapeSystem(NewtonSystem):
         caution = CAUTION if self.iterate.has_curved_rows else CAUTION_IF_AFFINE
         return max(caution * self._linearisation_error, LAG * self.decrement)
 
+    def priced_violation(self) -> float:
+        return sum(dot(np.abs(r.multipliers), r.violations) for r in self.iterate.constraints)
+
     def line_search(self, lengths: Lengths) -> Lengths | None:
         if not (lengths.primal > 0 and np.isfinite(self._dx).all()):
             return None

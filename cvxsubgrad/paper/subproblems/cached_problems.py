@@ -178,7 +178,7 @@ class CachedProblems(Engine):
     def _distance(self) -> cp.Expression:
         """The part of beta that is not linear."""
         if isinstance(self._prox, Entropy):
-            return cast(cp.Expression, -cp.sum(cp.entr(self._u)))
+            return -cp.sum(cp.entr(self._u))
         if isinstance(self._prox, ExpressionProx):
             d = cp.Minimize(self._region.statement().copies(self._prox.expression))
             return cast(cp.Expression, EvalParams().apply(cp.Problem(d))[0].objective.expr)
