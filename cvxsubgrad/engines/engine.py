@@ -49,6 +49,8 @@ class Engine(ABC):
 
     #: The name that the report gives.
     algorithm = "level"
+    #: The estimated work of its last general sparse factorisation, if it makes any.
+    sparse_factor_work = 0.0
 
     def __init__(self, task: Task) -> None:
         self.task = task

@@ -8,7 +8,7 @@ import math
 from dataclasses import replace
 
 from cvxsubgrad import memory
-from cvxsubgrad.backends.costs import DENSE_RATE, GRACE, SETUP_RATE
+from cvxsubgrad.backends.costs import DENSE_RATE, GRACE
 from cvxsubgrad.engines.estimates import (
     conic_estimate,
     is_recurrence,
@@ -26,10 +26,17 @@ from cvxsubgrad.engines.interior.lowering import (
     is_smooth,
 )
 from cvxsubgrad.engines.proximal.blocks import is_splittable
+from cvxsubgrad.engines.splits import (
+    FEW_VARIABLES,
+    ROWS_PER_VARIABLE,
+    SPARE_ROWS,
+    is_direct,
+    is_exact,
+    level_splits,
+)
 from cvxsubgrad.engines.stages import Stage
 from cvxsubgrad.functions.base import Separable
 from cvxsubgrad.geometry.separable import WeightedL1
-from cvxsubgrad.geometry.simple_set import LARGEST_DIRECT, fits_dense_qp
 from cvxsubgrad.graph.affine import Node
 from cvxsubgrad.graph.nodes import Nonlinear
 from cvxsubgrad.graph.quadratics import diagonal_curvature, squaring_node
@@ -43,7 +50,6 @@ from cvxsubgrad.model.presolve.presolved import Presolved
 from cvxsubgrad.model.presolve.reducing import presolved, without_cones
 from cvxsubgrad.model.splitting import (
     LIGHT_ENTRIES,
-    admitted,
     always_simple,
     is_bound,
     is_data_free,
@@ -52,12 +58,8 @@ from cvxsubgrad.model.splitting import (
 from cvxsubgrad.model.translation import Translation
 from cvxsubgrad.options import Options
 
-#: Up to this many variables cuts alone are quick, whatever the atoms.
-FEW_VARIABLES = 100
 #: Bent cuts beat Newton steps on kinks up to this many, on dense data with so many rows for each.
 BENT_VARIABLES, TALL = 300, 40
-#: Linear rows join Q while they are no more, per variable, than the cuts that would replace them.
-ROWS_PER_VARIABLE, SPARE_ROWS = 4, 100
 #: Quasi-Newton steps beat cuts on a smooth objective from about this many variables, and beat
 #: Newton steps, which factor a matrix, from the second figure.
 MANY_VARIABLES, FACTORING_PAYS = 60, 400
@@ -103,7 +105,7 @@ LARGE_CONE, PROXIMAL_STEPS, PROXIMAL_PATIENCE = 30, 5_000, 500
 def plan(translation: Translation, options: Options, objective: bool = True) -> list[Stage]:
     """Return the stages in order. Without the `objective` they only look for a feasible point."""
     size, shortcuts = translation.layout.size, options.subproblems == "auto"
-    splits, tall = _splits(translation, options, objective)
+    splits, tall = level_splits(translation, options, objective)
     free = options.algorithm == "auto" and shortcuts and objective
     newton, pays = _newton(translation, options) if free else ([], False)
     reserve, newton = ([], newton) if pays else (newton, [])
@@ -112,17 +114,17 @@ def plan(translation: Translation, options: Options, objective: bool = True) -> 
         stages += _accelerated(translation, splits[0], bool(newton))
     stages += newton
     for split in splits:
-        direct = shortcuts and _is_direct(split, size)
+        direct = shortcuts and is_direct(split, size)
         patience = (2 * size + PATIENCE) * (LAST_PATIENCE if split is splits[-1] else 1)
         steps = math.inf
-        if _is_exact(translation, split):
+        if is_exact(translation, split):
             steps = DIRECT_STEPS if direct and size <= FEW_VARIABLES else 0
         elif not tall:
             # Both the steps needed and the cost of each grow quickly with the variables.
             steps = DIRECT_STEPS if direct or not shortcuts else CONIC_STEPS
             steps = int(steps * min(1, FEW_VARIABLES / size) ** 4)
         stages += [Stage("level", split, steps, patience)] if steps else []
-        stages += [Stage("conic", split)] if _is_exact(translation, split) else []
+        stages += [Stage("conic", split)] if is_exact(translation, split) else []
     ends_in_conic = stages[-1].engine == "conic"
     is_endless = options.eps_rel == 0 and options.eps_abs == 0
     is_ours = translation.chosen is None and options.geometry == "auto" and not is_endless
@@ -210,9 +212,8 @@ def _with_last_resort(
         return stages
     budget = _budget(translation)
     budgeted = [_budgeted(stage, translation, budget) for stage in stages]
-    if (
-        original is translation and stages[-1].engine == "level"
-    ):  # else the search as written follows
+    # After a presolved model, the search on the model as written makes that solve.
+    if original is translation and stages[-1].engine == "level":
         objective = stages[-1].split.objective
         terms = frozenset(p for p in original.terms if objective and not p.affine)
         budgeted.append(Stage("conic", Split(terms, frozenset(original.constraints), objective)))
@@ -233,7 +234,7 @@ def _budgeted(stage: Stage, translation: Translation, budget: float) -> Stage:
         return stage
     size, step = translation.layout.size, level_step_work(translation)
     held = stage.split.psi | stage.split.simple
-    call = 0.0 if _is_direct(stage.split, size) else subproblem_work(held, size)
+    call = 0.0 if is_direct(stage.split, size) else subproblem_work(held, size)
     budget = budget if FEWEST_STEPS * (step + CALLS_PER_STEP * call) <= budget else 0.0
     return replace(stage, step_work=step, call_work=call, budget=budget)
 
@@ -288,26 +289,27 @@ def _newton(translation: Translation, options: Options) -> tuple[list[Stage], bo
     if not can_lower([part.output for part in parts]) or (in_cone and not has_barrier(atoms)):
         return [], False
     tall = size <= BENT_VARIABLES and rows >= TALL * size and 2 * entries >= rows * size
+    is_sparse_qp = False
     if size <= FEW_VARIABLES or tall:  # bent cuts do not hold the maxima of many rows
         pays = any(_is_curved(part, size) for part in parts) or any(map(is_by_rows, atoms))
         pays |= size > MANY_VARIABLES and _has_kinks_within_kinks(atoms)
     else:
         pays = entries >= DATA_PER_VARIABLE * size and equalities <= LARGEST_FACTOR
-        conic_work = conic_estimate(translation).work
-        pays |= conic_work > NEWTON_MARGIN * newton_work(translation)
-        pays |= any(
-            isinstance(node, Nonlinear)
-            and node.function.has_hessian
-            and not node.function.quadratic
-            for node in atoms
-        )
+        pays |= any(map(_is_beyond_squares, atoms))
+        is_sparse_qp = not pays
+        pays |= conic_estimate(translation).work > NEWTON_MARGIN * newton_work(translation)
     pays &= size <= FEW_VARIABLES or not is_recurrence(translation)
     # A step cannot be stopped. Its main cost is a product of the data with itself.
     in_time = entries * min(size, rows, entries / max(rows, 1)) <= DENSE_RATE * 4 * (
         options.time_limit / 2 + GRACE
     )
     stage = Stage("newton", Split(frozenset(), held), NEWTON_STEPS, NEWTON_PATIENCE)
-    return [stage] * in_time, pays
+    return [replace(stage, avoids_fill=is_sparse_qp)] * in_time, pays
+
+
+def _is_beyond_squares(node: Node) -> bool:
+    """Whether a conic solver needs exponential or power cones for it, or a tower of others."""
+    return isinstance(node, Nonlinear) and node.function.has_hessian and not node.function.quadratic
 
 
 def _is_sparse(part: Part, size: int) -> bool:
@@ -355,55 +357,3 @@ def _accelerated(translation: Translation, first: Split, on_trial: bool) -> list
     if on_trial:
         return [Stage("accelerated", split, TRIAL_STEPS, TRIAL_PATIENCE)]
     return [Stage("accelerated", split, patience=PATIENCE * (1 if size <= FACTORING_PAYS else 10))]
-
-
-def _splits(
-    translation: Translation, options: Options, objective: bool
-) -> tuple[list[Split], bool]:
-    """The level method's splits, each holding more than the last, and whether data is tall."""
-    size, simple, fixed = translation.layout.size, _polyhedron(translation), translation.chosen
-    outside = [part for part in translation.terms if objective and not part.affine]
-    outside += [part for part in translation.constraints if part not in simple]
-    movable = [p for p in outside if fixed is None or p.kind == "term" or p.origin != "model"]
-    # CVXPY cannot be stopped while it compiles a part.
-    affordable = SETUP_RATE * (options.time_limit / 2 + GRACE)
-    movable = [part for part in movable if part.extent[1] <= affordable]
-    # Tall data, with many more rows than variables, is held only as a last resort.
-    compact, light = admitted(movable, size, spare_entries=0), admitted(movable, size)
-    holdings = [set(), {part for part in compact if is_data_free(part, size)}, compact, light]
-    polyhedral, tall = all(part.affine for part in simple), len(compact) < len(outside)
-    if not (polyhedral and (size <= FEW_VARIABLES or (tall and size <= LARGEST_DIRECT))):
-        del holdings[0]
-    terms = frozenset(translation.terms)
-    splits = (Split(terms & held, frozenset(simple | held) - terms, objective) for held in holdings)
-    return list(dict.fromkeys(splits)), tall
-
-
-def _polyhedron(translation: Translation) -> set[Part]:
-    """What Q holds in every stage."""
-    size, simple = translation.layout.size, always_simple(translation)
-    domains = [part for part in simple if part.origin == "domain" and part.kind == "inequality"]
-    simple -= {part for part in domains if not is_bound(part)}
-    room = ROWS_PER_VARIABLE * size + SPARE_ROWS
-    linear = [p for p in translation.constraints if p.affine and p.conic and p not in simple]
-    for part in sorted(linear, key=lambda part: part.output.size):
-        room -= part.output.size
-        if room >= 0 and (translation.chosen is None or part.origin != "model"):
-            simple.add(part)
-    if translation.chosen is None and size <= FEW_VARIABLES:
-        # A second-order cone is a norm like any other, and cuts keep the subproblem polyhedral.
-        cones = {part: part.oracle.nodes[-1] for part in simple if part.kind == "cone"}
-        simple -= {p for p, n in cones.items() if isinstance(n, Nonlinear) and n.function.norm}
-    return simple
-
-
-def _is_exact(translation: Translation, split: Split) -> bool:
-    """Whether a subproblem holds the whole problem."""
-    held = not split.objective or all(p.affine or p in split.psi for p in translation.terms)
-    return held and all(p in split.simple or not p.output.size for p in translation.constraints)
-
-
-def _is_direct(split: Split, size: int) -> bool:
-    """Whether its subproblems are small dense QPs."""
-    rows = sum(part.output.size for part in split.simple if not is_bound(part))
-    return not split.psi and all(p.affine for p in split.simple) and fits_dense_qp(size, rows)

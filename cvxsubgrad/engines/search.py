@@ -20,7 +20,7 @@ from cvxsubgrad.engines.interior.method import NewtonMethod
 from cvxsubgrad.engines.lbfgs.active_set import ActiveSetMethod
 from cvxsubgrad.engines.lbfgs.method import AcceleratedMethod
 from cvxsubgrad.engines.level.method import LevelMethod
-from cvxsubgrad.engines.plan import FEW_VARIABLES, plan, with_active_set, within_budget
+from cvxsubgrad.engines.plan import plan, with_active_set, within_budget
 from cvxsubgrad.engines.proximal.method import ProximalMethod
 from cvxsubgrad.engines.rays import cleaned_ray
 from cvxsubgrad.engines.repair import repair
@@ -34,6 +34,7 @@ from cvxsubgrad.engines.softening import (
     is_left_to_rounding,
     softened,
 )
+from cvxsubgrad.engines.splits import FEW_VARIABLES
 from cvxsubgrad.engines.stages import Stage, Turns
 from cvxsubgrad.errors import SubproblemError
 from cvxsubgrad.geometry.metric import Metric, checked_b
@@ -254,7 +255,9 @@ class DefaultSearch(Search):
                 yield step
                 turns.spend(stage, self._backend.solves - solves, self.oracle_calls - calls)
                 solves, calls = self._backend.solves, self.oracle_calls
-                if count >= stage.steps or (not evidence.solved and turns.ends(stage)):
+                if count >= stage.steps:
+                    break
+                if not evidence.solved and turns.ends(stage, engine.sparse_factor_work):
                     break
             engine.finish()
             repair(evidence)

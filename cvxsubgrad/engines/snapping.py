@@ -23,6 +23,7 @@ from cvxsubgrad.graph.nodes import Nonlinear
 from cvxsubgrad.graph.tape import Evaluation, upstream
 from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.linear.sparse import csr, row_lengths
+from cvxsubgrad.model.presolve.program import columns_in
 
 #: The threshold is at least this many gaps. If the judge refuses, it is cut by the second factor.
 GAPS, CAUTION = 10.0, 100.0
@@ -102,8 +103,19 @@ def _on_bounds(point: Point, proof: Proof) -> Sites:
     box, x, certificate = point.model.simple_set, point.x, proof.certificate
     targets = np.where(x - box.lower <= box.upper - x, box.lower, box.upper)
     weights = np.maximum(np.abs(certificate.slope), certificate.terms)
-    bounded = np.flatnonzero(np.isfinite(targets) & (weights > 0))
+    is_barred = (targets == 0) & _kept_positive(point)
+    bounded = np.flatnonzero(np.isfinite(targets) & (weights > 0) & ~is_barred)
     return Sites(bounded, targets[bounded], (weights * np.abs(x - targets))[bounded])
+
+
+def _kept_positive(point: Point) -> Array:
+    """Mark the coordinates in which f0 is infinitely steep at 0, as an entropy is."""
+    oracle, marked = point.model.objective, np.zeros(len(point.x), dtype=bool)
+    for node in (node for node in oracle.curved_nodes if isinstance(node, Nonlinear)):
+        for argument in (node.inputs[place] for place in node.function.positive):
+            if argument.reach <= 1 and not argument.offset.any():
+                marked[columns_in(argument, oracle.variable)] = True
+    return marked
 
 
 def _on_kinks(at: Evaluation, node: Nonlinear, weights: Array) -> Sites | None:

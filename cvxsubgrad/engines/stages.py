@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+from cvxsubgrad.backends.costs import TYPICAL_ITERATIONS
 from cvxsubgrad.model.model import Split
 
 #: The work of a step covers this many evaluations of the objective or the constraints.
@@ -24,6 +25,9 @@ class Stage:
     call_work: float = 0.0
     #: It gives way to the conic solver once all stages together have spent this much.
     budget: float = math.inf
+    #: For Newton steps: whether to give way at once if sparse factors would use up the budget. They
+    #: gain on a sparse program only by the work on its rows, and Clarabel factors faster.
+    avoids_fill: bool = False
     #: For the conic engine: whether to call the solver that comes second.
     second_solver: bool = False
 
@@ -57,8 +61,9 @@ class Turns:
         steps = max(1.0, oracle_calls / ORACLE_CALLS_PER_STEP)
         self._spent += steps * stage.step_work + conic_calls * stage.call_work
 
-    def ends(self, stage: Stage) -> bool:
+    def ends(self, stage: Stage, factor_work: float = 0.0) -> bool:
         """Return whether the stage is out of budget, and if so note it for a second turn."""
-        is_out = stage.budget < math.inf and self._spent >= stage.budget
+        foreseen = TYPICAL_ITERATIONS * factor_work * stage.avoids_fill
+        is_out = stage.budget < math.inf and max(self._spent, foreseen) >= stage.budget
         self.cut_short += [stage] * is_out
         return is_out

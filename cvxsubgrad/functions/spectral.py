@@ -22,7 +22,7 @@ LEADING_EIGENVECTORS = 4
 #: LAPACK's workspace for each row: enough for its blocked reduction.
 WORKSPACE = 40
 #: From about this side SciPy's LAPACK starts threads, which then compete with NumPy's.
-THREADED_SIDE = 90
+THREADED_SIDE = 65
 #: Eigenvalues this close, relatively, get the derivative in place of the divided difference.
 REPEATED_EIGENVALUE = 1e-8
 #: The Hessian of `log_det` has the side to the fourth power in entries. It is offered up to this.

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from cvxsubgrad.kkt.banded import BandedSolver
 from cvxsubgrad.kkt.dense import DenseSolver
 from cvxsubgrad.kkt.hessian import Hessian
@@ -10,9 +12,10 @@ from cvxsubgrad.kkt.iterative import IterativeSolver
 from cvxsubgrad.kkt.low_rank import LowRankSolver
 from cvxsubgrad.kkt.slacks import SlackSolver
 from cvxsubgrad.kkt.solver import Cost, KKTSolver
-from cvxsubgrad.kkt.sparse import SparseSolver
+from cvxsubgrad.kkt.sparse import SHORT_ROW, SparseSolver
 from cvxsubgrad.linear.gram import BLAS_SPEEDUP
-from cvxsubgrad.linear.maps import LinearMap
+from cvxsubgrad.linear.maps import SAMPLED_ROWS, LinearMap
+from cvxsubgrad.linear.sparse import is_sparse
 
 #: The solvers that factor. Those whose cost takes long to estimate come last.
 STRUCTURES: tuple[type[KKTSolver], ...] = (DenseSolver, LowRankSolver, BandedSolver, SparseSolver)
@@ -28,6 +31,14 @@ REPATTERNED = 1.5
 THIN = 8
 
 
+def _is_scattered(rows: LinearMap) -> bool:
+    """Whether it is sparse, with rows that span much of x as those of a band do not."""
+    if not is_sparse(matrix := rows.matrix):
+        return False
+    first_rows = np.split(matrix.indices, matrix.indptr[1:SAMPLED_ROWS])[:-1]
+    return max((int(np.ptp(own)) for own in first_rows if len(own)), default=0) > rows.shape[1] / 2
+
+
 def for_one_use(coefficients: float, sides: int) -> "Solvers":
     """A thin matrix gets a sparse factor at once: the estimates would cost more than that."""
     return Solvers(None, [SparseSolver] if coefficients <= THIN * sides else STRUCTURES)
@@ -37,9 +48,13 @@ class Solvers:
     """Holds the cheapest solver for a sequence of systems."""
 
     def __init__(
-        self, equalities: LinearMap | None, structures: Sequence[type[KKTSolver]] = STRUCTURES
+        self,
+        equalities: LinearMap | None,
+        structures: Sequence[type[KKTSolver]] = STRUCTURES,
+        inexact: bool = False,
     ) -> None:
-        self._equalities, self._structures = equalities, structures
+        """For an `inexact` Newton method, conjugate gradients may get a trial first."""
+        self._equalities, self._structures, self._inexact = equalities, structures, inexact
         self._coefficients = math.nan
         #: None before the first system.
         self.current: KKTSolver | None = None
@@ -53,24 +68,39 @@ class Solvers:
         maps = [*hessian.terms, *([self._equalities] if self._equalities else [])]
         count = hessian.size + sum(float(rows.nonzeros_by_row.sum()) for rows in maps)
         is_alike = 1 / REPATTERNED < count / self._coefficients < REPATTERNED
-        if self.current is None or not (is_alike and self.current.still_suits(hessian)):
-            self._coefficients, room = count, max(LARGEST_FACTOR**2, LARGEST_FILL * count)
-            self.current, self.cost = IterativeSolver(self._equalities), Cost(math.inf, math.inf)
-            solvers = [structure(self._equalities) for structure in self._structures]
-            if self._equalities is not None:
-                solvers.insert(1, SlackSolver(self._equalities, Solvers))
-            for solver in solvers:
-                cost = solver.cost(hessian, limit=self.cost.work)
-                if cost.entries <= room and cost.work < self.cost.work:
-                    self.current, self.cost = solver, cost
-            iterative = IterativeSolver(self._equalities)
-            cost = iterative.cost(hessian)
-            is_dear = self.cost.work > max(
-                DEAREST * cost.work, LARGEST_FACTOR**3 / 3 / BLAS_SPEEDUP
-            )
-            if is_dear and (self.current.is_iterative or cost.entries <= room):
-                self.current, self.cost = iterative, cost
+        if self.current is None and self._inexact and self._is_sparse_data(hessian):
+            self.current = IterativeSolver(self._equalities, on_trial=True)
+            self._coefficients, self.cost = count, self.current.cost(hessian)
+        elif self.current is None or not (is_alike and self.current.still_suits(hessian)):
+            self._coefficients = count
+            self.current, self.cost = self._cheapest(hessian, count)
         return self.current
+
+    def _is_sparse_data(self, hessian: Hessian) -> bool:
+        """On many long sparse rows, even estimating a factor may take longer than the solves."""
+        general = [rows for rows in hessian.terms if not rows.has_diagonal_gram]
+        count = sum(rows.shape[0] for rows in general)
+        is_long = hessian.coefficients > SHORT_ROW * count + hessian.size
+        is_large = min(count, hessian.size) > LARGEST_FACTOR and self._equalities is None
+        return is_large and is_long and all(_is_scattered(rows) for rows in general)
+
+    def _cheapest(self, hessian: Hessian, count: float) -> tuple[KKTSolver, Cost]:
+        iterative = IterativeSolver(self._equalities)
+        room = max(LARGEST_FACTOR**2, LARGEST_FILL * count)
+        best: KKTSolver = iterative
+        least = Cost(math.inf, math.inf)
+        solvers = [structure(self._equalities) for structure in self._structures]
+        if self._equalities is not None:
+            solvers.insert(1, SlackSolver(self._equalities, Solvers))
+        for solver in solvers:
+            cost = solver.cost(hessian, limit=least.work)
+            if cost.entries <= room and cost.work < least.work:
+                best, least = solver, cost
+        cost = iterative.cost(hessian)
+        is_dear = least.work > max(DEAREST * cost.work, LARGEST_FACTOR**3 / 3 / BLAS_SPEEDUP)
+        if is_dear and (best.is_iterative or cost.entries <= room):
+            return iterative, cost
+        return best, least
 
     def factored(self, hessian: Hessian) -> KKTSolver:
         """Return the solver, ready for this H. Raise `SubproblemError` if that fails."""

@@ -11,12 +11,22 @@ from cvxsubgrad.linear.maps import LinearMap
 LOOSEST = 3e-2
 #: It takes at most this many steps. The Newton step that it then has is still one of descent.
 MOST_STEPS = 400
+#: While a factor may yet be the better way, it takes at most this many.
+TRIAL_STEPS = 100
 
 
 class IterativeSolver(RangeSpaceSolver):
     """Needs only products with H. A solve starts from the last one with the same H."""
 
     is_iterative = True
+
+    def __init__(self, equalities: LinearMap | None, on_trial: bool = False) -> None:
+        """One that is `on_trial` gives way once a solve has needed too many steps."""
+        super().__init__(equalities)
+        self._on_trial, self._has_failed = on_trial, False
+
+    def still_suits(self, hessian: Hessian) -> bool:
+        return not (self._on_trial and self._has_failed)
 
     def cost(self, hessian: Hessian, limit: float = math.inf) -> Cost:
         nonzeros, schur = hessian.coefficients, self._schur_cost(0.0)
@@ -38,6 +48,8 @@ class IterativeSolver(RangeSpaceSolver):
 
     def solve(self, rhs: Array, equality_rhs: Array, tolerance: float = REFINED) -> Solution:
         tolerance = min(max(tolerance, REFINED), LOOSEST)
-        found, _ = self._conjugate_gradients(rhs, equality_rhs, tolerance, MOST_STEPS, self._last)
+        steps = TRIAL_STEPS if self._on_trial else MOST_STEPS
+        found, done = self._conjugate_gradients(rhs, equality_rhs, tolerance, steps, self._last)
+        self._has_failed |= not done
         self._last = found.dx
         return found

@@ -14,7 +14,7 @@ from cvxsubgrad.kkt.hessian import Hessian
 from cvxsubgrad.kkt.solver import Cost, KKTSolver, PreconditionedSolver, Solution
 from cvxsubgrad.linear.arrays import Array
 from cvxsubgrad.linear.maps import LinearMap, as_stored, linear_map
-from cvxsubgrad.linear.sparse import csr, row_lengths
+from cvxsubgrad.linear.sparse import csr, is_sparse, row_lengths
 
 #: The elimination is tried if it takes away this share of the equalities.
 MOST_ROWS = 0.5
@@ -35,12 +35,15 @@ class SlackSolver(PreconditionedSolver):
         self, equalities: LinearMap, chooser: Callable[[LinearMap | None], Chooser]
     ) -> None:
         super().__init__(equalities)
-        self._chooser, self._matrix = chooser, csr(equalities.matrix)
+        self._chooser, self._matrix = chooser, equalities.matrix
         self._narrowed: dict[LinearMap, LinearMap] = {}
 
     def cost(self, hessian: Hessian, limit: float = math.inf) -> Cost:
         """Also chooses the columns, so it must come before `factor`."""
-        matrix = self._matrix
+        given = self._matrix
+        if not (is_sparse(given) or (np.count_nonzero(given, axis=0) == 1).any()):
+            return Cost(math.inf, math.inf)
+        matrix = csr(given)
         is_slack = np.bincount(matrix.indices, minlength=hessian.size) == 1
         for rows in hessian.terms if is_slack.sum() >= MOST_ROWS * matrix.shape[0] else ():
             is_slack &= rows.column_norms == 0

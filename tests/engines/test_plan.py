@@ -138,3 +138,10 @@ def test_a_long_running_sum_is_never_written_out(limits_the_sum):
 
     report = assert_agrees_with_clarabel(build).solver_stats.extra_stats
     assert (report.engine, report.iterations, report.conic_solves) == ("conic", 1, 1)
+
+
+def test_newton_steps_give_way_at_once_where_factors_would_use_up_the_budget():
+    split = Split(frozenset(), frozenset())
+    stages = [Stage("newton", split, budget=1.0, avoids_fill=own) for own in (False, True)]
+    assert [Turns(stages).ends(stage, factor_work=0.1) for stage in stages] == [False, True]
+    assert not Turns(stages).ends(stages[1], factor_work=0.01)

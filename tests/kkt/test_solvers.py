@@ -119,3 +119,14 @@ def test_a_system_whose_factor_would_dwarf_it_is_solved_by_iteration():
     rows = sp.random_array((20_000, 10_000), density=1e-3, rng=0, format="csr")
     hessian = hessian_of(np.ones(10_000), (rows, np.ones(20_000)))
     assert type(Solvers(None).choose(hessian)) is IterativeSolver
+
+
+def test_conjugate_gradients_get_a_trial_on_sparse_data_and_give_way_if_they_stall():
+    rng, size = np.random.default_rng(7), 4_000
+    rows = sp.diags_array([np.ones(size - k) for k in range(30)], offsets=range(30), format="csr")
+    rows = rows[:, rng.permutation(size)]
+    solvers, rhs = Solvers(None, inexact=True), rng.normal(size=size)
+    for ridge, kind in [(1e3, IterativeSolver), (1e-9, IterativeSolver), (1e-9, BandedSolver)]:
+        solver = solvers.factored(hessian_of(np.full(size, ridge), (rows, np.ones(size))))
+        assert type(solver) is kind
+        solver.solve(rhs, np.zeros(0))

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cvxsubgrad.backends.costs import DENSE_RATE
 from cvxsubgrad.certify.absorption import ridge_of
 from cvxsubgrad.certify.bound import REACH
 from cvxsubgrad.certify.point import Point
@@ -74,6 +75,7 @@ class NewtonMethod(Engine):
                 return
             task.model.objective.calls += 1
             self._needs_certificate = True
+            self.sparse_factor_work = system.sparse_multiplications / DENSE_RATE
 
             gap = self._estimated_gap(system, lengths)
             allowed = self._allowed_gap(system.value, scales)

@@ -25,6 +25,7 @@ from cvxsubgrad.graph.sketches import quadratic_root
 from cvxsubgrad.graph.tape import Oracle
 from cvxsubgrad.kkt.choice import Solvers
 from cvxsubgrad.kkt.hessian import Hessian
+from cvxsubgrad.kkt.sparse import SparseSolver
 from cvxsubgrad.linear.arrays import EPS, Array, Matrix, dot, median, scaled, stack_rows
 from cvxsubgrad.linear.maps import LinearMap, as_stored
 from cvxsubgrad.linear.sparse import is_sparse, triplets
@@ -71,7 +72,7 @@ class TapeSystem(NewtonSystem):
         matrix = stack_rows(matrices) if matrices else np.zeros((0, iterate.size))
         # In the order of their first columns, equalities that link stages form a band.
         self._order = np.argsort(_first_columns(matrix), kind="stable")
-        self._solvers = Solvers(as_stored(matrix[self._order]) if matrices else None)
+        self._solvers = Solvers(as_stored(matrix[self._order]) if matrices else None, inexact=True)
         # Only the Jacobians of nodes that feed something other than the objective enter H.
         inner_maps = (part for part in iterate.maps if part is not iterate.objective)
         self._inner_nodes = {node for part in inner_maps for node in part.curved.blocks}
@@ -83,6 +84,11 @@ class TapeSystem(NewtonSystem):
     def value(self) -> float:
         """The objective, with each kink at the value of its slack."""
         return float(self.iterate.objective.value(self.outputs)[0])
+
+    @property
+    def sparse_multiplications(self) -> float:
+        """Those of one factorisation, if the system has no better structure than its sparsity."""
+        return self._solvers.cost.work * isinstance(self._solvers.current, SparseSolver)
 
     def factor(self) -> None:
         self._solvers.factored(self._hessian())
