@@ -1,8 +1,18 @@
 """What the bundle keeps and what it drops."""
 
+import copy
+
+import cvxpy as cp
 import numpy as np
 
 from cvxsubgrad.certify.bundle import OBJECTIVE, FreeBundle
+from cvxsubgrad.certify.cuts import ModelCuts
+from cvxsubgrad.certify.point import Point
+from cvxsubgrad.graph.kinks import BentCut
+from cvxsubgrad.graph.sensitivity import Origin
+from cvxsubgrad.linear.arrays import EPS
+from cvxsubgrad.model.model import Model, Split
+from cvxsubgrad.model.translation import translate
 
 
 def test_idle_cut_of_an_affine_objective_is_never_pruned():
@@ -27,3 +37,20 @@ def test_cut_with_an_infinite_slope_is_refused():
     places = bundle.add(np.zeros(2), np.ones(2), np.array([[1.0, 0.0], [1e150, 0.0]]), np.arange(2))
     assert places.tolist() == [0, -1]
     assert bundle.rows.tolist() == [0]
+
+
+def test_a_copy_is_not_changed_by_a_later_bent_cut():
+    variable, x = cp.Variable(2), np.array([1.0, 2.0])
+    problem = cp.Problem(cp.Minimize(cp.norm1(variable)))
+    model = Model(translate(problem), Split(frozenset(), frozenset()))
+    cuts = ModelCuts(model, capacity=10)
+    cuts.cut_objective(Point(model, x), 0)
+    earlier, count = copy.copy(cuts), len(cuts)
+
+    at = model.objective(-x)
+    tangent = BentCut(-x, 3.0, at.row(0), *[np.zeros(0)] * 5, 0.0, EPS)
+    bent, origin = cuts.highest_as_hinges(tangent), Origin(at.oracle, -x, False, 0, 0, 0)
+    assert cuts.add_bent(OBJECTIVE, bent, bent.sides, -x, origin) == count
+
+    minorant = earlier.combined(np.eye(count)[0], x)
+    np.testing.assert_allclose([minorant.value, *minorant.slope], [3, 1, 1])
